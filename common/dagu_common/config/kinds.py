@@ -1,0 +1,122 @@
+"""The kinds of value that a setting takes. Each reads text from any source, or a YAML node."""
+
+import os
+import re
+from collections.abc import Callable
+from datetime import tzinfo
+from typing import Any, Generic, TypeVar
+
+from dagu_common.clock import SECOND, parse_duration
+from dagu_common.text import snake_case
+
+T = TypeVar("T")
+_SCALAR = {"type": ["string", "number", "boolean"]}
+
+
+class Kind(Generic[T]):
+    def __init__(self, name: str, parse: Callable[[Any], T], schema: dict[str, Any]) -> None:
+        self.name, self.parse, self.schema = name, parse, schema
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise ValueError("expected one value, not a list or a map")
+    return str(value)
+
+
+def _boolean(value: Any) -> bool:
+    word = _text(value).strip().lower()
+    if word not in ("true", "1", "yes", "on", "false", "0", "no", "off"):
+        raise ValueError(f'expected true or false, not "{value}"')
+    return word in ("true", "1", "yes", "on")
+
+
+def integer(low: int, high: int = 1_000_000) -> Kind[int]:
+    def parse(value: Any) -> int:
+        if not re.fullmatch(r"[0-9]{1,18}", _text(value).strip()) or not low <= int(value) <= high:
+            raise ValueError(f'expected a whole number from {low} to {high}, not "{value}"')
+        return int(value)
+
+    return Kind("number", parse, {"type": "integer", "minimum": low, "maximum": high})
+
+
+def choice(*options: str) -> Kind[str]:
+    def parse(value: Any) -> str:
+        if _text(value) not in options:
+            raise ValueError(f'expected {" or ".join(option for option in options if option)}, not "{value}"')
+        return str(value)
+
+    return Kind("|".join(option for option in options if option), parse, {"enum": list(options)})
+
+
+def _duration(value: Any) -> int:
+    text = _text(value).strip()
+    return parse_duration(f"{text}s" if re.fullmatch(r"[0-9.]+", text) else text)
+
+
+def _interval(value: Any) -> int:
+    if (duration := _duration(value)) < SECOND // 10:
+        raise ValueError(f'expected at least 100ms, not "{value}"')
+    return duration
+
+
+def _size(value: Any) -> int:
+    match = re.fullmatch(r"([0-9]{1,15}) ?(?:([kmgt])i?)?b?", _text(value).strip().lower())
+    if not match:
+        raise ValueError(f'expected a size such as 512MiB or 2GiB, not "{value}"')
+    return int(match[1]) << 10 * " kmgt".index(match[2] or " ")
+
+
+def _path(value: Any) -> str:
+    if "\0" in _text(value):
+        raise ValueError("a path cannot hold a NUL character")
+    return os.path.abspath(os.path.expanduser(value)) if value else ""
+
+
+def _words(value: Any) -> tuple[str, ...]:
+    items = value if isinstance(value, list) else _text(value).split(",")
+    return tuple(word for item in items if (word := _text(item).strip()))
+
+
+def _labels(value: Any) -> dict[str, str]:
+    if isinstance(value, dict):
+        return {str(key): _text(item) for key, item in value.items()}
+    pairs = [word.partition("=") for word in _words(value)]
+    for key, equals, _ in pairs:
+        if not key or not equals:
+            raise ValueError(f'expected key=value pairs such as gpu=true,region=eu, not "{value}"')
+    return {key.strip(): item.strip() for key, _, item in pairs}
+
+
+def _queues(value: Any) -> dict[str, int]:
+    if not isinstance(value, list):
+        return {name: integer(1).parse(size) for name, size in _labels(value).items()}
+    queues = {}
+    for item in value:
+        fields = {snake_case(key): each for key, each in item.items()} if isinstance(item, dict) else {}
+        name, size = fields.pop("name", None), fields.pop("max_concurrency", fields.pop("max_active_runs", "1"))
+        if not name or fields:
+            raise ValueError('each queue takes "name" and "max_concurrency", and nothing else')
+        if _text(name) in queues:
+            raise ValueError(f'the queue "{name}" is listed twice')
+        queues[str(name)] = integer(1).parse(size)
+    return queues
+
+
+def _zone(value: Any) -> tzinfo:
+    from dagu_common.zones import host_zone, zone_named
+
+    return zone_named(value) if _text(value) else host_zone()
+
+
+TEXT = Kind("text", _text, _SCALAR)
+BOOLEAN = Kind("true|false", _boolean, {"type": "boolean"})
+PORT = integer(0, 65535)
+DURATION = Kind("duration", _duration, _SCALAR)
+INTERVAL = Kind("duration", _interval, _SCALAR)
+SIZE = Kind("size", _size, _SCALAR)
+PATH = Kind("path", _path, {"type": "string"})
+WORDS = Kind("list", _words, {"type": ["array", "string"]})
+LABELS = Kind("key=value,...", _labels, {"type": ["object", "array", "string"]})
+QUEUES = Kind("queues", _queues, {"type": ["array", "object"]})
+ZONE = Kind("zone", _zone, {"type": "string"})

@@ -1,0 +1,47 @@
+"""One declaration of a setting, which yields its config key, variable, flag and documentation."""
+
+from typing import Any, Generic, Self, TypeVar, overload
+
+from dagu_common.config.kinds import Kind
+
+T = TypeVar("T")
+
+
+class Setting(Generic[T]):
+    """`default` is text, read like any other source; `{config}` and `{state}` name the two homes."""
+
+    def __init__(
+        self,
+        key: str,
+        kind: Kind[T],
+        default: str,
+        help: str,
+        *,
+        variables: tuple[str, ...] = (),
+        flags: tuple[str, ...] = (),
+        older_keys: tuple[str, ...] = (),
+        deprecated_key: str = "",
+        secret: bool = False,
+    ) -> None:
+        self.key, self.kind, self.default, self.help = key, kind, default, help
+        self.keys = (key, *older_keys, *filter(None, [deprecated_key]))
+        self.variables = (*(variables or [_variable(key)]), *map(_variable, filter(None, [deprecated_key])))
+        self.flags = flags or (f"--{key.replace('_', '-')}",)
+        self.deprecated = (deprecated_key, _variable(deprecated_key)) if deprecated_key else ()
+        self.secret = secret
+
+    @overload
+    def __get__(self, config: None, owner: type) -> Self: ...
+    @overload
+    def __get__(self, config: object, owner: type) -> T: ...
+    def __get__(self, config: Any, owner: type) -> Self | T:
+        if config is None:
+            return self
+        if self.key not in config.values:
+            config.values[self.key] = self.kind.parse(self.default.format_map(config.homes))
+        value: T = config.values[self.key]
+        return value
+
+
+def _variable(key: str) -> str:
+    return f"DAGU_{key.upper().replace('.', '_')}"

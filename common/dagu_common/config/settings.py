@@ -1,0 +1,221 @@
+"""Every setting. Durations are milliseconds once read."""
+
+import os
+from typing import Any
+
+from dagu_common.config.kinds import (
+    BOOLEAN,
+    DURATION,
+    INTERVAL,
+    LABELS,
+    PATH,
+    PORT,
+    QUEUES,
+    SIZE,
+    TEXT,
+    WORDS,
+    ZONE,
+    choice,
+    integer,
+)
+from dagu_common.config.setting import Setting
+from dagu_common.errors import InvalidError
+
+
+class Config:
+    dags_dir = Setting(
+        "paths.dags_dir",
+        PATH,
+        "{config}/dags",
+        "The folder of DAG files.",
+        variables=("DAGU_DAGS_DIR", "DAGU_DAGS"),
+        flags=("--dags", "-d"),
+        older_keys=("dags_dir", "dags"),
+    )
+    base_config = Setting(
+        "paths.base_config",
+        PATH,
+        "{config}/base.yaml",
+        "Defaults that every DAG inherits.",
+        variables=("DAGU_BASE_CONFIG",),
+        older_keys=("base_config",),
+    )
+    data_dir = Setting(
+        "paths.data_dir",
+        PATH,
+        "{state}/data",
+        "Holds the SQLite store, process locks and the directories of local runs.",
+        variables=("DAGU_DATA_DIR",),
+        older_keys=("data_dir",),
+    )
+    log_dir = Setting(
+        "paths.log_dir",
+        PATH,
+        "{state}/logs",
+        "Holds step logs, unless the store is PostgreSQL.",
+        variables=("DAGU_LOG_DIR",),
+        older_keys=("log_dir",),
+    )
+    recursive = Setting("dag_discovery.recursive", BOOLEAN, "false", "Find DAG files in subfolders too.")
+    store_url = Setting("store.url", TEXT, "", "A PostgreSQL DSN to use in place of SQLite.", secret=True)
+    zone = Setting("tz", ZONE, "", "The time zone of schedules that name none. Default: the host's.")
+    log_format = Setting("log_format", choice("text", "json"), "text", "The program's log: logfmt or JSON.")
+    debug = Setting("debug", BOOLEAN, "false", "Log details too.")
+
+    default_shell = Setting("default_shell", TEXT, "", "The shell for steps. Default: $SHELL, then sh.")
+    env_passthrough = Setting("env_passthrough", WORDS, "", "Further variables that steps inherit.")
+    env_passthrough_prefixes = Setting(
+        "env_passthrough_prefixes", WORDS, "", "Prefixes of further variables that steps inherit."
+    )
+    execution_mode = Setting(
+        "default_execution_mode",
+        choice("local", "distributed", ""),
+        "",
+        "Where a DAG without a selector runs. Default: distributed under `dagu coordinator`, else local.",
+    )
+    queues_enabled = Setting(
+        "queues.enabled",
+        BOOLEAN,
+        "true",
+        "When false, no run waits for a queue and `catchup_window` has no effect.",
+        variables=("DAGU_QUEUE_ENABLED", "DAGU_QUEUES_ENABLED"),
+    )
+    queues = Setting("queues.config", QUEUES, "", "Named queues: a list of `name` and `max_concurrency`.")
+
+    scheduler_port = Setting("scheduler.port", PORT, "8090", "The /health port of `dagu scheduler`; 0 is off.")
+    lease_stale = Setting(
+        "scheduler.lock_stale_threshold",
+        INTERVAL,
+        "30s",
+        "A standby takes over a lease this old. The holder renews it every 7/30 of this.",
+    )
+    lease_retry = Setting("scheduler.lock_retry_interval", INTERVAL, "1s", "How often a standby checks the lease.")
+    retry_window = Setting(
+        "scheduler.retry_failure_window",
+        DURATION,
+        "24h",
+        "How long after its latest failure a run may be retried automatically; 0 turns that off.",
+    )
+    zombie_interval = Setting(
+        "scheduler.zombie_detection_interval", DURATION, "45s", "How often to look for dead local runs; 0 is off."
+    )
+    zombie_checks = Setting(
+        "scheduler.failure_threshold", integer(1), "3", "Stale checks in a row before a local run is failed."
+    )
+    proc_heartbeat = Setting(
+        "proc.heartbeat_interval",
+        INTERVAL,
+        "5s",
+        "How often a process with local runs records a heartbeat.",
+        deprecated_key="scheduler.heartbeat_interval",
+    )
+    proc_sync = Setting(
+        "proc.heartbeat_sync_interval",
+        INTERVAL,
+        "10s",
+        "The longest time between heartbeats on disk. Each one is synced, so the shorter interval applies.",
+        deprecated_key="scheduler.heartbeat_sync_interval",
+    )
+    proc_stale = Setting(
+        "proc.stale_threshold",
+        INTERVAL,
+        "90s",
+        "The age at which a local heartbeat is stale.",
+        deprecated_key="scheduler.stale_threshold",
+    )
+
+    coordinator_enabled = Setting("coordinator.enabled", BOOLEAN, "true", "Whether `start-all` accepts workers.")
+    coordinator_host = Setting("coordinator.host", TEXT, "127.0.0.1", "The address that gRPC listens on.")
+    coordinator_port = Setting("coordinator.port", integer(1, 65535), "50055", "The gRPC port.")
+    coordinator_advertise = Setting(
+        "coordinator.advertise", TEXT, "", "The host name that status output tells workers to use."
+    )
+    coordinator_health_port = Setting(
+        "coordinator.health_port", PORT, "8091", "The /health port of `dagu coordinator`; 0 is off."
+    )
+    worker_stale = Setting(
+        "coordinator.stale_threshold", INTERVAL, "30s", "The silence after which a worker's runs are failed."
+    )
+    health_host = Setting(
+        "health_host", TEXT, "127.0.0.1", "The address that the /health ports listen on. Probes need 0.0.0.0."
+    )
+
+    worker_id = Setting("worker.id", TEXT, "", "The worker's name. Default: host@pid.")
+    worker_coordinators = Setting(
+        "worker.coordinators", WORDS, "127.0.0.1:50055", "The host:port addresses of coordinators."
+    )
+    worker_labels = Setting("worker.labels", LABELS, "", "Labels for `worker_selector` to match.")
+    worker_slots = Setting("worker.max_active_runs", integer(1), "100", "How many runs a worker takes at once.")
+    worker_health_port = Setting("worker.health_port", PORT, "8092", "The worker's /health port; 0 is off.")
+    drain_timeout = Setting(
+        "worker.drain_timeout", DURATION, "60s", "How long runs may go on after SIGTERM before they are stopped."
+    )
+    max_log_size = Setting("worker.max_log_size", SIZE, "1GiB", "The most kept of one stream of one step.")
+    max_spool_size = Setting("worker.max_spool_size", SIZE, "10GiB", "The most undelivered log data kept.")
+    pool_max_open = Setting(
+        "worker.postgres_pool.max_open_conns", integer(1), "25", "Connections for SQL steps, over all DSNs."
+    )
+    pool_max_idle = Setting(
+        "worker.postgres_pool.max_idle_conns", integer(0), "5", "Idle connections kept for each DSN."
+    )
+    pool_lifetime = Setting(
+        "worker.postgres_pool.conn_max_lifetime", DURATION, "300", "The age at which one is retired; 0 is never."
+    )
+    pool_idle_time = Setting(
+        "worker.postgres_pool.conn_max_idle_time", DURATION, "60", "How long one may lie idle; 0 is for ever."
+    )
+
+    peer_insecure = Setting("peer.insecure", BOOLEAN, "true", "Plain gRPC. False, or any TLS file, turns TLS on.")
+    peer_cert_file = Setting("peer.cert_file", PATH, "", "This process's certificate chain, in PEM.")
+    peer_key_file = Setting("peer.key_file", PATH, "", "The key of that certificate.")
+    peer_ca_file = Setting(
+        "peer.client_ca_file", PATH, "", "The CA that signs the other side. On a coordinator: mutual TLS."
+    )
+    peer_server_name = Setting(
+        "peer.server_name", TEXT, "", "The name in the coordinator's certificate, if not the one dialled."
+    )
+    peer_token = Setting("peer.token", TEXT, "", "A secret that workers must present.", secret=True)
+
+    host = Setting("host", TEXT, "127.0.0.1", "The address of the web UI and API.", flags=("--host", "-s"))
+    port = Setting("port", integer(1, 65535), "8080", "The port of the web UI and API.", flags=("--port", "-p"))
+    base_path = Setting("base_path", TEXT, "", "A URL prefix, such as /dagu, for use behind a proxy.")
+    headless = Setting("headless", BOOLEAN, "false", "Serve the API without the web UI.")
+    tls_cert_file = Setting("tls.cert_file", PATH, "", "A certificate for HTTPS.", variables=("DAGU_CERT_FILE",))
+    tls_key_file = Setting("tls.key_file", PATH, "", "The key for HTTPS.", variables=("DAGU_KEY_FILE",))
+    auth_mode = Setting("auth.mode", TEXT, "", "`basic` always asks for credentials and `none` never does.")
+    auth_username = Setting("auth.basic.username", TEXT, "", "The user name for HTTP basic authentication.")
+    auth_password = Setting("auth.basic.password", TEXT, "", "Its password.", secret=True)
+    auth_tokens = Setting("auth.tokens", WORDS, "", "Bearer tokens that the API accepts.", secret=True)
+    write_dags = Setting("permissions.write_dags", BOOLEAN, "true", "Allow the API to change DAG files.")
+    run_dags = Setting("permissions.run_dags", BOOLEAN, "true", "Allow the API to start, stop and pause.")
+
+    def __init__(self, homes: dict[str, str]) -> None:
+        self.homes = homes
+        self.file = ""
+        self.values: dict[str, Any] = {}
+        self.origins: dict[str, str] = {}  # Where each value that is not a default came from.
+        self.warnings: list[str] = []
+
+    @classmethod
+    def settings(cls) -> list[Setting[Any]]:
+        return [setting for setting in vars(cls).values() if isinstance(setting, Setting)]
+
+    def is_set(self, setting: Setting[Any]) -> bool:
+        return setting.key in self.origins
+
+    @property
+    def work_dir(self) -> str:
+        return os.path.join(self.data_dir, "dag-run-work")
+
+    def lock_file(self, instance: str) -> str:
+        return os.path.join(self.data_dir, "proc", f"{instance}.lock")
+
+    @property
+    def peer_tls(self) -> bool:
+        """Whether gRPC uses TLS. A contradiction is an error, never a fall back to plaintext."""
+        files = self.peer_cert_file or self.peer_key_file or self.peer_ca_file
+        if files and self.peer_insecure and self.is_set(Config.peer_insecure):
+            raise InvalidError("peer.insecure is true, but TLS files are given too; remove one or the other")
+        if bool(self.peer_cert_file) != bool(self.peer_key_file):
+            raise InvalidError("peer.cert_file and peer.key_file must be given together")
+        return bool(files) or not self.peer_insecure

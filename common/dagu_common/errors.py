@@ -1,0 +1,27 @@
+"""Errors whose message is written for the user. Anything else that is raised is a bug."""
+
+
+class DaguError(Exception):
+    """Shown as its message alone, with no traceback."""
+
+
+class InvalidError(DaguError):
+    """A value, file or request is wrong, and repeating it cannot help."""
+
+
+class NotFoundError(DaguError):
+    """The DAG, run or step does not exist."""
+
+
+class ConflictError(DaguError):
+    """The request is sound but the present state forbids it."""
+
+
+class UnavailableError(DaguError):
+    """The store or a peer cannot be reached now. The same request may succeed later."""
+
+
+def explain(error: OSError) -> str:
+    """An operating system error without Python's `[Errno 13]`."""
+    reason = error.strerror or str(error)
+    return f"{error.filename}: {reason}" if error.filename else reason

@@ -1,0 +1,51 @@
+"""A worker's view of its coordinator, whether over gRPC or inside one process."""
+
+from typing import Protocol
+
+from dagu_common.errors import DaguError
+from dagu_common.proto import worker_pb2 as pb
+
+PROTOCOL_VERSION = 1
+CHUNK_BYTES = 32 << 10
+BATCH_BYTES = 2 << 20
+MESSAGE_BYTES = 16 << 20
+LOCAL_WORKER = "local"
+
+# Keepalive pings find a dead or frozen peer in about ten seconds, at either end.
+GRPC_OPTIONS = (
+    ("grpc.max_receive_message_length", MESSAGE_BYTES),
+    ("grpc.keepalive_time_ms", 5000),
+    ("grpc.keepalive_timeout_ms", 10_000),
+    ("grpc.http2.ping_timeout_ms", 10_000),
+    ("grpc.http2.max_pings_without_data", 0),
+)
+
+
+class RefusedError(DaguError):
+    """The coordinator will not have this worker."""
+
+
+class Connection(Protocol):
+    """One session and the calls that go with it. `proto/` says what each message means.
+
+    Any method raises UnavailableError once the connection is lost; make a new one then.
+    Each of `heartbeat`, `receive`, `report` and `ship` has one caller at a time.
+    """
+
+    async def hello(self, hello: pb.Hello) -> pb.Orders: ...
+
+    async def heartbeat(self, heartbeat: pb.Heartbeat) -> None: ...
+
+    async def receive(self) -> pb.Orders: ...
+
+    async def report(self, batch: pb.StatusBatch) -> pb.StatusAcks: ...
+
+    async def ship(self, batch: pb.LogBatch) -> pb.LogAcks: ...
+
+    async def start_child(self, request: pb.ChildRequest) -> pb.ChildRun: ...
+
+    async def await_child(self, handle: pb.ChildHandle) -> pb.ChildRun: ...
+
+    async def stop_child(self, handle: pb.ChildHandle) -> pb.ChildRun: ...
+
+    async def close(self) -> None: ...

@@ -1,0 +1,414 @@
+from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class State(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    NOT_STARTED: _ClassVar[State]
+    QUEUED: _ClassVar[State]
+    RUNNING: _ClassVar[State]
+    RETRYING: _ClassVar[State]
+    SUCCEEDED: _ClassVar[State]
+    PARTIALLY_SUCCEEDED: _ClassVar[State]
+    FAILED: _ClassVar[State]
+    ABORTED: _ClassVar[State]
+    SKIPPED: _ClassVar[State]
+
+class StreamType(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    STDOUT: _ClassVar[StreamType]
+    STDERR: _ClassVar[StreamType]
+NOT_STARTED: State
+QUEUED: State
+RUNNING: State
+RETRYING: State
+SUCCEEDED: State
+PARTIALLY_SUCCEEDED: State
+FAILED: State
+ABORTED: State
+SKIPPED: State
+STDOUT: StreamType
+STDERR: StreamType
+
+class IdentifyRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Identity(_message.Message):
+    __slots__ = ("store_id", "protocol_version")
+    STORE_ID_FIELD_NUMBER: _ClassVar[int]
+    PROTOCOL_VERSION_FIELD_NUMBER: _ClassVar[int]
+    store_id: str
+    protocol_version: int
+    def __init__(self, store_id: _Optional[str] = ..., protocol_version: _Optional[int] = ...) -> None: ...
+
+class WorkerMessage(_message.Message):
+    __slots__ = ("hello", "heartbeat")
+    HELLO_FIELD_NUMBER: _ClassVar[int]
+    HEARTBEAT_FIELD_NUMBER: _ClassVar[int]
+    hello: Hello
+    heartbeat: Heartbeat
+    def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ...) -> None: ...
+
+class Hello(_message.Message):
+    __slots__ = ("protocol_version", "store_id", "worker_id", "instance", "labels", "slots", "held", "draining")
+    class LabelsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    PROTOCOL_VERSION_FIELD_NUMBER: _ClassVar[int]
+    STORE_ID_FIELD_NUMBER: _ClassVar[int]
+    WORKER_ID_FIELD_NUMBER: _ClassVar[int]
+    INSTANCE_FIELD_NUMBER: _ClassVar[int]
+    LABELS_FIELD_NUMBER: _ClassVar[int]
+    SLOTS_FIELD_NUMBER: _ClassVar[int]
+    HELD_FIELD_NUMBER: _ClassVar[int]
+    DRAINING_FIELD_NUMBER: _ClassVar[int]
+    protocol_version: int
+    store_id: str
+    worker_id: str
+    instance: str
+    labels: _containers.ScalarMap[str, str]
+    slots: int
+    held: _containers.RepeatedScalarFieldContainer[int]
+    draining: bool
+    def __init__(self, protocol_version: _Optional[int] = ..., store_id: _Optional[str] = ..., worker_id: _Optional[str] = ..., instance: _Optional[str] = ..., labels: _Optional[_Mapping[str, str]] = ..., slots: _Optional[int] = ..., held: _Optional[_Iterable[int]] = ..., draining: _Optional[bool] = ...) -> None: ...
+
+class Heartbeat(_message.Message):
+    __slots__ = ("slots", "draining", "declined", "leaving")
+    SLOTS_FIELD_NUMBER: _ClassVar[int]
+    DRAINING_FIELD_NUMBER: _ClassVar[int]
+    DECLINED_FIELD_NUMBER: _ClassVar[int]
+    LEAVING_FIELD_NUMBER: _ClassVar[int]
+    slots: int
+    draining: bool
+    declined: _containers.RepeatedScalarFieldContainer[int]
+    leaving: bool
+    def __init__(self, slots: _Optional[int] = ..., draining: _Optional[bool] = ..., declined: _Optional[_Iterable[int]] = ..., leaving: _Optional[bool] = ...) -> None: ...
+
+class Orders(_message.Message):
+    __slots__ = ("welcome", "tasks", "stops")
+    WELCOME_FIELD_NUMBER: _ClassVar[int]
+    TASKS_FIELD_NUMBER: _ClassVar[int]
+    STOPS_FIELD_NUMBER: _ClassVar[int]
+    welcome: Welcome
+    tasks: _containers.RepeatedCompositeFieldContainer[Task]
+    stops: _containers.RepeatedCompositeFieldContainer[Stop]
+    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., tasks: _Optional[_Iterable[_Union[Task, _Mapping]]] = ..., stops: _Optional[_Iterable[_Union[Stop, _Mapping]]] = ...) -> None: ...
+
+class Welcome(_message.Message):
+    __slots__ = ("store_id", "heartbeat_ms", "patience_ms")
+    STORE_ID_FIELD_NUMBER: _ClassVar[int]
+    HEARTBEAT_MS_FIELD_NUMBER: _ClassVar[int]
+    PATIENCE_MS_FIELD_NUMBER: _ClassVar[int]
+    store_id: str
+    heartbeat_ms: int
+    patience_ms: int
+    def __init__(self, store_id: _Optional[str] = ..., heartbeat_ms: _Optional[int] = ..., patience_ms: _Optional[int] = ...) -> None: ...
+
+class Stop(_message.Message):
+    __slots__ = ("attempt_id", "reason", "fenced")
+    ATTEMPT_ID_FIELD_NUMBER: _ClassVar[int]
+    REASON_FIELD_NUMBER: _ClassVar[int]
+    FENCED_FIELD_NUMBER: _ClassVar[int]
+    attempt_id: int
+    reason: str
+    fenced: bool
+    def __init__(self, attempt_id: _Optional[int] = ..., reason: _Optional[str] = ..., fenced: _Optional[bool] = ...) -> None: ...
+
+class Definition(_message.Message):
+    __slots__ = ("hash", "name", "path", "source", "base", "document", "child")
+    HASH_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    PATH_FIELD_NUMBER: _ClassVar[int]
+    SOURCE_FIELD_NUMBER: _ClassVar[int]
+    BASE_FIELD_NUMBER: _ClassVar[int]
+    DOCUMENT_FIELD_NUMBER: _ClassVar[int]
+    CHILD_FIELD_NUMBER: _ClassVar[int]
+    hash: str
+    name: str
+    path: str
+    source: str
+    base: str
+    document: str
+    child: bool
+    def __init__(self, hash: _Optional[str] = ..., name: _Optional[str] = ..., path: _Optional[str] = ..., source: _Optional[str] = ..., base: _Optional[str] = ..., document: _Optional[str] = ..., child: _Optional[bool] = ...) -> None: ...
+
+class Task(_message.Message):
+    __slots__ = ("attempt_id", "run_id", "attempt", "definition", "params", "variables", "trigger", "scheduled_at", "root_dag", "root_run_id", "previous_status", "only_step", "will_retry", "handlers_only")
+    class ParamsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    class VariablesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    ATTEMPT_ID_FIELD_NUMBER: _ClassVar[int]
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    ATTEMPT_FIELD_NUMBER: _ClassVar[int]
+    DEFINITION_FIELD_NUMBER: _ClassVar[int]
+    PARAMS_FIELD_NUMBER: _ClassVar[int]
+    VARIABLES_FIELD_NUMBER: _ClassVar[int]
+    TRIGGER_FIELD_NUMBER: _ClassVar[int]
+    SCHEDULED_AT_FIELD_NUMBER: _ClassVar[int]
+    ROOT_DAG_FIELD_NUMBER: _ClassVar[int]
+    ROOT_RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    PREVIOUS_STATUS_FIELD_NUMBER: _ClassVar[int]
+    ONLY_STEP_FIELD_NUMBER: _ClassVar[int]
+    WILL_RETRY_FIELD_NUMBER: _ClassVar[int]
+    HANDLERS_ONLY_FIELD_NUMBER: _ClassVar[int]
+    attempt_id: int
+    run_id: str
+    attempt: int
+    definition: Definition
+    params: _containers.ScalarMap[str, str]
+    variables: _containers.ScalarMap[str, str]
+    trigger: str
+    scheduled_at: int
+    root_dag: str
+    root_run_id: str
+    previous_status: DAGRunStatus
+    only_step: str
+    will_retry: bool
+    handlers_only: bool
+    def __init__(self, attempt_id: _Optional[int] = ..., run_id: _Optional[str] = ..., attempt: _Optional[int] = ..., definition: _Optional[_Union[Definition, _Mapping]] = ..., params: _Optional[_Mapping[str, str]] = ..., variables: _Optional[_Mapping[str, str]] = ..., trigger: _Optional[str] = ..., scheduled_at: _Optional[int] = ..., root_dag: _Optional[str] = ..., root_run_id: _Optional[str] = ..., previous_status: _Optional[_Union[DAGRunStatus, _Mapping]] = ..., only_step: _Optional[str] = ..., will_retry: _Optional[bool] = ..., handlers_only: _Optional[bool] = ...) -> None: ...
+
+class Value(_message.Message):
+    __slots__ = ("name", "data", "kind", "secrets")
+    class Kind(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        VARIABLE: _ClassVar[Value.Kind]
+        DECLARED: _ClassVar[Value.Kind]
+        PUBLISHED: _ClassVar[Value.Kind]
+        STRUCTURED: _ClassVar[Value.Kind]
+    VARIABLE: Value.Kind
+    DECLARED: Value.Kind
+    PUBLISHED: Value.Kind
+    STRUCTURED: Value.Kind
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    SECRETS_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    data: bytes
+    kind: Value.Kind
+    secrets: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, name: _Optional[str] = ..., data: _Optional[bytes] = ..., kind: _Optional[_Union[Value.Kind, str]] = ..., secrets: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class StepStatus(_message.Message):
+    __slots__ = ("name", "state", "started_at", "finished_at", "exit_code", "error", "retries", "executions", "outputs", "attempt")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    STATE_FIELD_NUMBER: _ClassVar[int]
+    STARTED_AT_FIELD_NUMBER: _ClassVar[int]
+    FINISHED_AT_FIELD_NUMBER: _ClassVar[int]
+    EXIT_CODE_FIELD_NUMBER: _ClassVar[int]
+    ERROR_FIELD_NUMBER: _ClassVar[int]
+    RETRIES_FIELD_NUMBER: _ClassVar[int]
+    EXECUTIONS_FIELD_NUMBER: _ClassVar[int]
+    OUTPUTS_FIELD_NUMBER: _ClassVar[int]
+    ATTEMPT_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    state: State
+    started_at: int
+    finished_at: int
+    exit_code: int
+    error: str
+    retries: int
+    executions: int
+    outputs: _containers.RepeatedCompositeFieldContainer[Value]
+    attempt: int
+    def __init__(self, name: _Optional[str] = ..., state: _Optional[_Union[State, str]] = ..., started_at: _Optional[int] = ..., finished_at: _Optional[int] = ..., exit_code: _Optional[int] = ..., error: _Optional[str] = ..., retries: _Optional[int] = ..., executions: _Optional[int] = ..., outputs: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., attempt: _Optional[int] = ...) -> None: ...
+
+class DAGRunStatus(_message.Message):
+    __slots__ = ("state", "started_at", "finished_at", "error", "steps", "handlers", "items", "params")
+    STATE_FIELD_NUMBER: _ClassVar[int]
+    STARTED_AT_FIELD_NUMBER: _ClassVar[int]
+    FINISHED_AT_FIELD_NUMBER: _ClassVar[int]
+    ERROR_FIELD_NUMBER: _ClassVar[int]
+    STEPS_FIELD_NUMBER: _ClassVar[int]
+    HANDLERS_FIELD_NUMBER: _ClassVar[int]
+    ITEMS_FIELD_NUMBER: _ClassVar[int]
+    PARAMS_FIELD_NUMBER: _ClassVar[int]
+    state: State
+    started_at: int
+    finished_at: int
+    error: str
+    steps: _containers.RepeatedCompositeFieldContainer[StepStatus]
+    handlers: _containers.RepeatedCompositeFieldContainer[StepStatus]
+    items: _containers.RepeatedCompositeFieldContainer[StepStatus]
+    params: _containers.RepeatedCompositeFieldContainer[Value]
+    def __init__(self, state: _Optional[_Union[State, str]] = ..., started_at: _Optional[int] = ..., finished_at: _Optional[int] = ..., error: _Optional[str] = ..., steps: _Optional[_Iterable[_Union[StepStatus, _Mapping]]] = ..., handlers: _Optional[_Iterable[_Union[StepStatus, _Mapping]]] = ..., items: _Optional[_Iterable[_Union[StepStatus, _Mapping]]] = ..., params: _Optional[_Iterable[_Union[Value, _Mapping]]] = ...) -> None: ...
+
+class StatusReport(_message.Message):
+    __slots__ = ("attempt_id", "sequence", "status")
+    ATTEMPT_ID_FIELD_NUMBER: _ClassVar[int]
+    SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    attempt_id: int
+    sequence: int
+    status: DAGRunStatus
+    def __init__(self, attempt_id: _Optional[int] = ..., sequence: _Optional[int] = ..., status: _Optional[_Union[DAGRunStatus, _Mapping]] = ...) -> None: ...
+
+class StatusBatch(_message.Message):
+    __slots__ = ("instance", "reports")
+    INSTANCE_FIELD_NUMBER: _ClassVar[int]
+    REPORTS_FIELD_NUMBER: _ClassVar[int]
+    instance: str
+    reports: _containers.RepeatedCompositeFieldContainer[StatusReport]
+    def __init__(self, instance: _Optional[str] = ..., reports: _Optional[_Iterable[_Union[StatusReport, _Mapping]]] = ...) -> None: ...
+
+class StatusAcks(_message.Message):
+    __slots__ = ("fenced",)
+    FENCED_FIELD_NUMBER: _ClassVar[int]
+    fenced: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, fenced: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class LogChunk(_message.Message):
+    __slots__ = ("dag_name", "dag_run_id", "attempt_id", "step_name", "stream_type", "sequence", "offset", "data", "final")
+    DAG_NAME_FIELD_NUMBER: _ClassVar[int]
+    DAG_RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    ATTEMPT_ID_FIELD_NUMBER: _ClassVar[int]
+    STEP_NAME_FIELD_NUMBER: _ClassVar[int]
+    STREAM_TYPE_FIELD_NUMBER: _ClassVar[int]
+    SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    OFFSET_FIELD_NUMBER: _ClassVar[int]
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    FINAL_FIELD_NUMBER: _ClassVar[int]
+    dag_name: str
+    dag_run_id: str
+    attempt_id: int
+    step_name: str
+    stream_type: StreamType
+    sequence: int
+    offset: int
+    data: bytes
+    final: bool
+    def __init__(self, dag_name: _Optional[str] = ..., dag_run_id: _Optional[str] = ..., attempt_id: _Optional[int] = ..., step_name: _Optional[str] = ..., stream_type: _Optional[_Union[StreamType, str]] = ..., sequence: _Optional[int] = ..., offset: _Optional[int] = ..., data: _Optional[bytes] = ..., final: _Optional[bool] = ...) -> None: ...
+
+class LogBatch(_message.Message):
+    __slots__ = ("instance", "chunks")
+    INSTANCE_FIELD_NUMBER: _ClassVar[int]
+    CHUNKS_FIELD_NUMBER: _ClassVar[int]
+    instance: str
+    chunks: _containers.RepeatedCompositeFieldContainer[LogChunk]
+    def __init__(self, instance: _Optional[str] = ..., chunks: _Optional[_Iterable[_Union[LogChunk, _Mapping]]] = ...) -> None: ...
+
+class LogAck(_message.Message):
+    __slots__ = ("attempt_id", "step_name", "stream_type", "stored", "refused", "error")
+    ATTEMPT_ID_FIELD_NUMBER: _ClassVar[int]
+    STEP_NAME_FIELD_NUMBER: _ClassVar[int]
+    STREAM_TYPE_FIELD_NUMBER: _ClassVar[int]
+    STORED_FIELD_NUMBER: _ClassVar[int]
+    REFUSED_FIELD_NUMBER: _ClassVar[int]
+    ERROR_FIELD_NUMBER: _ClassVar[int]
+    attempt_id: int
+    step_name: str
+    stream_type: StreamType
+    stored: int
+    refused: bool
+    error: str
+    def __init__(self, attempt_id: _Optional[int] = ..., step_name: _Optional[str] = ..., stream_type: _Optional[_Union[StreamType, str]] = ..., stored: _Optional[int] = ..., refused: _Optional[bool] = ..., error: _Optional[str] = ...) -> None: ...
+
+class LogAcks(_message.Message):
+    __slots__ = ("acks",)
+    ACKS_FIELD_NUMBER: _ClassVar[int]
+    acks: _containers.RepeatedCompositeFieldContainer[LogAck]
+    def __init__(self, acks: _Optional[_Iterable[_Union[LogAck, _Mapping]]] = ...) -> None: ...
+
+class ChildRequest(_message.Message):
+    __slots__ = ("instance", "parent_attempt_id", "step", "dag", "params", "selector", "local", "item", "round", "retry", "rerun", "enqueue", "queue")
+    class ParamsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    class SelectorEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    INSTANCE_FIELD_NUMBER: _ClassVar[int]
+    PARENT_ATTEMPT_ID_FIELD_NUMBER: _ClassVar[int]
+    STEP_FIELD_NUMBER: _ClassVar[int]
+    DAG_FIELD_NUMBER: _ClassVar[int]
+    PARAMS_FIELD_NUMBER: _ClassVar[int]
+    SELECTOR_FIELD_NUMBER: _ClassVar[int]
+    LOCAL_FIELD_NUMBER: _ClassVar[int]
+    ITEM_FIELD_NUMBER: _ClassVar[int]
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    RETRY_FIELD_NUMBER: _ClassVar[int]
+    RERUN_FIELD_NUMBER: _ClassVar[int]
+    ENQUEUE_FIELD_NUMBER: _ClassVar[int]
+    QUEUE_FIELD_NUMBER: _ClassVar[int]
+    instance: str
+    parent_attempt_id: int
+    step: str
+    dag: str
+    params: _containers.ScalarMap[str, str]
+    selector: _containers.ScalarMap[str, str]
+    local: bool
+    item: str
+    round: int
+    retry: int
+    rerun: bool
+    enqueue: bool
+    queue: str
+    def __init__(self, instance: _Optional[str] = ..., parent_attempt_id: _Optional[int] = ..., step: _Optional[str] = ..., dag: _Optional[str] = ..., params: _Optional[_Mapping[str, str]] = ..., selector: _Optional[_Mapping[str, str]] = ..., local: _Optional[bool] = ..., item: _Optional[str] = ..., round: _Optional[int] = ..., retry: _Optional[int] = ..., rerun: _Optional[bool] = ..., enqueue: _Optional[bool] = ..., queue: _Optional[str] = ...) -> None: ...
+
+class ChildHandle(_message.Message):
+    __slots__ = ("instance", "parent_attempt_id", "attempt_id")
+    INSTANCE_FIELD_NUMBER: _ClassVar[int]
+    PARENT_ATTEMPT_ID_FIELD_NUMBER: _ClassVar[int]
+    ATTEMPT_ID_FIELD_NUMBER: _ClassVar[int]
+    instance: str
+    parent_attempt_id: int
+    attempt_id: int
+    def __init__(self, instance: _Optional[str] = ..., parent_attempt_id: _Optional[int] = ..., attempt_id: _Optional[int] = ...) -> None: ...
+
+class ChildRun(_message.Message):
+    __slots__ = ("attempt_id", "dag", "run_id", "state", "error", "params", "outputs", "queue", "existed")
+    class ParamsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    ATTEMPT_ID_FIELD_NUMBER: _ClassVar[int]
+    DAG_FIELD_NUMBER: _ClassVar[int]
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    STATE_FIELD_NUMBER: _ClassVar[int]
+    ERROR_FIELD_NUMBER: _ClassVar[int]
+    PARAMS_FIELD_NUMBER: _ClassVar[int]
+    OUTPUTS_FIELD_NUMBER: _ClassVar[int]
+    QUEUE_FIELD_NUMBER: _ClassVar[int]
+    EXISTED_FIELD_NUMBER: _ClassVar[int]
+    attempt_id: int
+    dag: str
+    run_id: str
+    state: State
+    error: str
+    params: _containers.ScalarMap[str, str]
+    outputs: _containers.RepeatedCompositeFieldContainer[Value]
+    queue: str
+    existed: bool
+    def __init__(self, attempt_id: _Optional[int] = ..., dag: _Optional[str] = ..., run_id: _Optional[str] = ..., state: _Optional[_Union[State, str]] = ..., error: _Optional[str] = ..., params: _Optional[_Mapping[str, str]] = ..., outputs: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., queue: _Optional[str] = ..., existed: _Optional[bool] = ...) -> None: ...

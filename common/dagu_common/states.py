@@ -1,0 +1,38 @@
+"""The states of runs and steps, and what starts a run. The values are Dagu's labels."""
+
+from enum import StrEnum
+
+
+class State(StrEnum):
+    # In the order of the protocol's enum.
+    NOT_STARTED = "not_started"
+    QUEUED = "queued"
+    RUNNING = "running"
+    RETRYING = "retrying"
+    SUCCEEDED = "succeeded"
+    PARTIALLY_SUCCEEDED = "partially_succeeded"
+    FAILED = "failed"
+    ABORTED = "aborted"
+    SKIPPED = "skipped"
+
+    @staticmethod
+    def of(wire: int) -> "State":
+        return _BY_NUMBER.get(wire, State.NOT_STARTED)
+
+    @property
+    def finished(self) -> bool:
+        return self not in (State.NOT_STARTED, State.QUEUED, State.RUNNING, State.RETRYING)
+
+    @property
+    def successful(self) -> bool:
+        return self in (State.SUCCEEDED, State.PARTIALLY_SUCCEEDED)
+
+
+_BY_NUMBER = dict(enumerate(State))
+
+
+class Trigger(StrEnum):
+    MANUAL = "manual"
+    SCHEDULER = "scheduler"
+    CATCHUP = "catchup"
+    SUBDAG = "subdag"

@@ -1,0 +1,1 @@
+"""The workflow model, and the loader that reads three generations of DAG files into it."""

@@ -1,0 +1,200 @@
+"""A DAG: one document of a DAG file, with base.yaml merged in."""
+
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from dagu_common.references import Scope
+from dagu_common.workflow.fields import (
+    IDENTIFIER,
+    VARIABLE_NAME,
+    Count,
+    Duration,
+    Env,
+    Filled,
+    Node,
+    Seconds,
+    Selector,
+    Texts,
+    Words,
+    listed,
+    matching,
+    shaped,
+)
+from dagu_common.workflow.params import Params
+from dagu_common.workflow.policies import Conditions, RunRetry
+from dagu_common.workflow.schedule import CircuitBreaker, Entry, Schedule
+from dagu_common.workflow.step import Defaults, LogOutput, Step
+
+DAG_NAME = re.compile(r"(?!\.{1,2}$)[^\x00-\x1f\x7f/\\\ud800-\udfff]{1,128}")
+DAG_NAME_RULE = "be 1 to 128 characters, with no slash"
+_RESERVED = re.compile(r"DAGU_.*|DAG_(NAME|RUN_.*|PARAMS_JSON|WAITING_STEPS|PUSHBACK.*|SCHEDULE_.*)")
+_PROVIDERS = ("vault", "kubernetes", "aws", "gcp", "azure", "alibaba")
+
+
+def _labels(value: Any) -> list[str]:
+    labels = []
+    for item in listed(value):
+        if isinstance(item, dict) and all(isinstance(each, str | None) for each in item.values()):
+            labels += [f"{key}={each}" if each else key for key, each in item.items()]
+        elif isinstance(item, str):
+            labels += re.split(r"[,\s]+" if "=" in item and item is value else r"[,\n]", item)
+        else:
+            raise ValueError("expected text, a list or a flat map")
+    return list(dict.fromkeys(" ".join(label.split()) for label in labels if label.strip()))
+
+
+def _consts(value: Any) -> dict[str, str]:
+    if not isinstance(value, list) or not all(isinstance(item, dict) and len(item) == 1 for item in value):
+        raise ValueError('expected a list in which each item is one "name: value"')
+    consts: dict[str, str] = {}
+    size = 0
+    for ((name, text),) in (item.items() for item in value):
+        if not IDENTIFIER.fullmatch(name) or f"consts.{name}" in consts:
+            raise ValueError(f'"{name}" must be new, start with a letter and hold only letters, digits and _')
+        if not isinstance(text, str) or (getattr(text, "plain", False) and re.fullmatch(r"(?i)[-+]?\.(inf|nan)", text)):
+            raise ValueError(f'"{name}" must be text, a finite number or a boolean')
+        parts = []
+        for piece in Scope(named=consts).pieces(text, variables=False):
+            parts.append(piece if isinstance(piece, str) else piece.text)
+            if (size := size + len(parts[-1])) > 8 << 20:
+                raise ValueError("once expanded they pass the limit of 8 MiB")
+        consts[f"consts.{name}"] = "".join(parts)
+    return consts
+
+
+class Secret(Node):
+    lacking = {"ref": "the secret registry"}
+
+    name: Annotated[str, matching(VARIABLE_NAME, "be a valid environment variable name")]
+    provider: str
+    key: Filled
+    options: dict[str, str] = {}
+
+    @model_validator(mode="after")
+    def _is_supported(self) -> Self:
+        if self.provider not in ("env", "file"):
+            verdict = "dagu-py does not support the" if self.provider.startswith(_PROVIDERS) else "there is no"
+            raise ValueError(f'{verdict} secret provider "{self.provider}"; use env or file')
+        if _RESERVED.fullmatch(self.name):
+            raise ValueError(f'the secret name "{self.name}" is reserved')
+        return self
+
+
+class Handlers(Node):
+    init: Step | None = None
+    success: Step | None = None
+    failure: Step | None = None
+    abort: Step | None = None
+    exit: Step | None = None
+
+
+class Smtp(Node):
+    lacking = {"oauth": "OAuth for SMTP"}
+
+    host: str = ""
+    port: Annotated[str, shaped(lambda value: value, str | int)] = "587"
+    username: str = ""
+    password: str = ""
+
+
+class Mail(Node):
+    from_: str = Field("", alias="from")
+    to: Texts = ()
+    prefix: str = ""
+    attach_logs: bool = False
+
+
+class MailOn(Node):
+    lacking = {"wait": "approvals"}
+
+    failure: bool = False
+    success: bool = False
+
+
+class RunConfig(Node):
+    disable_param_edit: bool = False
+    disable_run_id_edit: bool = False
+
+
+class Dag(Node):
+    lacking = {
+        **dict.fromkeys(("container", "registry_auths"), "containers"),
+        **dict.fromkeys(("llm", "tasks", "harness", "harnesses"), "LLM steps and agents"),
+        **dict.fromkeys(("actions", "step_types", "functions"), "custom actions"),
+        "ssh": "SSH steps",
+        "s3": "S3 steps",
+        "redis": "Redis steps",
+        "kubernetes": "Kubernetes steps",
+        "tools": "managed tools",
+        "artifacts": "artifacts",
+        "otel": "OpenTelemetry tracing",
+        "webhook": "webhooks",
+        "wait_mail": "approvals",
+        "resources": "resource limits",
+    }
+
+    name: Annotated[str, matching(DAG_NAME, DAG_NAME_RULE)] = ""
+    description: str = ""
+    group: str = ""
+    labels: Annotated[tuple[str, ...], shaped(_labels, str | list[Any] | dict[str, Any])] = ()
+
+    schedule: Annotated[Schedule | None, shaped(lambda value: value, str | list[str | Entry] | Entry | Schedule)] = None
+    catchup_window: Duration = 0
+    overlap_policy: Literal["skip", "all", "latest"] = "skip"
+    skip_if_successful: bool = False
+    restart_wait_sec: Seconds = 0
+    circuit_breaker: CircuitBreaker | None = None
+
+    queue: str = ""
+    disable_queue: bool = False
+    max_active_runs: Annotated[int, Field(ge=-1, le=1_000_000)] = 1  # -1 is no limit.
+    worker_selector: Selector = {}
+    retry_policy: RunRetry | None = None
+    hist_retention_days: Annotated[int, Field(ge=-1_000_000, le=1_000_000)] = 0  # 0 is 30; below is for ever.
+    hist_retention_runs: Annotated[Count, Field(ge=1)] | None = None
+    run_config: RunConfig | None = None
+
+    params: Annotated[Params | None, shaped(lambda value: value, str | list[Any] | dict[str, Any])] = None
+    consts: Annotated[dict[str, str], shaped(_consts, list[dict[str, Any]])] = {}  # Keyed `consts.name`.
+    env: Env = ()
+    dotenv: Texts = (".env",)
+    secrets: tuple[Secret, ...] = ()
+    working_dir: str = ""
+    shell: Words = ()
+    shell_args: Texts = ()
+    log_dir: str = ""
+    log_output: LogOutput = "separate"
+    max_output_size: Count = 1 << 20
+
+    type: Literal["graph", "chain"] | None = None
+    steps: Annotated[tuple[Step, ...], shaped(lambda value: value, list[str | Step | list[str | Step]] | dict[str, Step])]
+    defaults: Defaults | None = None  # Already applied to the steps.
+    handler_on: Handlers | None = None
+    preconditions: Conditions = ()
+    max_active_steps: Count = 0
+    timeout_sec: Seconds = 0
+    delay_sec: Seconds = 0
+    max_clean_up_time_sec: Seconds = 5
+
+    smtp: Smtp | None = None
+    mail_on: MailOn | None = None
+    error_mail: Mail | None = None
+    info_mail: Mail | None = None
+
+    classic_: bool = False  # Set by the loader: the file predates `run:` and `action:`.
+
+    @model_validator(mode="after")
+    def _is_coherent(self) -> Self:
+        if self.hist_retention_days and self.hist_retention_runs:
+            raise ValueError('give "hist_retention_days" or "hist_retention_runs", not both')
+        if len({secret.name for secret in self.secrets}) < len(self.secrets):
+            raise ValueError("two secrets have the same name")
+        return self
+
+    @property
+    def has_alerts(self) -> bool:
+        """Whether anything has to happen when a run fails."""
+        handlers = self.handler_on and (self.handler_on.failure or self.handler_on.exit)
+        return bool(handlers or (self.mail_on and self.mail_on.failure))

@@ -1,0 +1,69 @@
+"""Checking parameters and outputs against a JSON Schema that a DAG supplies."""
+
+import json
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from dagu_common.errors import InvalidError
+from dagu_common.references import as_text
+from dagu_common.text import read_text, shorten
+
+MAX_FILE_BYTES = 2 << 20
+
+
+def load_schema(schema: Any, dag_path: str) -> Any:
+    """A schema that is written inline, or in a file whose path is relative to the DAG's."""
+    from jsonschema import Draft202012Validator, SchemaError, validators
+
+    if isinstance(schema, str):
+        if schema.startswith(("http://", "https://")):
+            raise InvalidError("dagu-py does not support schemas at a URL; save it beside the DAG")
+        path = os.path.join(os.path.dirname(dag_path), os.path.expanduser(schema))
+        try:
+            schema = json.loads(read_text(path, MAX_FILE_BYTES))
+        except (ValueError, RecursionError) as error:
+            raise InvalidError(f"{path} is not valid JSON: {error}") from None
+    try:
+        if not (isinstance(schema, bool) or (isinstance(schema, dict) and isinstance(schema.get("$schema", ""), str))):
+            raise SchemaError("expected an object")
+        validators.validator_for(schema, Draft202012Validator).check_schema(schema)
+    except SchemaError as error:
+        raise InvalidError(f"invalid JSON Schema: {shorten(error.message, 200)}") from None
+    return schema
+
+
+def check(schema: Any, data: Any, subject: str) -> None:
+    from jsonschema import Draft202012Validator, exceptions, validators
+    from referencing import Registry
+    from referencing.exceptions import Unresolvable
+
+    # An empty registry keeps `$ref` from fetching anything.
+    validator = validators.validator_for(schema, Draft202012Validator)(schema, registry=Registry())
+    try:
+        error = exceptions.best_match(validator.iter_errors(data))
+    except (Unresolvable, RecursionError):
+        raise InvalidError("a $ref in the JSON Schema leads outside it, or in a circle") from None
+    if error:
+        where = ".".join(map(str, error.absolute_path))
+        raise InvalidError(f"{subject}{f' ({where})' if where else ''}: {shorten(error.message, 300)}")
+
+
+def bind_params(schema: Any, values: Mapping[str, str]) -> dict[str, str]:
+    """`values` with the schema's defaults, checked once each is read as the type it declares."""
+    if any(name.isdecimal() for name in values):
+        raise InvalidError("this DAG's parameters follow a JSON Schema, so pass them as NAME=value")
+    declared = schema.get("properties", {}) if isinstance(schema, dict) else {}
+    rules = {name: rule for name, rule in declared.items() if isinstance(rule, dict)}
+    bound = {name: as_text(rule["default"]) for name, rule in rules.items() if "default" in rule} | dict(values)
+    check(schema, {name: _read(text, rules.get(name, {})) for name, text in bound.items()}, "invalid parameters")
+    return bound
+
+
+def _read(text: str, rule: dict[str, Any]) -> Any:
+    kinds = rule.get("type") or ("string" if not rule.keys() & {"$ref", "enum", "oneOf", "anyOf", "const"} else "")
+    if "string" not in kinds and text not in rule.get("enum", ()):
+        with suppress(ValueError, RecursionError):
+            return json.loads(text)
+    return text

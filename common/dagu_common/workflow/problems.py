@@ -1,0 +1,42 @@
+"""A file's mistakes, gathered so that its author sees them all at once."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from dagu_common.errors import InvalidError
+from dagu_common.text import shorten
+from dagu_common.yamltree import Mark, mark_of
+
+MAX_SHOWN = 100
+
+
+class Problems:
+    def __init__(self, file: str) -> None:
+        self.found: list[tuple[Mark, str]] = []
+        self.subject = ""  # Such as ` in step "fetch"`.
+        self._near = Mark(file, 1, 1)
+
+    @contextmanager
+    def within(self, node: object, subject: str) -> Iterator[None]:
+        outer = self._near, self.subject
+        self._near, self.subject = mark_of(node, self._near), f" in {subject}" if subject else ""
+        try:
+            yield
+        finally:
+            self._near, self.subject = outer
+
+    def add(self, node: object, message: str, hint: str = "") -> None:
+        """`node` gives the position, if it has one."""
+        self.found.append((mark_of(node, self._near), shorten(f"{message}{self.subject}{hint}", 1000)))
+        if len(self.found) >= MAX_SHOWN:
+            self.check()
+
+    def unsupported(self, node: object, feature: str) -> None:
+        self.add(node, f'"{node}"', f": dagu-py does not support {feature}")
+
+    def check(self) -> None:
+        if self.found:
+            lines = [f"{mark}: {message}" for mark, message in sorted(set(self.found))]
+            if len(self.found) >= MAX_SHOWN:
+                lines.append(f"stopped after {MAX_SHOWN} errors")
+            raise InvalidError("\n".join(lines))

@@ -1,0 +1,211 @@
+"""A step, in the form that current Dagu files use. `translate` brings older forms to it."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Protocol, Self
+
+from pydantic import Field, model_validator
+
+from dagu_common.workflow.fields import (
+    Env,
+    Filled,
+    Identifier,
+    Json,
+    Node,
+    Seconds,
+    Selector,
+    SignalName,
+    Texts,
+    shaped,
+)
+from dagu_common.workflow.policies import Conditions, ContinueOn, Repeat, StepRetry
+
+SHELL, FOREACH = "shell", "foreach"  # The actions behind `run:` and `foreach:`.
+CHILD_ACTIONS = ("dag.run", "dag.enqueue")
+Concurrency = Annotated[int, Field(ge=1, le=1000)]
+LogOutput = Literal["separate", "merged"]
+
+
+class ActionSpec(Protocol):
+    """What the loader needs to know of a step type. The worker supplies them."""
+
+    @property
+    def options(self) -> type[Node]: ...
+
+
+Actions = Mapping[str, ActionSpec]
+
+
+def _commands(value: Any) -> list[str]:
+    if isinstance(value, str):
+        commands = [value]
+    elif isinstance(value, list):
+        commands = [_command(item) for item in value if item is not None]
+    else:
+        raise ValueError("expected a command, a script or a list of commands")
+    if not any(command.strip() for command in commands):
+        raise ValueError("it must not be empty")
+    return [command for command in commands if command.strip()]
+
+
+def _command(item: Any) -> str:
+    # YAML reads an unquoted `echo note: done` as a map.
+    if isinstance(item, dict) and len(item) == 1 and isinstance(next(iter(item.values())), str):
+        item = ": ".join(*item.items())
+    if not isinstance(item, str) or "\n" in item.rstrip("\n"):
+        raise ValueError("each entry of the list must be one command on one line")
+    return item.rstrip("\n")
+
+
+class OutputField(Node):
+    """One named value: a literal, or something read from a stream or a file."""
+
+    renames = {"from": "source"}
+
+    value: Json = None
+    source: Literal["stdout", "stderr", "file"] | None = None
+    path: Filled | None = None
+    decode: Literal["text", "json", "yaml"] = "text"
+    select: str = ""
+
+    @classmethod
+    def longhand(cls, value: Any) -> Any:
+        is_rule = isinstance(value, dict) and value.keys() & {"value", "from", "path", "decode", "select"}
+        return value if is_rule else {"value": value}
+
+    @model_validator(mode="after")
+    def _is_coherent(self) -> Self:
+        if (self.source == "file") != (self.path is not None):
+            raise ValueError('"from: file" and "path" go together')
+        if self.select and self.decode == "text":
+            raise ValueError('"select" needs "decode: json" or "decode: yaml"')
+        return self
+
+
+class StdoutOutputs(Node):
+    field: str | None = None
+    decode: Literal["text", "json", "yaml"] = "text"
+    select: str = ""
+    fields: dict[str, OutputField] = {}
+
+    @classmethod
+    def longhand(cls, value: Any) -> Any:
+        return {"field": value} if isinstance(value, str) else value
+
+
+class Redirect(Node):
+    lacking = {"artifact": "artifacts"}
+
+    path: Filled | None = None
+    outputs: StdoutOutputs | None = None
+
+    @classmethod
+    def longhand(cls, value: Any) -> Any:
+        return {"path": value} if isinstance(value, str) else value
+
+
+class DeclaredOutput(Node):
+    lacking = {"path": "build workflows"}
+
+    name: Identifier
+    type: Literal["string", "json"] = "string"
+
+
+class Parallel(Node):
+    renames = {"variable": "items"}
+
+    items: Json
+    max_concurrent: Concurrency = 10
+
+    @classmethod
+    def longhand(cls, value: Any) -> Any:
+        return value if isinstance(value, dict) else {"items": value}
+
+    @model_validator(mode="after")
+    def _has_flat_items(self) -> Self:
+        if not isinstance(self.items, str | list) or not self.items:
+            raise ValueError('"items" must be a list or a reference to one, and not empty')
+        for item in self.items if isinstance(self.items, list) else ():
+            if any(isinstance(each, dict | list | None) for each in (item.values() if isinstance(item, dict) else [item])):
+                raise ValueError("an item must be a single value or a flat map")
+        return self
+
+
+class Foreach(Node):
+    items: Json
+    as_: Identifier = Field("item", alias="as")
+    key: str | None = None
+    max_concurrent: Concurrency = 10
+    steps: Annotated[tuple["Step", ...], Field(min_length=1)]
+    collect: dict[Identifier, str] = {}
+
+    @model_validator(mode="after")
+    def _is_coherent(self) -> Self:
+        if self.as_ in ("index", "key"):
+            raise ValueError(f'"as" cannot be "{self.as_}", which is reserved')
+        if not isinstance(self.items, str | list):
+            raise ValueError('"items" must be a list or a reference to one')
+        return self
+
+
+class Defaults(Node):
+    """The step fields that `defaults` can supply."""
+
+    renames = {"precondition": "preconditions"}
+    lacking = {"agent": "LLM agents"}
+
+    retry_policy: StepRetry | None = None
+    repeat_policy: Repeat | None = None
+    continue_on: Annotated[ContinueOn | None, shaped(lambda value: value, str | ContinueOn)] = None
+    timeout_sec: Seconds = 0
+    mail_on_error: bool = False
+    signal_on_stop: SignalName = "SIGTERM"
+    env: Env = ()
+    preconditions: Conditions = ()
+
+
+class Step(Defaults):
+    lacking = {
+        **dict.fromkeys(("agent", "llm", "messages"), "LLM steps"),
+        **dict.fromkeys(("routes", "value"), "router steps"),
+        "container": "containers",
+        "approval": "approvals",
+        "inputs": "build workflows",
+        "dependencies": "file dependencies",
+    }
+
+    name: str = ""
+    id: str = ""
+    description: str = ""
+    depends: Texts = ()
+    run: Annotated[tuple[str, ...], shaped(_commands, str | list[str])] = ()
+    action: str = SHELL
+    with_: dict[str, Any] = Field({}, alias="with")
+    working_dir: str = ""
+    stdout: Annotated[Redirect | None, shaped(lambda value: value, str | Redirect)] = None
+    stderr: Annotated[Redirect | None, shaped(lambda value: value, str | Redirect)] = None
+    log_output: LogOutput | None = None
+    output: Annotated[
+        dict[str, OutputField] | None, shaped(lambda value: value, str | dict[str, Any])
+    ] = None
+    variable: str = Field("", alias="output_variable")  # The name in `output: NAME`.
+    outputs: Annotated[tuple[DeclaredOutput, ...], Field(min_length=1)] = ()
+    output_schema: Json = None
+    worker_selector: Selector | None = None
+    parallel: Annotated[Parallel | None, shaped(lambda value: value, str | list[Any] | Parallel)] = None
+    foreach: Foreach | None = None
+
+    @model_validator(mode="after")
+    def _is_coherent(self) -> Self:
+        names = [output.name for output in self.outputs]
+        if names and not self.id:
+            raise ValueError('a step with "outputs" needs an "id"')
+        if len(set(names)) < len(names):
+            raise ValueError('"outputs" declares a name twice')
+        if self.stderr and self.stderr.outputs:
+            raise ValueError('"outputs" belongs under "stdout", not "stderr"')
+        if self.action not in CHILD_ACTIONS and (self.parallel or self.worker_selector):
+            key = "parallel" if self.parallel else "worker_selector"
+            raise ValueError(f'"{key}" needs a step that runs a child DAG (dag.run or dag.enqueue)')
+        return self
+
+

@@ -1,0 +1,105 @@
+"""From the `steps` and `handler_on` nodes of a document to Step objects."""
+
+from collections.abc import Collection
+from typing import Any
+
+from dagu_common.text import did_you_mean
+from dagu_common.workflow.fields import listed, own_keys, read
+from dagu_common.workflow.order import Implied, link_steps, name_steps
+from dagu_common.workflow.problems import Problems
+from dagu_common.workflow.step import FOREACH, SHELL, Actions, Step
+from dagu_common.workflow.translate import HANDLER_RENAMES, translate_step
+from dagu_common.yamltree import Map, map_at, mark_of
+
+MAX_STEPS = 5000
+_LACKING = {
+    **dict.fromkeys(("docker", "container"), "containers"),
+    **dict.fromkeys(("k8s", "kubernetes"), "Kubernetes steps"),
+    **dict.fromkeys(("ssh", "sftp"), "SSH steps"),
+    **dict.fromkeys(("chat", "llm", "agent", "harness"), "LLM steps"),
+    **dict.fromkeys(("human", "hitl"), "approvals"),
+    **dict.fromkeys(("gha", "github_action", "github-action"), "GitHub Actions"),
+    **{kind: f"{kind} steps" for kind in ("archive", "artifact", "data", "duckdb", "file", "git", "jq")},
+    **{kind: f"{kind} steps" for kind in ("redis", "router", "s3", "state", "template", "wait")},
+}
+
+
+class StepsReader:
+    def __init__(self, actions: Actions, defaults: Map, implied: Implied, problems: Problems) -> None:
+        self._actions, self._defaults, self._implied, self._problems = actions, defaults, implied, problems
+        self._count = 0
+
+    def steps(self, node: Any, outer: Collection[str] = ()) -> list[Step]:
+        if isinstance(node, dict):
+            node = [map_at(mark_of(name), [("name", name), *step.items()]) if isinstance(step, dict) else step
+                    for name, step in node.items()]  # fmt: skip
+        if not isinstance(node, list) or not node:
+            self._problems.add(node, '"steps" must be a list of at least one step')
+            return []
+        groups = [group for item in node if (group := self._translate(listed(item), node))]
+        steps = [step for group in groups for step in group]
+        names = name_steps(steps, outer, self._problems)
+        link_steps(groups, names, self._implied, self._problems)
+        visible = {*outer, *names}
+        return [built for step in steps if (built := self._build(step, f'step "{step["name"]}"', visible))]
+
+    def handlers(self, node: Any) -> Any:
+        if not isinstance(node, dict):
+            return node
+        handlers = own_keys(node, self._problems, HANDLER_RENAMES)
+        for event, given in list(handlers.items()):
+            handlers[event] = None
+            if event == "wait":
+                self._problems.unsupported(event, "approvals")
+                del handlers[event]
+                continue
+            for step in self._translate([given], node):
+                if "depends" in step:
+                    self._problems.add(step["depends"], f'the {event} handler cannot have "depends"')
+                step["name"] = f"on{event.capitalize()}"
+                handlers[event] = self._build(step, f"the {event} handler", ())
+        return handlers
+
+    def _translate(self, items: list[Any], parent: Any) -> list[Map]:
+        steps = []
+        for item in items:
+            self._count += 1
+            if self._count > MAX_STEPS:
+                self._problems.add(item, f"the DAG has more than the limit of {MAX_STEPS:,} steps")
+                self._problems.check()
+            if isinstance(item, str | dict):
+                steps.append(translate_step(item, self._problems))
+            else:
+                self._problems.add(item or parent, "a step must be a map or a command")
+        return steps
+
+    def _build(self, step: Map, subject: str, visible: Collection[str]) -> Step | None:
+        for key, default in self._defaults.items():
+            if key in ("env", "preconditions") and key in step:
+                step[key] = [*listed(default), *listed(step[key])]
+            else:
+                step.setdefault(key, default)
+        with self._problems.within(step, subject):
+            self._check_action(step)
+            if isinstance(body := step.get("foreach"), dict) and "steps" in body:
+                if not (steps := self.steps(body["steps"], visible)):
+                    return None
+                step["foreach"] = map_at(mark_of(body), {**body, "steps": steps}.items())
+            return read(Step, step, self._problems)
+
+    def _check_action(self, step: Map) -> None:
+        action, options = step["action"], step["with"]
+        if not isinstance(action, str):
+            return
+        if action == SHELL and "run" not in step:
+            if not step.keys() & Step.lacking.keys():
+                self._problems.add(step, "there is nothing to run", ': add "run", "command" or "action"')
+        elif action == FOREACH and "foreach" not in step:
+            self._problems.add(action, '"foreach" is a key, not an action')
+        elif action in self._actions:
+            # A value with a reference in it is checked when the step starts.
+            read(self._actions[action].options, options, self._problems, lambda v: isinstance(v, str) and "$" in v)
+        elif feature := "remote actions" if "@" in action else _LACKING.get(action.partition(".")[0]):
+            self._problems.unsupported(action, feature)
+        else:
+            self._problems.add(action, f'unknown action "{action}"', did_you_mean(action, self._actions))
