@@ -119,7 +119,9 @@ def _from_fields(text: str, zone: tzinfo | None, words: list[str]) -> Cron:
     if words and words[0].startswith("@"):
         raise ValueError(f'the shorthands are {", ".join(_SHORTHANDS)}; for an interval use "every"')
     if len(words) != 5:
-        raise ValueError(f"it has {len(words)} fields, not five (minute, hour, day of month, month, day of week)")
+        raise ValueError(
+            f"it has {len(words)} fields, not five (minute, hour, day of month, month, day of week)"
+        )
     minute, hour, day, month, weekday = words
     days = None if _is_star(day) else _expand(day, _DAY)
     weekdays = None if _is_star(weekday) else _expand(weekday, _WEEKDAY)

@@ -26,6 +26,10 @@ class Health:
         self._faults[loop] = reason
         return news
 
+    def forget(self, loop: str) -> None:
+        self._deadlines.pop(loop, None)
+        self._faults.pop(loop, None)
+
     def problems(self) -> dict[str, str]:
         now = time.monotonic()
         late = {loop: "stopped advancing" for loop, due in self._deadlines.copy().items() if due < now}

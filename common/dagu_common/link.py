@@ -32,6 +32,8 @@ class Connection(Protocol):
     Each of `heartbeat`, `receive`, `report` and `ship` has one caller at a time.
     """
 
+    async def identify(self) -> str: ...
+
     async def hello(self, hello: pb.Hello) -> pb.Orders: ...
 
     async def heartbeat(self, heartbeat: pb.Heartbeat) -> None: ...
@@ -49,3 +51,17 @@ class Connection(Protocol):
     async def stop_child(self, handle: pb.ChildHandle) -> pb.ChildRun: ...
 
     async def close(self) -> None: ...
+
+
+class Coordinator(Protocol):
+    address: str
+
+    def connect(self) -> Connection: ...
+
+
+def version_mismatch(*, worker: int, coordinator: int) -> RefusedError:
+    older = "worker" if worker < coordinator else "coordinator"
+    return RefusedError(
+        f"the worker speaks protocol version {worker} and the coordinator version {coordinator}; "
+        f"upgrade the {older}"
+    )

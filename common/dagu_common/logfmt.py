@@ -50,5 +50,7 @@ class _Formatter(logging.Formatter):
             fields["traceback"] = self.formatException(record.exc_info)
         if self._as_json:
             return json.dumps({"time": time, "level": level, **fields}, default=str)
-        pairs = (f"{key}={json.dumps(value, default=str, ensure_ascii=False)}" for key, value in fields.items())
+        pairs = (
+            f"{key}={json.dumps(value, default=str, ensure_ascii=False)}" for key, value in fields.items()
+        )
         return f"time={time} level={level} {' '.join(pairs)}"

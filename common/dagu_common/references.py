@@ -6,7 +6,7 @@ value stays as it was written.
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
@@ -21,14 +21,24 @@ _OPERATION = re.compile(r"([A-Za-z_]\w*)(:?[-+?=]|##?|%%?|:)(.*)", re.ASCII | re
 _SLICE = re.compile(r" *(-?[0-9]{1,9}) *(?:: *(-?[0-9]{1,9}))?")
 CONTEXT_FIELDS = frozenset(
     {
-        *("dag.name", "attempt.id", "attempt.started_at", "step.id", "step.name", "trigger.type", "trigger.actor"),
+        *(
+            "dag.name",
+            "attempt.id",
+            "attempt.started_at",
+            "step.id",
+            "step.name",
+            "trigger.type",
+            "trigger.actor",
+        ),
         *(f"run.{name}" for name in ("id", "status", "scheduled_at", "root_name", "root_id")),
         *(f"paths.{name}" for name in ("log_file", "work_dir", "artifacts_dir")),
         *(f"paths.step_{name}_file" for name in ("stdout", "stderr", "output")),
         *("profile.name", "profile.resolved_at", "pushback.iteration", "pushback.previous_stdout_file"),
     }
 )
-_ALIASES = {name: f"context.{name}" for name in CONTEXT_FIELDS} | {"run.started_at": "context.attempt.started_at"}
+_ALIASES = {name: f"context.{name}" for name in CONTEXT_FIELDS} | {
+    "run.started_at": "context.attempt.started_at"
+}
 _NAME_PART = r"[A-Za-z]\w*"
 OWNED = re.compile(
     rf"params|(?:consts|params)\.{_NAME_PART}|env\.[A-Za-z_]\w*|steps\.{_NAME_PART}\.outputs\.{_NAME_PART}"
@@ -52,6 +62,8 @@ class Scope:
     named: Mapping[str, str] = field(default_factory=dict)
     # Older files expect `'$NAME'` to expand, and newer ones expect the quotes to protect it.
     quotes_protect: bool = True
+    # Paths that are looked up only when they are used, because there may be thousands.
+    computed: Callable[[str], str | None] = lambda _: None
 
     def expand(self, text: str) -> str:
         if "$" not in text:
@@ -89,8 +101,11 @@ class Scope:
                     start = match.end()
         yield text[start:]
 
+    def _named(self, path: str) -> str | None:
+        return self.named[path] if path in self.named else self.computed(path)
+
     def _dotted(self, path: str) -> str | None:
-        if (value := self.named.get(_ALIASES.get(path, path))) is not None:
+        if (value := self._named(_ALIASES.get(path, path))) is not None:
             return value
         if path.startswith("env."):
             return self.variables.get(path[4:])
@@ -99,7 +114,7 @@ class Scope:
             return None
         # The longest known prefix holds JSON, and the rest of the path leads into it.
         for cut in reversed([mark.start() for mark in re.finditer(r"[.\[]", path)]):
-            document = self.named.get(path[:cut], self.variables.get(path[:cut]))
+            document = self._named(path[:cut]) or self.variables.get(path[:cut])
             if document is not None:
                 try:
                     return as_text(select(json.loads(document), path[cut:]))

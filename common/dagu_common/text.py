@@ -61,7 +61,11 @@ def format_size(size: int) -> str:
 
 @lru_cache(maxsize=1024)
 def snake_case(key: str) -> str:
-    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", key).lower() if key[:1].islower() else key
+    return (
+        re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", key).lower()
+        if key[:1].islower()
+        else key
+    )
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

@@ -161,7 +161,9 @@ class _Builder:
         if depth > MAX_DEPTH:
             raise InvalidError(f"{mark}: nesting is deeper than the limit of {MAX_DEPTH}")
         if self._nodes > MAX_NODES:
-            raise InvalidError(f"{mark}: with aliases expanded the file passes the limit of {MAX_NODES:,} nodes")
+            raise InvalidError(
+                f"{mark}: with aliases expanded the file passes the limit of {MAX_NODES:,} nodes"
+            )
         if self._characters > MAX_CHARACTERS:
             raise InvalidError(f"{mark}: with aliases expanded the file passes the limit of 32 MiB of text")
 
@@ -177,7 +179,9 @@ class _Builder:
         while not isinstance(event := next(self._events), yaml.MappingEndEvent):
             key, value = self._node(event, depth), self._node(next(self._events), depth)
             if not isinstance(key, Text):
-                raise InvalidError(f"{mark_of(key, mark)}: a key must be text; if this is one value, quote it")
+                raise InvalidError(
+                    f"{mark_of(key, mark)}: a key must be text; if this is one value, quote it"
+                )
             if key == "<<" and key.plain:
                 for other in value if isinstance(value, Seq) else [value]:
                     if not isinstance(other, Map):

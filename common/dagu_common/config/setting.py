@@ -2,6 +2,7 @@
 
 from typing import Any, Generic, Self, TypeVar, overload
 
+from dagu_common.clock import format_duration
 from dagu_common.config.kinds import Kind
 
 T = TypeVar("T")
@@ -35,12 +36,22 @@ class Setting(Generic[T]):
     @overload
     def __get__(self, config: object, owner: type) -> T: ...
     def __get__(self, config: Any, owner: type) -> Self | T:
-        if config is None:
-            return self
+        return self if config is None else self.value_in(config)
+
+    def value_in(self, config: Any) -> T:
         if self.key not in config.values:
             config.values[self.key] = self.kind.parse(self.default.format_map(config.homes))
         value: T = config.values[self.key]
         return value
+
+    def shown(self, config: Any) -> object:
+        """The value as `dagu config` prints it."""
+        value = self.value_in(config)
+        if self.secret and value:
+            return "*******"
+        if self.kind.name == "duration" and isinstance(value, int):
+            return format_duration(value)
+        return value if isinstance(value, int | tuple | dict) else str(value)
 
 
 def _variable(key: str) -> str:

@@ -82,14 +82,18 @@ class Config:
     )
     queues = Setting("queues.config", QUEUES, "", "Named queues: a list of `name` and `max_concurrency`.")
 
-    scheduler_port = Setting("scheduler.port", PORT, "8090", "The /health port of `dagu scheduler`; 0 is off.")
+    scheduler_port = Setting(
+        "scheduler.port", PORT, "8090", "The /health port of `dagu scheduler`; 0 is off."
+    )
     lease_stale = Setting(
         "scheduler.lock_stale_threshold",
         INTERVAL,
         "30s",
         "A standby takes over a lease this old. The holder renews it every 7/30 of this.",
     )
-    lease_retry = Setting("scheduler.lock_retry_interval", INTERVAL, "1s", "How often a standby checks the lease.")
+    lease_retry = Setting(
+        "scheduler.lock_retry_interval", INTERVAL, "1s", "How often a standby checks the lease."
+    )
     retry_window = Setting(
         "scheduler.retry_failure_window",
         DURATION,
@@ -97,7 +101,10 @@ class Config:
         "How long after its latest failure a run may be retried automatically; 0 turns that off.",
     )
     zombie_interval = Setting(
-        "scheduler.zombie_detection_interval", DURATION, "45s", "How often to look for dead local runs; 0 is off."
+        "scheduler.zombie_detection_interval",
+        DURATION,
+        "45s",
+        "How often to look for dead local runs; 0 is off.",
     )
     zombie_checks = Setting(
         "scheduler.failure_threshold", integer(1), "3", "Stale checks in a row before a local run is failed."
@@ -124,7 +131,9 @@ class Config:
         deprecated_key="scheduler.stale_threshold",
     )
 
-    coordinator_enabled = Setting("coordinator.enabled", BOOLEAN, "true", "Whether `start-all` accepts workers.")
+    coordinator_enabled = Setting(
+        "coordinator.enabled", BOOLEAN, "true", "Whether `start-all` accepts workers."
+    )
     coordinator_host = Setting("coordinator.host", TEXT, "127.0.0.1", "The address that gRPC listens on.")
     coordinator_port = Setting("coordinator.port", integer(1, 65535), "50055", "The gRPC port.")
     coordinator_advertise = Setting(
@@ -145,10 +154,15 @@ class Config:
         "worker.coordinators", WORDS, "127.0.0.1:50055", "The host:port addresses of coordinators."
     )
     worker_labels = Setting("worker.labels", LABELS, "", "Labels for `worker_selector` to match.")
-    worker_slots = Setting("worker.max_active_runs", integer(1), "100", "How many runs a worker takes at once.")
+    worker_slots = Setting(
+        "worker.max_active_runs", integer(1), "100", "How many runs a worker takes at once."
+    )
     worker_health_port = Setting("worker.health_port", PORT, "8092", "The worker's /health port; 0 is off.")
     drain_timeout = Setting(
-        "worker.drain_timeout", DURATION, "60s", "How long runs may go on after SIGTERM before they are stopped."
+        "worker.drain_timeout",
+        DURATION,
+        "60s",
+        "How long runs may go on after SIGTERM before they are stopped.",
     )
     max_log_size = Setting("worker.max_log_size", SIZE, "1GiB", "The most kept of one stream of one step.")
     max_spool_size = Setting("worker.max_spool_size", SIZE, "10GiB", "The most undelivered log data kept.")
@@ -159,13 +173,18 @@ class Config:
         "worker.postgres_pool.max_idle_conns", integer(0), "5", "Idle connections kept for each DSN."
     )
     pool_lifetime = Setting(
-        "worker.postgres_pool.conn_max_lifetime", DURATION, "300", "The age at which one is retired; 0 is never."
+        "worker.postgres_pool.conn_max_lifetime",
+        DURATION,
+        "300",
+        "The age at which one is retired; 0 is never.",
     )
     pool_idle_time = Setting(
         "worker.postgres_pool.conn_max_idle_time", DURATION, "60", "How long one may lie idle; 0 is for ever."
     )
 
-    peer_insecure = Setting("peer.insecure", BOOLEAN, "true", "Plain gRPC. False, or any TLS file, turns TLS on.")
+    peer_insecure = Setting(
+        "peer.insecure", BOOLEAN, "true", "Plain gRPC. False, or any TLS file, turns TLS on."
+    )
     peer_cert_file = Setting("peer.cert_file", PATH, "", "This process's certificate chain, in PEM.")
     peer_key_file = Setting("peer.key_file", PATH, "", "The key of that certificate.")
     peer_ca_file = Setting(
@@ -177,10 +196,14 @@ class Config:
     peer_token = Setting("peer.token", TEXT, "", "A secret that workers must present.", secret=True)
 
     host = Setting("host", TEXT, "127.0.0.1", "The address of the web UI and API.", flags=("--host", "-s"))
-    port = Setting("port", integer(1, 65535), "8080", "The port of the web UI and API.", flags=("--port", "-p"))
+    port = Setting(
+        "port", integer(1, 65535), "8080", "The port of the web UI and API.", flags=("--port", "-p")
+    )
     base_path = Setting("base_path", TEXT, "", "A URL prefix, such as /dagu, for use behind a proxy.")
     headless = Setting("headless", BOOLEAN, "false", "Serve the API without the web UI.")
-    tls_cert_file = Setting("tls.cert_file", PATH, "", "A certificate for HTTPS.", variables=("DAGU_CERT_FILE",))
+    tls_cert_file = Setting(
+        "tls.cert_file", PATH, "", "A certificate for HTTPS.", variables=("DAGU_CERT_FILE",)
+    )
     tls_key_file = Setting("tls.key_file", PATH, "", "The key for HTTPS.", variables=("DAGU_KEY_FILE",))
     auth_mode = Setting("auth.mode", TEXT, "", "`basic` always asks for credentials and `none` never does.")
     auth_username = Setting("auth.basic.username", TEXT, "", "The user name for HTTP basic authentication.")

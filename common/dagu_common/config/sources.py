@@ -13,7 +13,11 @@ _Found = dict[str, tuple[Any, str]]  # By key: the value as written, and where.
 
 
 def load_config(
-    flags: Mapping[str, str] | None = None, environ: Mapping[str, str] = os.environ, *, home: str = "", file: str = ""
+    flags: Mapping[str, str] | None = None,
+    environ: Mapping[str, str] = os.environ,
+    *,
+    home: str = "",
+    file: str = "",
 ) -> Config:
     """`flags` are keyed like the config file. `home` and `file` override DAGU_HOME and DAGU_CONFIG."""
     config = Config(_homes(home or environ.get("DAGU_HOME", ""), environ))
@@ -22,7 +26,11 @@ def load_config(
     found = _read_file(config.file, config.warnings) if file or os.path.exists(config.file) else {}
     for setting in Config.settings():
         candidates = [
-            *([(setting.flags[0], flags[setting.key], setting.flags[0])] if flags and setting.key in flags else []),
+            *(
+                [(setting.flags[0], flags[setting.key], setting.flags[0])]
+                if flags and setting.key in flags
+                else []
+            ),
             *((name, environ[name], name) for name in setting.variables if environ.get(name)),
             *((key, *found[key]) for key in setting.keys if key in found),
         ]

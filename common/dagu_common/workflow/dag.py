@@ -53,7 +53,9 @@ def _consts(value: Any) -> dict[str, str]:
     for ((name, text),) in (item.items() for item in value):
         if not IDENTIFIER.fullmatch(name) or f"consts.{name}" in consts:
             raise ValueError(f'"{name}" must be new, start with a letter and hold only letters, digits and _')
-        if not isinstance(text, str) or (getattr(text, "plain", False) and re.fullmatch(r"(?i)[-+]?\.(inf|nan)", text)):
+        if not isinstance(text, str) or (
+            getattr(text, "plain", False) and re.fullmatch(r"(?i)[-+]?\.(inf|nan)", text)
+        ):
             raise ValueError(f'"{name}" must be text, a finite number or a boolean')
         parts = []
         for piece in Scope(named=consts).pieces(text, variables=False):
@@ -75,7 +77,9 @@ class Secret(Node):
     @model_validator(mode="after")
     def _is_supported(self) -> Self:
         if self.provider not in ("env", "file"):
-            verdict = "dagu-py does not support the" if self.provider.startswith(_PROVIDERS) else "there is no"
+            verdict = (
+                "dagu-py does not support the" if self.provider.startswith(_PROVIDERS) else "there is no"
+            )
             raise ValueError(f'{verdict} secret provider "{self.provider}"; use env or file')
         if _RESERVED.fullmatch(self.name):
             raise ValueError(f'the secret name "{self.name}" is reserved')
@@ -140,7 +144,9 @@ class Dag(Node):
     group: str = ""
     labels: Annotated[tuple[str, ...], shaped(_labels, str | list[Any] | dict[str, Any])] = ()
 
-    schedule: Annotated[Schedule | None, shaped(lambda value: value, str | list[str | Entry] | Entry | Schedule)] = None
+    schedule: Annotated[
+        Schedule | None, shaped(lambda value: value, str | list[str | Entry] | Entry | Schedule)
+    ] = None
     catchup_window: Duration = 0
     overlap_policy: Literal["skip", "all", "latest"] = "skip"
     skip_if_successful: bool = False
@@ -169,7 +175,9 @@ class Dag(Node):
     max_output_size: Count = 1 << 20
 
     type: Literal["graph", "chain"] | None = None
-    steps: Annotated[tuple[Step, ...], shaped(lambda value: value, list[str | Step | list[str | Step]] | dict[str, Step])]
+    steps: Annotated[
+        tuple[Step, ...], shaped(lambda value: value, list[str | Step | list[str | Step]] | dict[str, Step])
+    ]
     defaults: Defaults | None = None  # Already applied to the steps.
     handler_on: Handlers | None = None
     preconditions: Conditions = ()

@@ -14,7 +14,9 @@ MAX_FILE_BYTES = 2 << 20
 SUFFIXES = (".yaml", ".yml")
 
 
-def freeze(path: str, source: str, base: str, *, name: str = "", document: str = "", child: bool = False) -> pb.Definition:
+def freeze(
+    path: str, source: str, base: str, *, name: str = "", document: str = "", child: bool = False
+) -> pb.Definition:
     """`name` overrides the DAG's own, and `document` picks a later document of the file."""
     definition = pb.Definition(
         name=name, path=shorten(path, 4096), source=source, base=base, document=document, child=child

@@ -71,7 +71,9 @@ class Node(BaseModel):
         problems = info.context or Problems("")
         node = own_keys(value, problems, cls.renames)
         node.mark = mark_of(given)
-        known = [field.alias or name for name, field in cls.model_fields.items() if name[-1] != "_" or field.alias]
+        known = [
+            field.alias or name for name, field in cls.model_fields.items() if name[-1] != "_" or field.alias
+        ]
         for key in [key for key in node if key not in known]:
             del node[key]
             if key in cls.lacking:
@@ -86,7 +88,9 @@ class Node(BaseModel):
 N = TypeVar("N", bound=Node)
 
 
-def read(model: type[N], node: Any, problems: Problems, excuse: Callable[[Any], bool] | None = None) -> N | None:
+def read(
+    model: type[N], node: Any, problems: Problems, excuse: Callable[[Any], bool] | None = None
+) -> N | None:
     """Validate a node, recording what is wrong with it, apart from values that `excuse` accepts."""
     try:
         return model.model_validate(node, context=problems)
@@ -113,7 +117,9 @@ def _describe(details: ErrorDetails) -> tuple[str, str]:
     if kind == "value_error":
         reason = details["msg"].removeprefix("Value error, ")
         return (f'invalid "{key}"', f": {reason}") if key else (reason, "")
-    expected = _EXPECTED.get(kind.partition("_")[0]) if kind.endswith(("_type", "_parsing", "_float")) else None
+    expected = (
+        _EXPECTED.get(kind.partition("_")[0]) if kind.endswith(("_type", "_parsing", "_float")) else None
+    )
     reason = f"expected {expected}" if expected else details["msg"].replace("Input should be", "expected")
     if kind.endswith("too_short"):
         return f'"{key}"', " must not be empty"
@@ -202,7 +208,9 @@ Count = Annotated[int, Field(ge=0, le=1_000_000_000)]
 Duration = Annotated[int, shaped(_duration, str)]  # Milliseconds.
 Json = Annotated[Any, shaped(typed)]
 Texts = Annotated[tuple[str, ...], shaped(listed, str | list[str])]
-Words = Annotated[tuple[str, ...], shaped(lambda v: shlex.split(v) if isinstance(v, str) else v, str | list[str])]
+Words = Annotated[
+    tuple[str, ...], shaped(lambda v: shlex.split(v) if isinstance(v, str) else v, str | list[str])
+]
 ExitCodes = Annotated[tuple[int, ...], shaped(listed, int | list[int])]
 Env = Annotated[tuple[tuple[str, str], ...], shaped(_pairs, dict[str, Any] | list[str | dict[str, Any]])]
 SignalName = Annotated[str, shaped(_signal, str)]

@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 from dagu_common.errors import InvalidError
 from dagu_common.references import as_text
@@ -26,9 +26,12 @@ def load_schema(schema: Any, dag_path: str) -> Any:
         except (ValueError, RecursionError) as error:
             raise InvalidError(f"{path} is not valid JSON: {error}") from None
     try:
-        if not (isinstance(schema, bool) or (isinstance(schema, dict) and isinstance(schema.get("$schema", ""), str))):
+        if not (
+            isinstance(schema, bool)
+            or (isinstance(schema, dict) and isinstance(schema.get("$schema", ""), str))
+        ):
             raise SchemaError("expected an object")
-        validators.validator_for(schema, Draft202012Validator).check_schema(schema)
+        validators.validator_for(schema, Draft202012Validator).check_schema(cast(Any, schema))
     except SchemaError as error:
         raise InvalidError(f"invalid JSON Schema: {shorten(error.message, 200)}") from None
     return schema
@@ -56,13 +59,19 @@ def bind_params(schema: Any, values: Mapping[str, str]) -> dict[str, str]:
         raise InvalidError("this DAG's parameters follow a JSON Schema, so pass them as NAME=value")
     declared = schema.get("properties", {}) if isinstance(schema, dict) else {}
     rules = {name: rule for name, rule in declared.items() if isinstance(rule, dict)}
-    bound = {name: as_text(rule["default"]) for name, rule in rules.items() if "default" in rule} | dict(values)
-    check(schema, {name: _read(text, rules.get(name, {})) for name, text in bound.items()}, "invalid parameters")
+    bound = {name: as_text(rule["default"]) for name, rule in rules.items() if "default" in rule} | dict(
+        values
+    )
+    check(
+        schema, {name: _read(text, rules.get(name, {})) for name, text in bound.items()}, "invalid parameters"
+    )
     return bound
 
 
 def _read(text: str, rule: dict[str, Any]) -> Any:
-    kinds = rule.get("type") or ("string" if not rule.keys() & {"$ref", "enum", "oneOf", "anyOf", "const"} else "")
+    kinds = rule.get("type") or (
+        "string" if not rule.keys() & {"$ref", "enum", "oneOf", "anyOf", "const"} else ""
+    )
     if "string" not in kinds and text not in rule.get("enum", ()):
         with suppress(ValueError, RecursionError):
             return json.loads(text)

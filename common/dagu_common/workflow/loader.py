@@ -1,8 +1,9 @@
 """From a definition's text to a Dag, or to a list of located errors."""
 
 import threading
-from collections import OrderedDict
+from collections import deque
 from typing import Any
+from weakref import WeakValueDictionary
 
 from dagu_common import yamltree
 from dagu_common.proto import worker_pb2 as pb
@@ -17,38 +18,43 @@ from dagu_common.workflow.translate import DAG_RENAMES, HANDLER_RENAMES, is_curr
 from dagu_common.yamltree import Map, map_at, mark_of
 
 BASE_FILE = "base.yaml"
-_CACHED_BYTES = 4 << 20  # Of source text. The models are some twenty times that.
+_RECENT_BYTES = 512 << 10  # Of source text. The models are some twenty times that.
 _APPENDED = ("env",)
 _MERGED = {"handler_on": HANDLER_RENAMES, "smtp": {}, "error_mail": {}, "info_mail": {}, "mail_on": {}}
 _RETENTION = {"hist_retention_days", "hist_retention_runs"}
 
 
+class Documents(dict[str, Dag]):
+    """Every DAG in a file: the first under "", and the later ones under their names."""
+
+
 class Loader:
+    """A definition is parsed again only if it is not recent and nobody holds its documents."""
+
     def __init__(self, actions: Actions) -> None:
         self._actions = actions
-        self._cache: OrderedDict[str, tuple[dict[str, Dag], int]] = OrderedDict()
-        self._cached_bytes = 0
+        self._loaded: WeakValueDictionary[str, Documents] = WeakValueDictionary()
+        self._recent: deque[tuple[Documents, int]] = deque()
+        self._recent_bytes = 0
         self._lock = threading.Lock()
 
     def load(self, definition: pb.Definition) -> Dag:
         return self.documents(definition)[definition.document]
 
-    def documents(self, definition: pb.Definition) -> dict[str, Dag]:
-        """Every DAG in the file: the first under "", and the later ones under their names."""
+    def documents(self, definition: pb.Definition) -> Documents:
+        if (documents := self._loaded.get(definition.hash)) is not None:
+            return documents
+        documents, size = _load(definition, self._actions), definition.ByteSize()
         with self._lock:
-            if definition.hash in self._cache:
-                self._cache.move_to_end(definition.hash)
-                return self._cache[definition.hash][0]
-        dags, size = _load(definition, self._actions), len(definition.source) + len(definition.base) + 200
-        with self._lock:
-            self._cached_bytes += 0 if definition.hash in self._cache else size
-            self._cache[definition.hash] = (dags, size)
-            while self._cached_bytes > _CACHED_BYTES and len(self._cache) > 1:
-                self._cached_bytes -= self._cache.popitem(last=False)[1][1]
-        return dags
+            self._loaded[definition.hash] = documents
+            self._recent.append((documents, size))
+            self._recent_bytes += size
+            while self._recent_bytes > _RECENT_BYTES and len(self._recent) > 8:
+                self._recent_bytes -= self._recent.popleft()[1]
+        return documents
 
 
-def _load(definition: pb.Definition, actions: Actions) -> dict[str, Dag]:
+def _load(definition: pb.Definition, actions: Actions) -> Documents:
     problems = Problems(definition.path)
     documents = _documents(definition.source, definition.path, problems)
     bases = _documents(definition.base, BASE_FILE, problems)
@@ -63,12 +69,14 @@ def _load(definition: pb.Definition, actions: Actions) -> dict[str, Dag]:
                 problems.add(document, 'a document after the first needs a "name"')
             elif index and any(name == other.get("name") for other in documents[:index]):
                 problems.add(name, f'two documents are named "{name}"')
-            merged = _inherit(bases[0] if bases else map_at(document.mark), document, definition.child, problems)
+            merged = _inherit(
+                bases[0] if bases else map_at(document.mark), document, definition.child, problems
+            )
             if not index:
                 merged["name"] = definition.name or name or stem(definition.path)
             dags[str(name) if index else ""] = _build(merged, classic, actions, problems)
     problems.check()
-    return dags
+    return Documents(dags)
 
 
 def _documents(source: str, file: str, problems: Problems) -> list[Map]:
@@ -79,7 +87,11 @@ def _documents(source: str, file: str, problems: Problems) -> list[Map]:
         if not isinstance(node, dict):
             problems.add(node, 'a document must be a map with "steps"' if node else "a document is empty")
     # As in Compose files, `x-` keys are a place for anchors.
-    maps = [map_at(node.mark, (item for item in node.items() if item[0][:2] != "x-")) for node in nodes if isinstance(node, Map)]
+    maps = [
+        map_at(node.mark, (item for item in node.items() if item[0][:2] != "x-"))
+        for node in nodes
+        if isinstance(node, Map)
+    ]
     return [own_keys(node, problems, DAG_RENAMES) for node in maps]
 
 
@@ -90,7 +102,12 @@ def _every_step(document: Map) -> list[Any]:
 
 def _inherit(base: Map, document: Map, child: bool, problems: Problems) -> Map:
     """The document over base.yaml. A key replaces the base's, apart from the few that combine."""
-    dropped = {"name", "steps", *(["handler_on"] if child else []), *(_RETENTION if document.keys() & _RETENTION else [])}
+    dropped = {
+        "name",
+        "steps",
+        *(["handler_on"] if child else []),
+        *(_RETENTION if document.keys() & _RETENTION else []),
+    }
     merged = map_at(document.mark, document.items())
     for key, inherited in base.items():
         if key in dropped:
@@ -116,7 +133,11 @@ def _build(node: Map, classic: bool, actions: Actions, problems: Problems) -> Da
     dag = read(Dag, node, problems)
     if dag and dag.shell[:1] == ("direct",) and any(step.run for step in dag.steps):
         problems.add(node["shell"], 'the shell "direct" cannot run shell text; use "action: exec"')
-    return dag.model_copy(update={"classic_": classic}) if dag else None
+    if dag and classic:
+        return dag.model_copy(
+            update={"classic_": True, "params": dag.params and dag.params.with_classic_defaults()}
+        )
+    return dag
 
 
 def _defaults(node: Map, problems: Problems) -> Map:

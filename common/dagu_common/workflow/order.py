@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable
 from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 from typing import Literal
 
 from dagu_common.text import did_you_mean
@@ -56,18 +57,22 @@ def link_steps(groups: list[list[Map]], names: dict[str, str], implied: Implied,
     position = {step["name"]: index for index, step in enumerate(steps)}
     looks_ahead = any(position.get(other, 0) > position[name] for name in edges for other in edges[name])
     if implied == "previous":
-        for above, group in zip(groups, groups[1:], strict=False):
+        for above, group in pairwise(groups):
             for step in group:
                 if "depends" not in step:
                     name, previous = step["name"], [other["name"] for other in above]
-                    edges[name] = [each for each in previous if not (looks_ahead and _reaches(edges, each, name))]
+                    edges[name] = [
+                        each for each in previous if not (looks_ahead and _reaches(edges, each, name))
+                    ]
     for step in steps:
         step["depends"] = edges[step["name"]]
     try:
         TopologicalSorter(edges).prepare()
     except CycleError as error:
         cycle = error.args[1][::-1]
-        problems.add(steps[position[cycle[0]]], f"these steps depend on each other in a cycle: {' -> '.join(cycle)}")
+        problems.add(
+            steps[position[cycle[0]]], f"these steps depend on each other in a cycle: {' -> '.join(cycle)}"
+        )
 
 
 def _written_depends(step: Map, names: dict[str, str], problems: Problems) -> list[str]:

@@ -84,7 +84,9 @@ class RunRetry(Node):
 
 
 class Repeat(Node):
-    repeat: Annotated[Literal["while", "until", "true", "false"], shaped(lambda value: value, bool | str)] | None = None
+    repeat: (
+        Annotated[Literal["while", "until", "true", "false"], shaped(lambda value: value, bool | str)] | None
+    ) = None
     interval_sec: LateNumber = "0"
     backoff: Factor = 1.0
     max_interval_sec: LateNumber = "0"

@@ -30,7 +30,9 @@ def _period(value: Any) -> int:
 
 
 def _window(value: Any) -> tuple[int, int]:
-    match = re.fullmatch(r" *([01]?[0-9]|2[0-3]):([0-5][0-9]) *- *([01]?[0-9]|2[0-3]|24(?=:00)):([0-5][0-9]) *", str(value))
+    match = re.fullmatch(
+        r" *([01]?[0-9]|2[0-3]):([0-5][0-9]) *- *([01]?[0-9]|2[0-3]|24(?=:00)):([0-5][0-9]) *", str(value)
+    )
     if not match:
         raise ValueError(f'"{value}" is not a window such as "08:00-18:00"')
     start, end = int(match[1]) * 60 + int(match[2]), int(match[3]) * 60 + int(match[4])
@@ -40,7 +42,9 @@ def _window(value: Any) -> tuple[int, int]:
 
 
 def _weekdays(value: Any) -> list[int]:
-    numbers = {name: day for day in range(7) for name in (WEEKDAYS[day], _WEEKDAY_NAMES[day], str(day))} | {"7": 0}
+    numbers = {name: day for day in range(7) for name in (WEEKDAYS[day], _WEEKDAY_NAMES[day], str(day))} | {
+        "7": 0
+    }
     for word in listed(value):
         if str(word).lower() not in numbers:
             raise ValueError(f'"{word}" is not a weekday; use a name such as sunday, or 0 to 7')

@@ -125,7 +125,10 @@ class Parallel(Node):
         if not isinstance(self.items, str | list) or not self.items:
             raise ValueError('"items" must be a list or a reference to one, and not empty')
         for item in self.items if isinstance(self.items, list) else ():
-            if any(isinstance(each, dict | list | None) for each in (item.values() if isinstance(item, dict) else [item])):
+            if any(
+                isinstance(each, dict | list | None)
+                for each in (item.values() if isinstance(item, dict) else [item])
+            ):
                 raise ValueError("an item must be a single value or a flat map")
         return self
 
@@ -184,9 +187,7 @@ class Step(Defaults):
     stdout: Annotated[Redirect | None, shaped(lambda value: value, str | Redirect)] = None
     stderr: Annotated[Redirect | None, shaped(lambda value: value, str | Redirect)] = None
     log_output: LogOutput | None = None
-    output: Annotated[
-        dict[str, OutputField] | None, shaped(lambda value: value, str | dict[str, Any])
-    ] = None
+    output: Annotated[dict[str, OutputField] | None, shaped(lambda value: value, str | dict[str, Any])] = None
     variable: str = Field("", alias="output_variable")  # The name in `output: NAME`.
     outputs: Annotated[tuple[DeclaredOutput, ...], Field(min_length=1)] = ()
     output_schema: Json = None
@@ -207,5 +208,3 @@ class Step(Defaults):
             key = "parallel" if self.parallel else "worker_selector"
             raise ValueError(f'"{key}" needs a step that runs a child DAG (dag.run or dag.enqueue)')
         return self
-
-

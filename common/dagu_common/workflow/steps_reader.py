@@ -98,7 +98,12 @@ class StepsReader:
             self._problems.add(action, '"foreach" is a key, not an action')
         elif action in self._actions:
             # A value with a reference in it is checked when the step starts.
-            read(self._actions[action].options, options, self._problems, lambda v: isinstance(v, str) and "$" in v)
+            read(
+                self._actions[action].options,
+                options,
+                self._problems,
+                lambda v: isinstance(v, str) and "$" in v,
+            )
         elif feature := "remote actions" if "@" in action else _LACKING.get(action.partition(".")[0]):
             self._problems.unsupported(action, feature)
         else:

@@ -19,8 +19,8 @@ DAG_RENAMES = {
 }
 HANDLER_RENAMES = {"cancel": "abort"}
 STEP_RENAMES = {"dir": "working_dir", "precondition": "preconditions", "config": "with"}
-_OLD_KEYS = ("command", "script", "args", "exec", "type", "executor", "call", "params")
-_SHELL_KEYS = ("shell", "shell_args", "shell_packages")
+OLD_KEYS = ("command", "script", "args", "exec", "type", "executor", "call", "params")
+SHELL_KEYS = ("shell", "shell_args", "shell_packages")
 _SHELL_TYPES = ("", "command", "shell")
 
 
@@ -48,13 +48,13 @@ def translate_step(node: Any, problems: Problems) -> Map:
         step["with"] = map_at(step.mark)
     step["with"] = map_at(mark_of(step["with"], step.mark), step["with"].items())
     current = [key for key in step if key in ("run", "action", "foreach")]
-    old = {key: step.pop(key) for key in list(step) if key in _OLD_KEYS}
+    old = {key: step.pop(key) for key in list(step) if key in OLD_KEYS}
     if current and (clash := [*current[1:], *old]):
         problems.add(clash[0], f'"{clash[0]}" cannot be used with "{current[0]}"')
     elif not current:
         _translate_old(step, old, problems)
     step.setdefault("action", FOREACH if "foreach" in step else SHELL)
-    for key in [key for key in step if key in _SHELL_KEYS]:
+    for key in [key for key in step if key in SHELL_KEYS]:
         step["with"][key] = step.pop(key)
     return step
 
@@ -88,7 +88,9 @@ def _translate_old(step: Map, old: dict[str, Any], problems: Problems) -> None:
         step["action"] = f"{kind}.{'import' if 'import' in step['with'] else 'query'}"
         _move(old, step["with"], {"command": "query", "script": "query"})
     else:
-        step["action"] = text_at(mark_of(executor, step.mark), {"mail": "mail.send", "log": "log.write"}.get(kind, kind))
+        step["action"] = text_at(
+            mark_of(executor, step.mark), {"mail": "mail.send", "log": "log.write"}.get(kind, kind)
+        )
         old = old if kind == "mail" else {}
     for key in old:
         problems.add(key, f'"{key}" has no meaning')
@@ -109,7 +111,9 @@ def _translate_shell(step: Map, old: dict[str, Any]) -> None:
         step["with"].update(command=words[0], args=words[1:])
         return
     if isinstance(command, str) and "args" in old:
-        arguments = [f'"{word}"' if "$" in word else shlex.quote(word) for word in map(str, listed(old.pop("args")))]
+        arguments = [
+            f'"{word}"' if "$" in word else shlex.quote(word) for word in map(str, listed(old.pop("args")))
+        ]
         command = text_at(mark_of(command), " ".join([command, *arguments]))
     if isinstance(script, str):
         step["run"] = text_at(mark_of(script), script if "\n" in script else f"{script}\n")

@@ -1,0 +1,90 @@
+"""Parameters as callers pass them: a map of text, in which positional ones have the keys "1", "2"."""
+
+import json
+import re
+from collections.abc import Iterable, Iterator, Mapping
+
+from dagu_common.errors import InvalidError
+from dagu_common.references import as_text
+from dagu_common.text import shorten, to_bytes
+
+MAX_BYTES = 1 << 20
+KEY = r"[A-Za-z_][\w.-]*+"
+_TOKEN = re.compile(
+    rf"""(?:({KEY})=)?(?:"((?:[^"\\]|\\.)*+)"(?!\S)|'([^']*+)'(?!\S)|((?:`[^`]*+`|\S)*+))""", re.DOTALL
+)
+NAMED = re.compile(rf"({KEY})=(.*)", re.DOTALL)
+Pair = tuple[str | None, str]
+
+
+def check_transportable(values: Mapping[str, str]) -> None:
+    size = 0
+    for name, value in values.items():
+        if not name or "=" in name or re.search("[\0\ud800-\udfff]", name + value):
+            raise InvalidError(
+                f'parameter "{shorten(name, 60)}" needs a name without "=", and UTF-8 text without NUL'
+            )
+        size += len(to_bytes(name + value))
+    if size > MAX_BYTES:
+        raise InvalidError("the parameters are larger than the limit of 1 MiB")
+
+
+def parse_params(text: str) -> dict[str, str]:
+    """`A=1 B="two words" positional`, or a JSON object or array."""
+    return numbered(json_pairs(text) or split_params(text)) if text.strip() not in ("{}", "[]") else {}
+
+
+def parse_arguments(arguments: Iterable[str]) -> dict[str, str]:
+    """Command-line arguments. Each is one parameter, whatever it holds, unless it is JSON."""
+    return numbered(pair for argument in arguments for pair in json_pairs(argument) or [_pair(argument)])
+
+
+def format_params(values: Mapping[str, str]) -> str:
+    """The form that `parse_params` reads back."""
+
+    def quoted(value: str) -> str:
+        return (
+            value if re.fullmatch(r"[\w.,:/@%+-]+", value) else '"' + re.sub(r'(["\\])', r"\\\1", value) + '"'
+        )
+
+    return " ".join(
+        quoted(value) if name.isdecimal() else f"{name}={quoted(value)}" for name, value in values.items()
+    )
+
+
+def split_params(text: str) -> Iterator[Pair]:
+    for token in _TOKEN.finditer(text):
+        if token[0]:
+            name, double, single, bare = token.groups()
+            yield name, re.sub(r'\\(["\\])', r"\1", double) if double is not None else single or bare or ""
+
+
+def numbered(pairs: Iterable[Pair]) -> dict[str, str]:
+    values, position = {}, 0
+    for name, value in pairs:
+        position += name is None
+        values[str(position) if name is None else name] = value
+    return values
+
+
+def _pair(argument: str) -> Pair:
+    named = NAMED.fullmatch(argument)
+    return (named[1], named[2]) if named else (None, argument)
+
+
+def json_pairs(text: str) -> list[Pair]:
+    if not text.lstrip().startswith(("{", "[")):
+        return []
+    try:
+        data = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        if re.match(r'\s*\{\s*"', text):
+            raise InvalidError(f"the parameters are not valid JSON: {error}") from None
+        return []
+    pairs: list[Pair] = []
+    for item in data if isinstance(data, list) else [data]:
+        if isinstance(item, dict):
+            pairs.extend((name, as_text(value)) for name, value in item.items() if value is not None)
+        else:
+            pairs.append(_pair(as_text(item)))
+    return pairs

@@ -1,0 +1,211 @@
+"""One attempt from its task to its final status: set-up, steps, handlers, clean-up.
+
+Stopping is cancellation of the attempt's own task, which reaches whatever it is waiting for.
+"""
+
+import asyncio
+import os
+from collections.abc import Awaitable
+from contextlib import suppress
+from dataclasses import replace
+
+from dagu_common import clock, logfmt
+from dagu_common.errors import DaguError
+from dagu_common.paths import run_directory
+from dagu_common.proto import worker_pb2 as pb
+from dagu_common.states import State
+from dagu_common.status import all_steps, run_log
+from dagu_common.text import shorten
+from dagu_worker.engine import mail
+from dagu_worker.engine.conditions import first_unmet
+from dagu_worker.engine.environment import Environment, run_context, usable_directory
+from dagu_worker.engine.flow import Flow
+from dagu_worker.engine.graph import Passage
+from dagu_worker.engine.host import Host
+from dagu_worker.engine.outputs import Output
+from dagu_worker.engine.place import Place, remove_file
+from dagu_worker.engine.run import MAX_ERROR_BYTES, Run
+from dagu_worker.engine.step import StepRunner
+from dagu_worker.link.link import Link
+from dagu_worker.link.outbox import Delivery
+from dagu_worker.link.spool import remove_tree
+
+Outcome = tuple[pb.State, str]
+_SUCCESSFUL = (pb.SUCCEEDED, pb.PARTIALLY_SUCCEEDED)
+
+
+class Attempt:
+    def __init__(self, host: Host, task: pb.Task, link: Link, delivery: Delivery) -> None:
+        self._host, self._task, self._link, self._delivery = host, task, link, delivery
+        self._status = delivery.status
+        self._stopped: Outcome | None = None
+        self._cancellable: asyncio.Task[object] | None = None
+        self._no_handlers = False
+        self._halted = False
+        self._work_dir = ""
+        self._log_file = host.spool.new_path("run.log")
+
+    def stop(self, reason: str, *, fenced: bool = False, failed: bool = False) -> None:
+        """Stop the steps and go on to the handlers. Stopping again stops a handler."""
+        if self._no_handlers:
+            return
+        self._no_handlers = fenced
+        self._stopped = self._stopped or (pb.FAILED if failed else pb.ABORTED, reason)
+        if self._cancellable:
+            self._cancellable.cancel()
+
+    def halt(self, reason: str) -> None:
+        self._halted, self._no_handlers = True, False
+        self.stop(reason, fenced=True, failed=True)
+
+    async def run(self) -> None:
+        status = self._status
+        status.started_at = clock.now()
+        try:
+            state, error = await self._run_whole()
+        except DaguError as fault:
+            state, error = pb.FAILED, str(fault)
+        except Exception as fault:  # noqa: BLE001 - whatever happens, the attempt must end and be reported
+            logfmt.bug("An attempt raised an unexpected error", run_id=self._task.run_id)
+            state, error = pb.FAILED, f"internal error: {type(fault).__name__}"
+        await self._clean_up(keep=self._host.local and state not in _SUCCESSFUL)
+        status.state, status.error, status.finished_at = (
+            state,
+            shorten(error, 2 * MAX_ERROR_BYTES),
+            clock.now(),
+        )
+        self._delivery.finish()
+
+    async def _run_whole(self) -> Outcome:
+        host, task = self._host, self._task
+        dag = host.loader.load(task.definition)
+        self._delivery.dag = dag.name
+        self._run = Run(host, task, dag, self._link, self._delivery)
+        self._flow = self._resume()
+        self._work_dir = self._make_work_dir()
+        context = run_context(task, dag, self._status.started_at, self._work_dir, self._log_file)
+        self._environment = Environment(
+            host, task, dag, context, lambda: 0 if self._halted else dag.max_clean_up_time_sec
+        )
+        state, error = self._stopped or await self._stoppable(self._run_steps_in_time())
+        if task.handlers_only:
+            state, error = pb.FAILED, task.previous_status.error
+        error = self._run.explain(error) if error else ""
+        for step in all_steps(self._status):
+            if step.state == pb.ABORTED and not step.error:
+                step.state, step.error = pb.FAILED if state == pb.FAILED else pb.ABORTED, error
+        return await self._conclude(state, error)
+
+    def _resume(self) -> Flow:
+        task, steps = self._task, self._run.dag.steps
+        statuses = [self._status.steps.add(name=step.name) for step in steps]
+        flow = Flow(self._run, steps, statuses, reported=True)
+        previous = {status.name: status for status in task.previous_status.steps}
+        for index, status in enumerate(statuses):
+            before = previous.get(status.name, status)
+            if task.handlers_only or (
+                status.name != task.only_step if task.only_step else before.state in _SUCCESSFUL
+            ):
+                if before is not status:
+                    status.CopyFrom(before)
+                flow.keep(index)
+        return flow
+
+    def _make_work_dir(self) -> str:
+        if self._host.local:
+            return usable_directory(
+                run_directory(self._host.config.work_dir, self._run.dag.name, self._task.run_id)
+            )
+        return usable_directory(self._host.spool.new_path("work"))
+
+    async def _stoppable(self, work: Awaitable[Outcome]) -> Outcome:
+        task = self._cancellable = asyncio.current_task()
+        try:
+            return await work
+        except DaguError as error:
+            return pb.FAILED, str(error)
+        except asyncio.CancelledError:
+            if not self._stopped:
+                raise
+            return self._stopped
+        finally:
+            self._cancellable = None
+            while task and self._stopped and task.cancelling():
+                task.uncancel()
+
+    async def _run_steps_in_time(self) -> Outcome:
+        seconds = self._run.dag.timeout_sec
+        if not seconds:
+            return await self._run_steps()
+        try:
+            async with asyncio.timeout(seconds):
+                return await self._run_steps()
+        except TimeoutError:
+            return pb.FAILED, f"the run timed out after {seconds:g}s"
+
+    async def _run_steps(self) -> Outcome:
+        run, environment = self._run, self._environment
+        await environment.build(run.secrets)
+        place = environment.place
+        computed = [Output(pb.Value.VARIABLE, name, value) for name, value in environment.computed.items()]
+        self._status.params.extend(run.seal(computed))
+        if self._task.handlers_only:
+            self._flow.restore_outputs()
+            return pb.FAILED, ""
+        if run.mentions_log_files:
+            self._write_run_log()
+        if run.dag.delay_sec:
+            self._delivery.changed()
+            await asyncio.sleep(run.dag.delay_sec)
+        if run.dag.preconditions and (unmet := await first_unmet(run.dag.preconditions, place)):
+            return pb.ABORTED, unmet
+        state, error = await self._run_handler("init", place, pb.RUNNING)
+        if state == pb.FAILED:
+            return pb.ABORTED, error
+        await self._flow.run(place, run.dag.max_active_steps)
+        return self._flow.outcome()
+
+    async def _conclude(self, state: pb.State, error: str) -> Outcome:
+        """Run the handlers for an outcome. One that fails turns a success into a failure."""
+        dag = self._run.dag
+        if self._no_handlers or not (dag.handler_on or dag.mail_on):
+            return state, error
+        place = self._flow.place_after(self._environment.place, declared=False)
+        event = "success" if state in _SUCCESSFUL else "failure" if state == pb.FAILED else "abort"
+        for each in ("exit",) if event == "failure" and self._task.will_retry else (event, "exit"):
+            if not self._no_handlers:
+                handled = await self._stoppable(self._run_handler(each, place, state))
+                if state in _SUCCESSFUL and handled[0] in (pb.FAILED, pb.ABORTED):
+                    state, error = handled
+        if dag.mail_on and not self._no_handlers and not (state == pb.FAILED and self._task.will_retry):
+            await mail.report_run(self._run, place, state, error)
+        return state, error
+
+    async def _run_handler(self, event: str, place: Place, state: pb.State) -> Outcome:
+        step = getattr(self._run.dag.handler_on, event, None)
+        if step is None:
+            return pb.SKIPPED, ""
+        self._write_run_log()
+        scope = replace(
+            place.scope,
+            variables={**place.scope.variables, "DAG_RUN_STATUS": State.of(state).value},
+            named={**place.scope.named, "context.run.status": State.of(state).value},
+        )
+        status = self._status.handlers.add(name=step.name)
+        self._delivery.changed(urgent=True)
+        if await StepRunner(self._run, step, status, replace(place, scope=scope)).run() is Passage.BLOCK:
+            return pb.FAILED, f"the {event} handler failed: {status.error}"
+        return pb.SUCCEEDED, ""
+
+    def _write_run_log(self) -> None:
+        with suppress(OSError), open(self._log_file, "w", encoding="utf-8") as file:
+            file.write(run_log(self._status))
+
+    async def _clean_up(self, *, keep: bool) -> None:
+        remove_file(self._log_file)
+        if self._work_dir:
+            try:
+                os.rmdir(self._work_dir)
+            except OSError:
+                if not keep:
+                    await asyncio.to_thread(remove_tree, self._work_dir)

@@ -1,0 +1,38 @@
+"""Checking preconditions and the conditions of repeat policies."""
+
+import re
+from collections.abc import Iterable
+
+from dagu_common.text import shorten
+from dagu_common.workflow.policies import Condition
+from dagu_worker.engine.place import Place, discard
+
+_TEST = re.compile(r"\s*(\[\[? .* \]\]?|test .*)\s*", re.DOTALL)
+
+
+async def first_unmet(conditions: Iterable[Condition], place: Place) -> str | None:
+    """Why the conditions are not all met, if they are not."""
+    for condition in conditions:
+        met, seen = await _check(condition, place)
+        if met == condition.negate:
+            text = shorten(condition.condition or condition.eval or "", 100)
+            return f"precondition not met: {text} {seen}{', and it is negated' if condition.negate else ''}"
+    return None
+
+
+async def _check(condition: Condition, place: Place) -> tuple[bool, str]:
+    text, expected = condition.condition or "", condition.expected
+    # A test prints nothing, so `expected: "true"` can only mean its exit status.
+    if expected is None or (expected in ("true", "false") and _TEST.fullmatch(text)):
+        status = await place.run(text, discard, None, script="\n" in text.strip())
+        return (status == 0) == (expected != "false"), f"exited with status {status}"
+    value = await (place.evaluate(condition.eval) if condition.eval else place.resolve(text))
+    lines = value.splitlines() or [""]
+    met = (
+        any(re.search(expected[3:], line) for line in lines)
+        if expected.startswith("re:")
+        else expected in lines
+    )
+    # A value is quoted whole or not at all: a cut through a secret would defeat the masking.
+    shown = f'"{value}"' if len(value) <= 200 else "a long value"
+    return met, f'is {shown}, expected "{expected}"'

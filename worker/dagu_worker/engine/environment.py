@@ -1,0 +1,220 @@
+"""A run's variables, directory and shell, put together when an attempt starts.
+
+From weakest to strongest: inherited variables, parameters, `env`, dotenv files, the run's own
+`DAG_*` variables, secrets. Parameters, `env` and dotenv paths may refer to one another, so `env`
+is first read without running anything, and again once the other two are known.
+"""
+
+import io
+import os
+import shlex
+import signal
+from collections import ChainMap
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+
+from dagu_common.clock import rfc3339
+from dagu_common.errors import explain
+from dagu_common.proto import worker_pb2 as pb
+from dagu_common.references import Scope, to_json
+from dagu_common.text import from_bytes, read_text
+from dagu_common.workflow.dag import Dag, Secret
+from dagu_worker.engine.failure import StepError
+from dagu_worker.engine.host import Host
+from dagu_worker.engine.masking import Secrets
+from dagu_worker.engine.place import Place
+from dagu_worker.engine.process import Stopping
+from dagu_worker.engine.shell import Shell
+
+_MAX_FILE_BYTES = 1 << 20
+_PROJECTIONS = {
+    "DAG_NAME": "context.dag.name",
+    "DAG_RUN_ID": "context.run.id",
+    "DAG_RUN_LOG_FILE": "context.paths.log_file",
+    "DAG_RUN_WORK_DIR": "context.paths.work_dir",
+    "DAG_RUN_SCHEDULED_TIME": "context.run.scheduled_at",
+    "DAG_PARAMS_JSON": "params",
+}
+
+
+def run_context(task: pb.Task, dag: Dag, started_at: int, work_dir: str, log_file: str) -> dict[str, str]:
+    context = {
+        "context.dag.name": dag.name,
+        "context.run.id": task.run_id,
+        "context.run.scheduled_at": rfc3339(task.scheduled_at) if task.scheduled_at else "",
+        "context.run.root_name": task.root_dag,
+        "context.run.root_id": task.root_run_id,
+        "context.attempt.id": str(task.attempt),
+        "context.attempt.started_at": rfc3339(started_at),
+        "context.trigger.type": task.trigger,
+        "context.paths.work_dir": work_dir,
+        "context.paths.log_file": log_file,
+    }
+    return {name: value for name, value in context.items() if value}
+
+
+class Environment:
+    def __init__(
+        self, host: Host, task: pb.Task, dag: Dag, context: dict[str, str], grace: Callable[[], float]
+    ) -> None:
+        self._host, self._task, self._dag = host, task, dag
+        self._named = {**dag.consts, **context}
+        declared = [param.name for param in dag.params.declared] if dag.params else []
+        self._params = {
+            name: task.params[name] for name in (*declared, *sorted(task.params)) if name in task.params
+        }
+        self.computed: dict[str, str] = {}  # Parameters that `eval` gave.
+        self._set_params({})
+        own = os.path.dirname(task.definition.path) if dag.classic_ and not task.root_run_id else ""
+        self._default_dir = own if own and os.path.isdir(own) else context["context.paths.work_dir"]
+        shell = Shell(
+            tuple(shlex.split(host.config.default_shell)) or (host.environ.get("SHELL") or "sh",), True
+        )
+        scope = Scope(self._variables({}, {}), self._named, quotes_protect=not dag.classic_)
+        # Usable as it stands, so that handlers can run even if `build` fails.
+        self.place = Place(
+            host, scope, self._default_dir, shell, Stopping(signal.SIGTERM, grace), dag.classic_
+        )
+
+    async def build(self, secrets: Secrets) -> None:
+        dag = self._dag
+        env = await self._read_env({}, run_commands=False)
+        self._settle(env, {})
+        dotenv = self._read_dotenv(env)
+        self._settle(env, dotenv)
+        if dag.env or dag.params:
+            await self._compute_params({**env, **dotenv})
+            env = await self._read_env(dotenv, run_commands=True)
+            self._settle(env, dotenv)
+        if dag.secrets:
+            values = {secret.name: self._read_secret(secret) for secret in dag.secrets}
+            for name, value in values.items():
+                secrets.add(name, value)
+            self.place = self.place.seeing({**self.place.scope.variables, **values})
+        if dag.working_dir:
+            self.place = replace(self.place, cwd=usable_directory(self._working_dir(self.place.scope)))
+
+    def _set_params(self, values: Mapping[str, str]) -> None:
+        self._params |= values
+        self._named |= {f"params.{name}": value for name, value in self._params.items()}
+        if self._params:
+            self._named["params"] = to_json(self._params)
+
+    def _variables(self, env: Mapping[str, str], dotenv: Mapping[str, str]) -> dict[str, str]:
+        own = {name: self._named[path] for name, path in _PROJECTIONS.items() if path in self._named}
+        return {**self._host.inherited, **self._params, **env, **dotenv, **self._task.variables, **own}
+
+    def _settle(self, env: Mapping[str, str], dotenv: Mapping[str, str]) -> None:
+        dag = self._dag
+        if not (env or dotenv or self.computed or dag.shell or dag.shell_args or dag.working_dir):
+            return
+        place = self.place.seeing(self._variables(env, dotenv))
+        if dag.shell or dag.shell_args:
+            program = dag.shell or self.place.shell.words[:1]
+            place = replace(
+                place, shell=Shell(tuple(map(place.scope.expand, (*program, *dag.shell_args))), True)
+            )
+        wanted = self._working_dir(place.scope) if dag.working_dir else ""
+        self.place = replace(place, cwd=wanted if os.path.isdir(wanted) else self._default_dir)
+
+    def _working_dir(self, scope: Scope) -> str:
+        path = os.path.expanduser(scope.expand(self._dag.working_dir))
+        return os.path.normpath(os.path.join(os.path.dirname(self._task.definition.path), path))
+
+    def _with_host(self, variables: Mapping[str, str]) -> Place:
+        """`env`, `eval` and dotenv paths may read the whole environment of this process."""
+        return self.place.seeing(ChainMap(dict(variables), self._host.environ))
+
+    async def _read_env(self, dotenv: Mapping[str, str], *, run_commands: bool) -> dict[str, str]:
+        env: dict[str, str] = {}
+        below = {**dotenv, **self._variables({}, {})} if self._dag.env else {}
+        for name, text in self._dag.env:
+            place = self._with_host({**below, **env})
+            env[name] = await place.resolve(text) if run_commands else place.scope.expand(text)
+            check_size(env)
+        return env
+
+    def _search(self, path: str) -> Iterator[str]:
+        """The existing files that a path may mean: in the working directory, then beside the DAG."""
+        bases = dict.fromkeys((self.place.cwd, os.path.dirname(self._task.definition.path)))
+        return filter(os.path.isfile, (os.path.join(base, os.path.expanduser(path)) for base in bases))
+
+    def _read_dotenv(self, env: Mapping[str, str]) -> dict[str, str]:
+        values: dict[str, str] = {}
+        for name in dict.fromkeys((".env", *self._dag.dotenv) if self._dag.dotenv else ()):
+            path = self._with_host(self._variables(env, values)).scope.expand(name) if "$" in name else name
+            if found := next(self._search(path), None):
+                values |= _parse_dotenv(found)
+        return values
+
+    async def _compute_params(self, env: Mapping[str, str]) -> None:
+        earlier = {
+            value.name: from_bytes(value.data)
+            for value in self._task.previous_status.params
+            if not value.secrets
+        }
+        for param in self._dag.params.declared if self._dag.params else ():
+            if param.name in self._task.params or not param.eval:
+                continue
+            try:
+                place = self._with_host(self._variables(env, {}))
+                value = (
+                    earlier[param.name]
+                    if param.name in earlier
+                    else await place.evaluate(param.eval, only_backticks=param.classic_)
+                )
+            except StepError as error:
+                if param.default is None:
+                    raise StepError(f'parameter "{param.name}": {error}') from None
+                value = param.default
+            try:
+                param.check(value)
+            except ValueError as error:
+                raise StepError(str(error)) from None
+            self.computed[param.name] = value
+            check_size(self.computed)
+            self._set_params({param.name: value})
+
+    def _read_secret(self, secret: Secret) -> str:
+        if secret.provider == "env":
+            value = self._with_host(self.place.scope.variables).scope.variables.get(secret.key)
+            if value is None:
+                raise StepError(f"secret {secret.name}: the variable {secret.key} is not set")
+            return value
+        try:
+            with open(next(self._search(secret.key), secret.key), "rb") as file:
+                return from_bytes(file.read(_MAX_FILE_BYTES))
+        except OSError as error:
+            raise StepError(f"secret {secret.name}: cannot read {explain(error)}") from None
+
+
+def usable_directory(path: str) -> str:
+    """A working directory is created if it is missing, unless its name shows an unresolved reference."""
+    if not os.path.isdir(path):
+        if "$" in path:
+            raise StepError(f"the working directory {path} does not exist")
+        try:
+            os.makedirs(path, exist_ok=True)
+        except OSError as error:
+            raise StepError(f"cannot use the working directory: {explain(error)}") from None
+    return path
+
+
+def check_size(variables: Mapping[str, str]) -> None:
+    """Values that refer to one another can double with each line."""
+    if sum(map(len, variables.values())) > 16 << 20:
+        raise StepError("the variables are larger than the limit of 16 MiB")
+
+
+def _parse_dotenv(path: str) -> dict[str, str]:
+    from dotenv import dotenv_values
+    from dotenv.parser import parse_stream
+
+    text = read_text(path, _MAX_FILE_BYTES)
+    for binding in parse_stream(io.StringIO(text)):
+        if binding.error or (binding.key and "=" in binding.key):
+            blank = len(binding.original.string) - len(binding.original.string.lstrip("\n"))
+            raise StepError(f"{path}:{binding.original.line + blank}: expected NAME=value")
+    return {
+        name: value for name, value in dotenv_values(stream=io.StringIO(text)).items() if value is not None
+    }

@@ -1,0 +1,19 @@
+"""How a step says that it failed."""
+
+import signal
+
+from dagu_common.errors import DaguError
+
+
+class StepError(DaguError):
+    def __init__(self, message: str, exit_code: int = 1) -> None:
+        super().__init__(message)
+        self.exit_code = exit_code
+
+
+def check_exit(status: int) -> None:
+    if status < 0:
+        name = signal.Signals(-status).name if -status in list(signal.Signals) else f"signal {-status}"
+        raise StepError(f"killed by {name}", 128 - status)
+    if status:
+        raise StepError(f"exit status {status}", status)

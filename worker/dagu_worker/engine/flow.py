@@ -1,0 +1,184 @@
+"""Running a list of steps in dependency order: a DAG's own, or one item's `foreach` body."""
+
+import asyncio
+from collections.abc import Sequence
+from dataclasses import replace
+
+from dagu_common import clock
+from dagu_common.errors import DaguError
+from dagu_common.proto import worker_pb2 as pb
+from dagu_common.references import to_json
+from dagu_common.workflow.step import Step
+from dagu_worker.engine import mail
+from dagu_worker.engine.fan_out import cancel_all
+from dagu_worker.engine.graph import Graph, Passage, upstream
+from dagu_worker.engine.outputs import Output, read_json
+from dagu_worker.engine.place import Place
+from dagu_worker.engine.run import Run
+from dagu_worker.engine.step import StepRunner, passage_of_skipped
+
+
+class Flow:
+    def __init__(
+        self, run: Run, steps: Sequence[Step], statuses: Sequence[pb.StepStatus], *, reported: bool
+    ) -> None:
+        """Outputs are part of the status only if `reported`: a retry has no use for a body's."""
+        self._run, self._steps, self._statuses, self._reported = run, steps, statuses, reported
+        number = {step.name: index for index, step in enumerate(steps)}
+        self._depends = [[number[name] for name in step.depends] for step in steps]
+        self._by_alias = number | {step.id: index for index, step in enumerate(steps) if step.id}
+        self._outputs: dict[int, list[Output]] = {}
+        self._ancestors: dict[int, int] = {}  # As bit sets, which keeps a long chain cheap.
+        self._kept: set[int] = set()
+        self._blocked: list[int] = []
+
+    def keep(self, index: int) -> None:
+        """Take a step's result from its status, which an earlier attempt filled in."""
+        status, rule = self._statuses[index], self._steps[index].continue_on
+        self._kept.add(index)
+        self._run.count_outputs(list(status.outputs))
+        if status.state == pb.FAILED and not (rule and (rule.failure or status.exit_code in rule.exit_code)):
+            self._blocked.append(index)
+
+    async def run(self, place: Place, limit: int = 0) -> None:
+        self.restore_outputs()
+        graph = Graph(self._depends, limit, self._kept)
+        finished: asyncio.Queue[asyncio.Task[Passage]] = asyncio.Queue()
+        running: dict[asyncio.Task[Passage], int] = {}
+        try:
+            while not graph.done:
+                if not graph.can_start:
+                    task = await finished.get()
+                    graph.finish(running.pop(task), task.result())
+                else:
+                    index, passage = graph.start()
+                    if passage is not Passage.OPEN:
+                        graph.finish(index, self._pass_over(index, passage))
+                    elif running or graph.can_start:
+                        task = asyncio.create_task(self._run_step(index, place))
+                        task.add_done_callback(finished.put_nowait)
+                        running[task] = index
+                        await asyncio.sleep(0)  # A wide fan-out must leave room for heartbeats and reaping.
+                    else:
+                        graph.finish(index, await self._run_step(index, place))
+                if not graph.done:
+                    self._run.delivery.changed(urgent=True)
+        except asyncio.CancelledError:
+            await cancel_all(list(running))
+            raise
+
+    def restore_outputs(self) -> None:
+        for index in sorted(self._kept, key=lambda index: self._statuses[index].finished_at):
+            if values := self._statuses[index].outputs:
+                self._outputs[index] = [
+                    Output(each.kind, each.name, self._run.secrets.unseal(each)) for each in values
+                ]
+
+    def outcome(self) -> tuple[pb.State, str]:
+        if self._blocked:
+            first = self._statuses[self._blocked[0]]
+            return pb.FAILED, f'step "{first.name}" failed: {first.error}'
+        states = {status.state for status in self._statuses}
+        if states & {pb.ABORTED, pb.NOT_STARTED}:
+            return pb.PARTIALLY_SUCCEEDED, "some steps have not run; retry the whole run to run them"
+        return pb.PARTIALLY_SUCCEEDED if states & {pb.FAILED, pb.PARTIALLY_SUCCEEDED} else pb.SUCCEEDED, ""
+
+    def place_after(self, place: Place, *, declared: bool) -> Place:
+        """A place that sees what every step left. Only with `declared` does it see `steps.*`."""
+        return self._seeing(place, list(self._outputs), -1, declared)
+
+    def _pass_over(self, index: int, passage: Passage) -> Passage:
+        status = self._statuses[index]
+        status.finished_at = clock.now()
+        if passage is Passage.SKIP:
+            status.state, status.error = pb.SKIPPED, "an upstream step was skipped"
+            return passage_of_skipped(self._steps[index])
+        status.state, status.error = pb.ABORTED, "an upstream step failed"
+        return Passage.BLOCK
+
+    async def _run_step(self, index: int, place: Place) -> Passage:
+        step, status = self._steps[index], self._statuses[index]
+        if self._depends[index]:
+            place = self._seeing(place, self._producers_for(index), self._ancestors_of(index), declared=True)
+        runner = StepRunner(self._run, step, status, place)
+        passage = await runner.run()
+        if runner.outputs:
+            try:
+                status.outputs.extend(self._run.seal(runner.outputs) if self._reported else ())
+                self._outputs[index] = runner.outputs
+            except DaguError as error:
+                status.state, status.error, passage = pb.FAILED, str(error), Passage.BLOCK
+        if passage is Passage.BLOCK:
+            self._blocked.append(index)
+        if status.state == pb.FAILED and step.mail_on_error:
+            await mail.report_step(self._run, place, status)
+        return passage
+
+    def _ancestors_of(self, index: int) -> int:
+        if index not in self._ancestors:
+            direct = self._depends[index]
+            known = all(other in self._ancestors or not self._depends[other] for other in direct)
+            bits = 0
+            for other in direct if known else upstream(self._depends, index):
+                bits |= 1 << other | self._ancestors.get(other, 0)
+            self._ancestors[index] = bits
+        return self._ancestors[index]
+
+    def _producers_for(self, index: int) -> list[int]:
+        """The steps whose outputs `index` sees. Where two set one variable, the later in this list wins."""
+        ancestors = self._ancestors_of(index)
+        producers = [other for other in self._outputs if ancestors >> other & 1]
+        names = [self._steps[other].variable for other in producers if self._steps[other].variable]
+        if len(set(names)) == len(names) or self._run.dag.classic_:
+            return producers
+        return [other for other in upstream(self._depends, index) if other in self._outputs]
+
+    def _seeing(self, place: Place, producers: list[int], visible: int, declared: bool) -> Place:
+        outer = place.scope
+
+        def computed(path: str) -> str | None:
+            strict = path.startswith("steps.")
+            alias, _, field = path.removeprefix("steps.").partition(".")
+            index = self._by_alias.get(alias)
+            if (
+                index is None
+                or not visible >> index & 1
+                or (strict and not (declared and self._steps[index].id == alias))
+            ):
+                return outer.computed(path)
+            return self._field(index, field, strict)
+
+        outputs = (each for index in producers for each in self._outputs[index])
+        variables = {each.name: each.text for each in outputs if each.kind == pb.Value.VARIABLE}
+        scope = replace(
+            outer,
+            variables={**outer.variables, **variables} if variables else outer.variables,
+            computed=computed,
+        )
+        return replace(place, scope=scope)
+
+    def _field(self, index: int, field: str, strict: bool) -> str | None:
+        """`outputs.NAME` of a step, or one of the older `stdout`, `stderr`, `exit_code` and `output`."""
+        status, outputs = self._statuses[index], self._outputs.get(index, [])
+        named = [each for each in outputs if each.kind in (pb.Value.DECLARED, pb.Value.PUBLISHED)]
+        if field.startswith("outputs."):
+            return next((each.inserted for each in named if f"outputs.{each.name}" == field), None)
+        if strict:
+            return None
+        if field in ("stdout", "stderr"):
+            log = self._run.logs.get((status.name, pb.STDOUT if field == "stdout" else pb.STDERR))
+            return log.existing_path() if log else None
+        if field in ("exit_code", "exitCode"):
+            return str(status.exit_code)
+        if field == "outputs" and named:
+            return to_json({each.name: each.inserted for each in named})
+        if field == "output":
+            structured = {
+                each.name: read_json(each.text) for each in outputs if each.kind == pb.Value.STRUCTURED
+            }
+            return (
+                to_json(structured)
+                if structured
+                else next((each.text for each in outputs if each.kind == pb.Value.VARIABLE), None)
+            )
+        return None

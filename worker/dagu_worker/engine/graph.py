@@ -1,0 +1,67 @@
+"""Which steps may start, given how others ended. It does no I/O and reads no clock."""
+
+from collections import deque
+from collections.abc import Collection, Sequence
+from enum import IntEnum
+
+
+class Passage(IntEnum):
+    """What a finished step means for those that depend on it. The greatest among dependencies wins."""
+
+    OPEN = 0
+    SKIP = 1
+    BLOCK = 2
+
+
+class Graph:
+    """Steps are numbered. Those in `kept` have their result from an earlier attempt."""
+
+    def __init__(self, depends: Sequence[Sequence[int]], limit: int = 0, kept: Collection[int] = ()) -> None:
+        self._limit = limit or len(depends)
+        self._running = 0
+        self._dependents: list[list[int]] = [[] for _ in depends]
+        self._waiting = [0] * len(depends)
+        self._passages = [Passage.OPEN] * len(depends)
+        self._ready: deque[int] = deque()
+        for step, others in enumerate(depends):
+            if step in kept:
+                continue
+            for other in others:
+                if other not in kept:
+                    self._dependents[other].append(step)
+                    self._waiting[step] += 1
+            if not self._waiting[step]:
+                self._ready.append(step)
+
+    @property
+    def done(self) -> bool:
+        return not self._ready and not self._running
+
+    @property
+    def can_start(self) -> bool:
+        return bool(self._ready) and self._running < self._limit
+
+    def start(self) -> tuple[int, Passage]:
+        """A step whose dependencies have all finished, and what they mean for it."""
+        self._running += 1
+        step = self._ready.popleft()
+        return step, self._passages[step]
+
+    def finish(self, step: int, passage: Passage) -> None:
+        self._running -= 1
+        for dependent in self._dependents[step]:
+            self._passages[dependent] = max(self._passages[dependent], passage)
+            self._waiting[dependent] -= 1
+            if not self._waiting[dependent]:
+                self._ready.append(dependent)
+
+
+def upstream(depends: Sequence[Sequence[int]], step: int) -> list[int]:
+    """Every step that `step` waits for, directly or not, nearest first."""
+    order = list(depends[step])
+    seen = set(order)
+    for current in order:
+        fresh = [other for other in depends[current] if other not in seen]
+        seen.update(fresh)
+        order += fresh
+    return order

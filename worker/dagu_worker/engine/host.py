@@ -1,0 +1,98 @@
+"""What all the attempts in one worker process share."""
+
+import os
+import resource
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
+
+from dagu_common.config import Config
+from dagu_common.workflow.loader import Loader
+from dagu_worker.engine.guard import Guard
+from dagu_worker.link.spool import Spool
+
+if TYPE_CHECKING:
+    from dagu_worker.steps import Registry
+
+_INHERITED = frozenset(
+    {
+        *(
+            "PATH",
+            "HOME",
+            "USER",
+            "SHELL",
+            "TMPDIR",
+            "TERM",
+            "EDITOR",
+            "VISUAL",
+            "LANG",
+            "TZ",
+            "LD_LIBRARY_PATH",
+        ),
+        *("XDG_CONFIG_HOME", "XDG_DATA_HOME", "XDG_CACHE_HOME"),
+        *("DOCKER_HOST", "DOCKER_TLS_VERIFY", "DOCKER_CERT_PATH", "DOCKER_API_VERSION"),
+    }
+)
+_INHERITED_PREFIXES = ("DAGU_", "DAG_", "LC_", "KUBERNETES_")
+_CREDENTIALS = ("DAGU_STORE_URL", "DAGU_PEER_TOKEN", "DAGU_AUTH_")
+_ANOTHER_RUNS = ("DAG_RUN_", "DAG_SCHEDULE_", "DAG_PARAMS_JSON")  # Set when a step started this process.
+
+
+class Closable(Protocol):
+    async def close(self) -> None: ...
+
+
+C = TypeVar("C", bound=Closable)
+
+
+class Host:
+    """`local` marks a worker inside a coordinator's or the CLI's process, which has its disk.
+
+    `pooled` marks one that lives long enough for steps to share connections.
+    """
+
+    def __init__(
+        self, config: Config, actions: "Registry", loader: Loader, *, local: bool, pooled: bool
+    ) -> None:
+        self.config, self.actions, self.loader, self.local = config, actions, loader, local
+        self.pooled = pooled
+        self.environ = dict(os.environ)
+        names, prefixes = (
+            _INHERITED.union(config.env_passthrough),
+            _INHERITED_PREFIXES + config.env_passthrough_prefixes,
+        )
+        self.inherited = {
+            name: value
+            for name, value in self.environ.items()
+            if (name in names or name.startswith(prefixes))
+            and not name.startswith(_CREDENTIALS + _ANOTHER_RUNS)
+        }
+        _allow_many_files()
+        self.spool = Spool(config.max_log_size, config.max_spool_size)
+        self.guard = Guard(self.spool.directory)
+        self._shared: dict[Callable[[Config], Any], Any] = {}
+
+    def shared(self, make: Callable[[Config], C]) -> C:
+        """The one object of a kind, such as a connection pool, for every step in this process."""
+        if make not in self._shared:
+            self._shared[make] = make(self.config)
+        made: C = self._shared[make]
+        return made
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        for made in self._shared.values():
+            await made.close()
+        self.guard.close()
+        self.spool.close()
+
+
+def _allow_many_files() -> None:
+    """A running step holds up to five descriptors, and the usual soft limit is 1,024."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = 65_536 if hard == resource.RLIM_INFINITY else min(hard, 65_536)
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))

@@ -1,0 +1,143 @@
+"""What a step hands on: captured stdout, its output file, and structured values."""
+
+import json
+import re
+from typing import Any, NamedTuple
+
+from dagu_common import yamltree
+from dagu_common.errors import explain
+from dagu_common.proto import worker_pb2 as pb
+from dagu_common.references import as_text, select, to_json
+from dagu_common.text import shorten
+from dagu_common.workflow import json_schema
+from dagu_common.workflow.step import DeclaredOutput, OutputField, StdoutOutputs, Step
+from dagu_worker.engine.failure import StepError
+from dagu_worker.engine.place import Place
+from dagu_worker.engine.sink import Sink
+
+_MULTILINE = re.compile(r"([^=<]+)<<([A-Za-z_]\w*)", re.ASCII)
+
+
+class Output(NamedTuple):
+    kind: pb.Value.Kind
+    name: str
+    text: str  # JSON, for the published and structured kinds.
+
+    @property
+    def inserted(self) -> str:
+        is_json = self.kind in (pb.Value.PUBLISHED, pb.Value.STRUCTURED)
+        return as_text(read_json(self.text)) if is_json else self.text
+
+
+def read_json(text: str) -> Any:
+    """JSON that a mask may have broken is still good as text."""
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        return text
+
+
+def captures(step: Step) -> tuple[bool, bool]:
+    """Whether the step's outputs need its stdout, and its stderr."""
+    published = step.stdout.outputs if step.stdout else None
+    sources = {
+        field.source
+        for field in (*(step.output or {}).values(), *(published.fields.values() if published else ()))
+    }
+    stdout = bool(step.variable or published) or step.output_schema is not None or "stdout" in sources
+    return stdout, "stderr" in sources
+
+
+def collect(
+    step: Step, place: Place, stdout: Sink, stderr: Sink, output_file: str, limit: int
+) -> list[Output]:
+    def value_of(field: OutputField, default_source: str | None = None) -> Any:
+        source = field.source or (default_source if "value" not in field.model_fields_set else None)
+        if source is None:
+            return place.scope.expand_all(field.value)
+        sink = stdout if source == "stdout" else stderr
+        text = _read(place.path(field.path), limit).strip() if field.path else sink.captured()
+        return _decode(text, field.decode, field.select)
+
+    outputs = [Output(pb.Value.VARIABLE, step.variable, stdout.captured())] if step.variable else []
+    structured = {name: value_of(field) for name, field in (step.output or {}).items()}
+    if step.output_schema is not None:
+        data = _decode(stdout.captured(), "json", "")
+        json_schema.check(
+            json_schema.load_schema(step.output_schema, ""), data, "stdout does not match output_schema"
+        )
+        structured = structured or (data if isinstance(data, dict) else {})
+    outputs += [Output(pb.Value.STRUCTURED, name, to_json(value)) for name, value in structured.items()]
+    if step.stdout and (rule := step.stdout.outputs):
+        values = {name: value_of(field, "stdout") for name, field in rule.fields.items()} or _published(
+            rule, stdout
+        )
+        outputs += [Output(pb.Value.PUBLISHED, name, to_json(value)) for name, value in values.items()]
+    if step.outputs:
+        records = parse_output_file(_read(output_file, limit), step.outputs)
+        outputs += [Output(pb.Value.DECLARED, name, text) for name, text in records.items()]
+    return outputs
+
+
+def parse_output_file(text: str, declared: tuple[DeclaredOutput, ...]) -> dict[str, str]:
+    """`name=value` lines, and `name<<END` blocks."""
+    records: dict[str, str] = {}
+    types = {output.name: output.type for output in declared}
+    lines = enumerate(re.split(r"\r\n|\r|\n", text.removesuffix("\n").removesuffix("\r")) if text else [], 1)
+    for number, line in lines:
+        where = f"DAGU_OUTPUT_FILE line {number}"
+        name, equals, value = line.partition("=")
+        if block := _MULTILINE.fullmatch(line):
+            name, body = block[1], []
+            while (following := next(lines, None)) and following[1] != block[2]:
+                body.append(following[1])
+            if following is None:
+                raise StepError(f"{where}: the value is never closed by {block[2]}")
+            value = "\n".join(body)
+        elif not equals:
+            raise StepError(f"{where}: expected name=value or name<<DELIMITER")
+        if name not in types or name in records:
+            fault = "is written twice" if name in records else 'is not declared under "outputs"'
+            raise StepError(f'{where}: the output "{shorten(name, 60)}" {fault}')
+        if types[name] == "json":
+            _decode(value, "json", "", f'{where}: the output "{name}"')
+        records[name] = value
+    if missing := [name for name in types if name not in records]:
+        raise StepError(f'the declared output "{missing[0]}" was not written to DAGU_OUTPUT_FILE')
+    return records
+
+
+def _published(rule: StdoutOutputs, stdout: Sink) -> dict[str, Any]:
+    data = _decode(stdout.captured(), rule.decode, rule.select)
+    if rule.field:
+        return {rule.field: data}
+    if not isinstance(data, dict):
+        raise StepError('"stdout.outputs" needs stdout to be an object, or a "field" to put it in')
+    return data
+
+
+def _decode(text: str, form: str, path: str, subject: str = "the output") -> Any:
+    def refuse(constant: str) -> None:
+        raise ValueError(f"{constant} is not a JSON value")
+
+    try:
+        if form == "yaml":
+            return select(yamltree.typed(next(iter(yamltree.parse(text, "output")), None)), path)
+        return select(json.loads(text, parse_constant=refuse), path) if form == "json" else text
+    except (ValueError, RecursionError) as error:
+        raise StepError(f"{subject} is not valid JSON: {error}") from None
+    except LookupError:
+        raise StepError(f'{subject} has nothing at "{path}"') from None
+
+
+def _read(path: str, limit: int) -> str:
+    try:
+        with open(path, "rb") as file:
+            data = file.read(limit + 1)
+        if len(data) > limit:
+            raise StepError(f"the output file is larger than max_output_size ({limit} bytes)")
+        return data.decode()
+    except OSError as error:
+        raise StepError(f"cannot read the output file {explain(error)}") from None
+    except UnicodeDecodeError:
+        raise StepError("the output file is not valid UTF-8") from None

@@ -1,0 +1,161 @@
+"""Where commands run: a scope, a directory and a shell. A run has one, and so has each step."""
+
+import asyncio
+import os
+import re
+import shlex
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+
+from dagu_common.errors import explain
+from dagu_common.references import Scope, Value
+from dagu_common.text import from_bytes, shorten, to_bytes
+from dagu_worker.engine.failure import StepError, check_exit
+from dagu_worker.engine.host import Host
+from dagu_worker.engine.process import Stopping, Writer, run_process
+from dagu_worker.engine.shell import Shell, shebang
+from dagu_worker.engine.shell_text import hand_over, paste_inert
+
+# Linux refuses one string over 128 KiB, and all of them together over about 2 MiB.
+_STRING_BYTES = 120 << 10
+_ENVIRONMENT_BYTES = 1 << 20
+_SUBSTITUTION_SECONDS = 60
+_SUBSTITUTION_BYTES = 8 << 20
+_BACKTICKS = r"(?<!\\)`((?:[^`\\]|\\.)*+)`"
+_SUBSTITUTIONS = re.compile(
+    rf"{_BACKTICKS}|(?<!\\)\$\(((?:[^()\\]|\\.|\((?:[^()\\]|\\.)*+\))*+)\)", re.DOTALL
+)
+
+
+def discard(_: bytes) -> None:
+    pass
+
+
+@dataclass(frozen=True)
+class Place:
+    host: Host
+    scope: Scope
+    cwd: str
+    shell: Shell
+    stopping: Stopping
+    classic: bool
+
+    def seeing(self, variables: Mapping[str, str]) -> "Place":
+        return replace(self, scope=replace(self.scope, variables=variables))
+
+    def path(self, text: str) -> str:
+        """A path as the workflow wrote it, made absolute."""
+        return os.path.join(self.cwd, os.path.expanduser(self.scope.expand(text)))
+
+    async def execute(self, argv: Sequence[str], stdout: Writer, stderr: Writer | None) -> int:
+        return await self._spawn(argv, _fit(self.scope.variables)[0], stdout, stderr)
+
+    async def run(self, text: str, stdout: Writer, stderr: Writer | None, *, script: bool = False) -> int:
+        """Run the author's shell text, with its references resolved."""
+        own = shebang(text) if script and self.shell.fail_fast else None
+        shell = own or self.shell
+        variables: Mapping[str, str] = self.scope.variables
+        if "$" in text and shell.is_posix:
+            text, values = hand_over(self.scope.pieces(text, variables=False))
+            variables = {**variables, **values}
+        elif "$" in text:
+            text = paste_inert(self._foreign_pieces(text), shell.name)
+        env, oversized = _fit(variables)
+        arguments = [variables[str(n)] for n in range(1, 100) if str(n) in env] if "1" in env else []
+        with ExitStack() as files:
+            for name in oversized if shell.is_posix else ():
+                if re.search(rf"\$\{{?#?{re.escape(name)}\b", text):
+                    path = shlex.quote(
+                        self._temporary(variables[name].replace("\0", "") + ".", "value", files)
+                    )
+                    text = f"{name}=$(cat {path}); {name}=${{{name}%.}}; {text}"
+            if script or len(text) * 4 > _STRING_BYTES:
+                path = self._temporary(text, "ps1" if shell.name == "pwsh" else "script", files)
+                argv = [*own.words, path, *arguments] if own else shell.script_line(path, arguments)
+            else:
+                argv = shell.command_line(text, arguments)
+            return await self._spawn(argv, env, stdout, stderr)
+
+    async def evaluate(self, text: str, *, only_backticks: bool = False) -> str:
+        """Expand `text` and run the command substitutions that its author wrote in it."""
+        parts, start = [], 0
+        for match in (
+            re.finditer(_BACKTICKS, text, re.DOTALL) if only_backticks else _SUBSTITUTIONS.finditer(text)
+        ):
+            command = match[match.lastindex or 0]
+            parts += [self.scope.expand(text[start : match.start()]), await self._output_of(command)]
+            start = match.end()
+        return "".join(parts) + self.scope.expand(text[start:])
+
+    async def resolve(self, text: str) -> str:
+        """Expand a value. Backticks in it run only if the file is classic."""
+        return (
+            await self.evaluate(text, only_backticks=True)
+            if self.classic and "`" in text
+            else self.scope.expand(text)
+        )
+
+    async def _output_of(self, command: str) -> str:
+        stdout, stderr = bytearray(), bytearray()
+
+        def into(buffer: bytearray) -> Writer:
+            return lambda data: buffer.extend(data[: _SUBSTITUTION_BYTES + 1 - len(buffer)])
+
+        try:
+            async with asyncio.timeout(_SUBSTITUTION_SECONDS):
+                check_exit(await self.run(command, into(stdout), into(stderr)))
+            if len(stdout) > _SUBSTITUTION_BYTES:
+                raise StepError("its output is larger than 8 MiB")
+        except (StepError, TimeoutError) as error:
+            reason = str(error) or f"no result within {_SUBSTITUTION_SECONDS}s"
+            last_words = "".join(f": {line}" for line in from_bytes(bytes(stderr)).strip().splitlines()[-1:])
+            raise StepError(f"the command `{shorten(command, 100)}` failed: {reason}{last_words}") from None
+        return from_bytes(bytes(stdout)).strip()
+
+    def _foreign_pieces(self, text: str) -> Iterable[str | Value]:
+        """Classic files expect `${NAME}` to be filled in for interpreters that have no such syntax."""
+        for piece in self.scope.pieces(text, variables=False):
+            if isinstance(piece, Value) or not self.classic:
+                yield piece
+                continue
+            for index, part in enumerate(re.split(r"\$\{(\w+)\}", piece)):
+                if index % 2 and part in self.scope.variables:
+                    yield Value(self.scope.variables[part], f"${{{part}}}")
+                else:
+                    yield f"${{{part}}}" if index % 2 else part
+
+    def _temporary(self, text: str, suffix: str, files: ExitStack) -> str:
+        path = self.host.spool.new_path(suffix)
+        files.callback(remove_file, path)
+        try:
+            with open(path, "wb") as file:
+                file.write(to_bytes(text))
+        except OSError as error:
+            raise StepError(f"cannot write to the worker's temporary directory: {explain(error)}") from None
+        return path
+
+    async def _spawn(
+        self, argv: Sequence[str], env: dict[str, str], stdout: Writer, stderr: Writer | None
+    ) -> int:
+        return await run_process(argv, env, self.cwd, stdout, stderr, self.host.guard, self.stopping)
+
+
+def remove_file(path: str) -> None:
+    with suppress(OSError):
+        os.unlink(path)
+
+
+def _fit(variables: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:
+    """The variables that a process can be given, and the names of those that are too large."""
+    everything = "".join(variables.values())
+    if len(everything) * 4 < _STRING_BYTES and "\0" not in everything:
+        return dict(variables), []
+    env, oversized, room = {}, [], _ENVIRONMENT_BYTES
+    for name, value in sorted(variables.items(), key=lambda item: len(item[1])):
+        size = len(to_bytes(name + value)) + 10
+        if size <= min(room, _STRING_BYTES):
+            env[name], room = value.replace("\0", ""), room - size
+        else:
+            oversized.append(name)
+    return env, oversized

@@ -1,0 +1,70 @@
+"""What the steps of one attempt share."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from dagu_common.proto import worker_pb2 as pb
+from dagu_common.text import shorten
+from dagu_common.workflow.dag import Dag
+from dagu_worker.engine.failure import StepError
+from dagu_worker.engine.host import Host
+from dagu_worker.engine.masking import Secrets
+from dagu_worker.engine.outputs import Output
+from dagu_worker.link.link import Link
+from dagu_worker.link.outbox import Delivery
+from dagu_worker.link.spool import LogStream
+
+MAX_OUTPUT_BYTES = 8 << 20  # With the next two, this keeps a status within one message.
+MAX_ERROR_BYTES = 500
+MAX_ITEM_STATUSES = 2000
+
+
+@dataclass
+class Run:
+    host: Host
+    task: pb.Task
+    dag: Dag
+    link: Link
+    delivery: Delivery
+    secrets: Secrets = field(default_factory=Secrets)
+    logs: dict[tuple[str, pb.StreamType], LogStream] = field(default_factory=dict)
+    _items: dict[str, pb.StepStatus] = field(default_factory=dict)
+    _output_bytes: int = 0
+
+    @cached_property
+    def mentions_log_files(self) -> bool:
+        """Log files appear with their first byte, unless the workflow may want to open them sooner."""
+        text = (self.task.definition.source + self.task.definition.base).lower()
+        return any(word in text for word in ("log_file", "stdout_file", "stderr_file"))
+
+    def explain(self, error: object) -> str:
+        """An error as it may be stored."""
+        return shorten(self.secrets.mask(str(error)), MAX_ERROR_BYTES)
+
+    def seal(self, outputs: list[Output]) -> list[pb.Value]:
+        values = [self.secrets.seal(shorten(each.name, 255), each.text, each.kind) for each in outputs]
+        self.count_outputs(values)
+        return values
+
+    def count_outputs(self, values: list[pb.Value]) -> None:
+        size = sum(value.ByteSize() + 8 for value in values)
+        if self._output_bytes + size > MAX_OUTPUT_BYTES:
+            raise StepError("the outputs of this run are larger than the limit of 8 MiB")
+        self._output_bytes += size
+
+    def log(self, step: str, kind: pb.StreamType) -> LogStream:
+        """A step's log. The body of a `foreach` that is retried carries on in the same one."""
+        if (step, kind) in self.logs:
+            self.logs[step, kind].reopen()
+        else:
+            self.logs[step, kind] = self.delivery.open_log(step, kind)
+        return self.logs[step, kind]
+
+    def item_status(self, name: str) -> pb.StepStatus:
+        """The status of a `foreach` body step. Past a limit it is kept only while it is needed."""
+        if name not in self._items and len(self._items) < MAX_ITEM_STATUSES:
+            self._items[name] = self.delivery.status.items.add()
+        status = self._items.get(name, pb.StepStatus())
+        status.Clear()
+        status.name = name
+        return status

@@ -1,0 +1,110 @@
+"""Choosing a shell, and building the command line that runs a command or a script in it."""
+
+import os
+import re
+import shlex
+from dataclasses import dataclass
+
+from dagu_worker.engine.failure import StepError
+
+_POSIX = ("sh", "bash", "zsh", "ksh", "ash", "dash")
+_POWERSHELL = ("pwsh", "powershell")
+
+
+@dataclass(frozen=True)
+class Shell:
+    words: tuple[str, ...]
+    fail_fast: bool  # False for a shell that a step names itself: it then gets only its own options.
+    packages: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        words = self.words
+        if os.path.basename(words[0]) == "env":
+            words = (*(word for word in words[1:] if word[:1] != "-" and "=" not in word), "env")
+        return os.path.basename(words[0]).lower().removesuffix(".exe")
+
+    @property
+    def is_posix(self) -> bool:
+        return self.name in (*_POSIX, "nix-shell")
+
+    def command_line(self, command: str, arguments: list[str]) -> list[str]:
+        name = self.name
+        if name == "nix-shell":
+            return self._nix(command)
+        if name in _POWERSHELL:
+            return [
+                *self._powershell("-Command", "-C"),
+                "-Command",
+                f"$ErrorActionPreference = 'Stop'; {command}",
+            ]
+        return [
+            *self._options("-c"),
+            "-c",
+            command,
+            *([name, *arguments] if name in _POSIX and arguments else []),
+        ]
+
+    def script_line(self, path: str, arguments: list[str]) -> list[str]:
+        name = self.name
+        if name == "nix-shell":
+            return self._nix(f". {shlex.quote(path)}")
+        if name in _POWERSHELL:
+            return [*self._powershell("-File", "-F"), "-File", path, *arguments]
+        if name in _POSIX and any(re.fullmatch(r"-[A-Za-z]*[cs][A-Za-z]*", word) for word in self.words[1:]):
+            raise StepError(f"a script cannot run in {name} with -c or -s among the shell's arguments")
+        return [*self._options(""), path, *arguments]
+
+    def _options(self, *carriers: str) -> list[str]:
+        """The configured words without the flag that carries the command, which must come last."""
+        name, (program, *options) = self.name, self.words
+        if name == "direct":
+            raise StepError('the shell "direct" cannot run shell text; use "action: exec"')
+        if self.packages and name != "nix-shell":
+            raise StepError(f"shell_packages need nix-shell, not {name}")
+        flags = [carrier.lower() for carrier in carriers if carrier]
+        fold = str.lower if name in _POWERSHELL else str
+        if options and fold(options[-1]) in flags:
+            options.pop()
+        for option in options if flags else ():
+            combined = name in _POSIX and re.fullmatch(r"-[A-Za-z]*c[A-Za-z]*", option)
+            if combined or fold(option) in flags or fold(option).startswith(flags[0]):
+                raise StepError(
+                    f'"{carriers[0]}" must be the last of the shell\'s arguments, on its own, not "{option}"'
+                )
+        return [
+            program,
+            *options,
+            *(["-e"] if self.fail_fast and name in _POSIX and "-e" not in options else []),
+        ]
+
+    def _powershell(self, *carriers: str) -> list[str]:
+        words = self._options(*carriers)
+        given = [word.lower() for word in words]
+        return [*words, *(flag for flag in ("-NoProfile", "-NonInteractive") if flag.lower() not in given)]
+
+    def _nix(self, command: str) -> list[str]:
+        words = self._options("--run")
+        purity = [] if {"--pure", "--impure"} & set(words) else ["--pure"]
+        kept = [word for name in re.findall(r"_DAGU_VALUE_[0-9]+", command) for word in ("--keep", name)]
+        packages = [word for package in self.packages for word in ("-p", package)]
+        return [
+            *words,
+            *packages,
+            *purity,
+            *kept,
+            "--run",
+            f"set -e; {command}" if self.fail_fast else command,
+        ]
+
+
+def shebang(script: str) -> Shell | None:
+    if not script.startswith("#!"):
+        return None
+    try:
+        words = shlex.split(script[2:].partition("\n")[0])
+    except ValueError as error:
+        raise StepError(f"invalid #! line: {str(error).lower()}") from None
+    if not words or not words[0]:
+        raise StepError("the #! line names no interpreter")
+    return Shell(tuple(words), fail_fast=False)

@@ -1,0 +1,279 @@
+"""One step from start to end: preconditions, retries, repeats, and whether a failure is forgiven."""
+
+import asyncio
+import os
+import re
+import signal
+from collections.abc import Iterator
+from dataclasses import replace
+
+from dagu_common import clock, logfmt
+from dagu_common.backoff import Backoff
+from dagu_common.errors import DaguError, explain
+from dagu_common.paths import file_name, run_directory
+from dagu_common.proto import worker_pb2 as pb
+from dagu_common.text import from_bytes, snake_case
+from dagu_common.workflow.fields import parse
+from dagu_common.workflow.policies import NUMBER, Condition, Repeat, StepRetry
+from dagu_common.workflow.step import SHELL, Step
+from dagu_worker.engine import outputs
+from dagu_worker.engine.conditions import first_unmet
+from dagu_worker.engine.context import StepContext
+from dagu_worker.engine.environment import check_size, usable_directory
+from dagu_worker.engine.failure import StepError
+from dagu_worker.engine.graph import Passage
+from dagu_worker.engine.place import Place, remove_file
+from dagu_worker.engine.process import Stopping
+from dagu_worker.engine.run import Run
+from dagu_worker.engine.sink import Sink
+from dagu_worker.steps.shell import step_shell
+
+_TIMED_OUT = 124  # As timeout(1) reports it.
+
+
+class StepRunner:
+    def __init__(self, run: Run, step: Step, status: pb.StepStatus, place: Place) -> None:
+        self.outputs: list[outputs.Output] = []
+        self._run, self._step, self._status, self._place = run, step, status, place
+        self._stdout = self._stderr = Sink(run.log(status.name, pb.STDOUT), run.secrets)
+        self._captures = outputs.captures(step)
+        self._merged = (step.log_output or run.dag.log_output) == "merged"
+        if not self._merged or any(self._captures) or step.stdout or step.stderr:
+            self._stderr = Sink(
+                self._stdout.log if self._merged else run.log(status.name, pb.STDERR), run.secrets
+            )
+        self._output_file = run.host.spool.new_path("outputs")
+        self._last_start = 0  # Where in stdout the latest execution began.
+
+    async def run(self) -> Passage:
+        status = self._status
+        status.state, status.started_at, status.attempt = pb.RUNNING, clock.now(), self._run.task.attempt
+        self._run.delivery.changed()
+        try:
+            await self._prepare()
+            if self._step.preconditions and (
+                unmet := await first_unmet(self._step.preconditions, self._place)
+            ):
+                status.state, status.error = pb.SKIPPED, self._run.explain(unmet)
+                return passage_of_skipped(self._step)
+            await self._repeat()
+            return Passage.OPEN
+        except DaguError as error:
+            return await self._fail(error)
+        except asyncio.CancelledError:
+            status.state, status.error = pb.ABORTED, ""
+            raise
+        except Exception as error:  # noqa: BLE001 - a bug in one step type must fail only its step
+            logfmt.bug("A step raised an unexpected error", step=status.name)
+            return await self._fail(StepError(f"internal error: {error!r}"))
+        finally:
+            self._stderr.flush()
+            self._stdout.close()
+            self._stderr.close()
+            remove_file(self._output_file)
+            status.finished_at = clock.now()
+
+    async def _prepare(self) -> None:
+        step, place = self._step, self._place
+        files = {"stdout": self._stdout.log.path, "stderr": self._stderr.log.path}
+        named = {
+            "context.step.name": step.name,
+            "context.paths.step_output_file": self._output_file,
+            **{f"context.paths.step_{stream}_file": path for stream, path in files.items()},
+            **({"context.step.id": step.id} if step.id else {}),
+        }
+        variables = {**place.scope.variables, "DAG_RUN_STEP_NAME": step.name, "PWD": place.cwd}
+        scope = replace(place.scope, variables=variables, named={**place.scope.named, **named})
+        stopping = Stopping(signal.Signals[step.signal_on_stop], place.stopping.grace)
+        place = replace(place, scope=scope, stopping=stopping)
+        if step.working_dir:
+            preview = {
+                **variables,
+                **{name: scope.expand(text) for name, text in step.env if name not in variables},
+            }
+            variables["PWD"] = usable_directory(
+                os.path.normpath(place.seeing(preview).path(step.working_dir))
+            )
+            place = replace(place, cwd=variables["PWD"])
+        for name, text in step.env:
+            variables[name] = await place.resolve(text)
+            check_size(variables)
+        variables.update(
+            DAG_RUN_STEP_STDOUT_FILE=files["stdout"],
+            DAG_RUN_STEP_STDERR_FILE=files["stderr"],
+            DAGU_OUTPUT_FILE=self._output_file,
+        )
+        self._place = (
+            replace(place, shell=step_shell(step, place)) if step.action == SHELL and step.with_ else place
+        )
+        if self._run.mentions_log_files:
+            self._stdout.log.existing_path()
+            self._stderr.log.existing_path()
+
+    def _open_files(self) -> None:
+        run, place = self._run, self._place
+        for stream, sink, redirect in (
+            ("stdout", self._stdout, self._step.stdout),
+            ("stderr", self._stderr, self._step.stderr),
+        ):
+            if redirect and redirect.path:
+                sink.also_to(place.path(redirect.path))
+            if run.dag.log_dir and (stream == "stdout" or sink is not self._stdout):
+                directory = run_directory(place.path(run.dag.log_dir), run.dag.name, run.task.run_id)
+                sink.also_to(os.path.join(directory, f"{file_name(self._status.name)}.{stream}"))
+
+    async def _repeat(self) -> None:
+        policy, status = self._step.repeat_policy, self._status
+        self._open_files()
+        if not policy or not policy.mode:
+            await self._retry()
+            return
+        limit, waits = (
+            await self._number(policy.limit, "repeat_policy.limit"),
+            await self._waits(policy, "repeat_policy"),
+        )
+        while True:
+            failure = None
+            try:
+                await self._retry()
+            except DaguError as error:
+                failure = error
+            status.executions += 1
+            if status.executions == limit or not await self._repeats(policy, failure):
+                break
+            status.state = pb.RUNNING
+            self._run.delivery.changed()
+            await asyncio.sleep(waits.delay(status.executions - 1))
+        if failure:
+            raise failure
+
+    async def _repeats(self, policy: Repeat, failure: DaguError | None) -> bool:
+        if policy.condition:
+            fresh = {output.name: output.text for output in self.outputs if output.kind == pb.Value.VARIABLE}
+            place = self._place.seeing({**self._place.scope.variables, **fresh})
+            condition = Condition.model_construct(condition=policy.condition, expected=policy.expected)
+            holds = await first_unmet([condition], place) is None
+        elif policy.exit_code:
+            holds = _exit_code(failure) in policy.exit_code
+        else:
+            holds = not failure or bool(self._step.continue_on and self._step.continue_on.failure)
+        return holds == (policy.mode == "while")
+
+    async def _retry(self) -> None:
+        policy, status = self._step.retry_policy, self._status
+        if not policy:
+            await self._execute()
+            return
+        limit, waits = (
+            await self._number(policy.limit, "retry_policy.limit"),
+            await self._waits(policy, "retry_policy"),
+        )
+        for done in range(int(limit)):
+            try:
+                await self._execute()
+            except DaguError as error:
+                if policy.exit_code and _exit_code(error) not in policy.exit_code:
+                    raise
+                status.state, status.error = pb.RETRYING, self._run.explain(error)
+                self._run.delivery.changed()
+                await asyncio.sleep(waits.delay(done))
+                status.state, status.error, status.retries = pb.RUNNING, "", status.retries + 1
+                self._run.delivery.changed()
+            else:
+                return
+        await self._execute()
+
+    async def _execute(self) -> None:
+        step, run = self._step, self._run
+        action = run.host.actions[step.action]
+        context = StepContext(run, step, self._status, self._place, self._stdout, self._stderr)
+        self._reset()
+        expand = self._place.scope.expand_all
+        given = {
+            key: value if snake_case(key) in action.unexpanded else expand(value)
+            for key, value in step.with_.items()
+        }
+        try:
+            async with asyncio.timeout(step.timeout_sec or None) as deadline:
+                await action.run(context, parse(action.options, given))
+        except TimeoutError:
+            if not deadline.expired():
+                raise
+            raise StepError(f"timed out after {step.timeout_sec:g}s", _TIMED_OUT) from None
+        finally:
+            self._stdout.flush()
+            self._stderr.flush()
+        self._stdout.check_files()
+        self._stderr.check_files()
+        limit = run.dag.max_output_size
+        self.outputs = context.outputs + outputs.collect(
+            step, self._place, self._stdout, self._stderr, self._output_file, limit
+        )
+        self._status.state, self._status.exit_code = (
+            pb.PARTIALLY_SUCCEEDED if context.partial else pb.SUCCEEDED,
+            0,
+        )
+
+    def _reset(self) -> None:
+        """Each execution starts with no outputs and an empty output file."""
+        self.outputs, self._last_start = [], self._stdout.log.size
+        for sink, wanted in zip((self._stdout, self._stderr), self._captures, strict=True):
+            if wanted:
+                sink.capture(self._run.dag.max_output_size)
+        if self._step.outputs:
+            try:
+                open(self._output_file, "wb").close()
+            except OSError as error:
+                raise StepError(f"cannot create the output file: {explain(error)}") from None
+
+    async def _fail(self, error: DaguError) -> Passage:
+        status, rule = self._status, self._step.continue_on
+        status.state, status.error, status.exit_code = pb.FAILED, self._run.explain(error), _exit_code(error)
+        self.outputs = []
+        forgiven = rule and (
+            rule.failure
+            or status.exit_code in rule.exit_code
+            or (rule.output and await asyncio.to_thread(self._printed, rule.output))
+        )
+        if not rule or not forgiven:
+            return Passage.BLOCK
+        if self._step.variable:  # The steps that go on usually want to look at it.
+            self.outputs = [
+                outputs.Output(pb.Value.VARIABLE, self._step.variable, self._stdout.captured(or_nothing=True))
+            ]
+        if rule.mark_success:
+            status.state, status.error = pb.SUCCEEDED, ""
+        return Passage.OPEN
+
+    def _printed(self, patterns: tuple[str, ...]) -> bool:
+        searches = [
+            re.compile(each[3:] if each.startswith("re:") else re.escape(each)).search for each in patterns
+        ]
+        return any(search(line) for line in self._stdout_lines() for search in searches)
+
+    def _stdout_lines(self) -> Iterator[str]:
+        if self._stdout.log.size:
+            with open(self._stdout.log.existing_path(), "rb") as file:
+                file.seek(self._last_start)
+                while line := file.readline(1 << 20):
+                    yield from_bytes(line).rstrip("\r\n")
+
+    async def _number(self, text: str, key: str) -> float:
+        value = (await self._place.resolve(text)).strip()
+        if not NUMBER.fullmatch(value) or (key.endswith("limit") and not value.isdecimal()):
+            raise StepError(f'{key} must be a whole number, but "{text}" is "{value}"')
+        return float(value)
+
+    async def _waits(self, policy: StepRetry | Repeat, key: str) -> Backoff:
+        interval = await self._number(policy.interval_sec, f"{key}.interval_sec")
+        return Backoff(
+            interval, policy.backoff, await self._number(policy.max_interval_sec, f"{key}.max_interval_sec")
+        )
+
+
+def passage_of_skipped(step: Step) -> Passage:
+    return Passage.OPEN if step.continue_on and step.continue_on.skipped else Passage.SKIP
+
+
+def _exit_code(error: DaguError | None) -> int:
+    return error.exit_code if isinstance(error, StepError) else 1 if error else 0

@@ -1,0 +1,1 @@
+"""Talking to coordinators, and keeping status and logs until they are acknowledged."""

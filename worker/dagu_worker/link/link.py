@@ -1,0 +1,143 @@
+"""A worker's standing relation with one store, which outlives any one connection to it."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import Protocol, TypeVar
+
+from dagu_common import logfmt
+from dagu_common.errors import UnavailableError
+from dagu_common.link import PROTOCOL_VERSION, Connection
+from dagu_common.proto import worker_pb2 as pb
+from dagu_worker.link.outbox import Outbox
+
+T = TypeVar("T")
+_HELLO_SECONDS = 15
+
+
+class Owner(Protocol):
+    """The worker, as a link sees it."""
+
+    id: str
+    instance: str
+    labels: dict[str, str]
+    draining: bool
+
+    def slots_for(self, link: "Link") -> int: ...
+
+    def accept(self, link: "Link", task: pb.Task) -> bool: ...
+
+    def stop(self, link: "Link", stop: pb.Stop) -> None: ...
+
+
+class Link:
+    def __init__(self, owner: Owner, store_id: str, outbox: Outbox) -> None:
+        self.outbox = outbox
+        self.instance = owner.instance
+        self.turn = asyncio.Lock()  # Addresses that lead to this store wait here as fallbacks.
+        self.welcomed = False
+        self.leaving = False
+        self._owner, self._store_id = owner, store_id
+        self._connection: Connection | None = None
+        self._online, self._offline, self._nudged = asyncio.Event(), asyncio.Event(), asyncio.Event()
+        self._offline.set()
+        self._declined: list[int] = []
+        self._heard = False
+
+    @property
+    def online(self) -> bool:
+        return self._online.is_set()
+
+    def nudge(self) -> None:
+        """Send a heartbeat now, because something in it has changed."""
+        self._nudged.set()
+
+    async def serve(self, connection: Connection, address: str) -> None:
+        """Hold a session until it is lost, which raises UnavailableError."""
+        try:
+            orders = await self._hello(connection)
+            logfmt.info("Connected to coordinator", address=address, worker_id=self._owner.id)
+            self._connection, self.welcomed = connection, True
+            self._online.set()
+            self._offline.clear()
+            self._obey(orders)
+            async with asyncio.TaskGroup() as group:
+                group.create_task(self._beat(connection, orders.welcome))
+                group.create_task(self._listen(connection))
+                group.create_task(self.outbox.send_statuses(connection, self._fenced))
+                group.create_task(self.outbox.send_logs(connection))
+        except ExceptionGroup as failures:
+            raise failures.exceptions[0] from None
+        finally:
+            self._connection = None
+            self._online.clear()
+            self._offline.set()
+
+    async def call(self, request: Callable[[Connection], Awaitable[T]]) -> T:
+        """Make a call that is safe to repeat, on whichever connection gets it through."""
+        while True:
+            await self._online.wait()
+            try:
+                if self._connection:
+                    return await request(self._connection)
+            except UnavailableError:
+                await asyncio.sleep(0.2)
+
+    async def leave(self) -> None:
+        """Say goodbye, and wait for the coordinator to end the session."""
+        self.leaving = True
+        self.nudge()
+        await self._offline.wait()
+
+    async def _hello(self, connection: Connection) -> pb.Orders:
+        owner = self._owner
+        self._declined.clear()  # Leaving them out of `held` says the same.
+        hello = pb.Hello(
+            protocol_version=PROTOCOL_VERSION,
+            store_id=self._store_id,
+            worker_id=owner.id,
+            instance=owner.instance,
+            labels=owner.labels,
+            slots=owner.slots_for(self),
+            held=list(self.outbox.held),
+            draining=owner.draining,
+        )
+        try:
+            async with asyncio.timeout(_HELLO_SECONDS):
+                return await connection.hello(hello)
+        except TimeoutError:
+            raise UnavailableError("the coordinator did not answer") from None
+
+    async def _beat(self, connection: Connection, welcome: pb.Welcome) -> None:
+        unanswered = 0  # Counted in beats and not by the clock, so that our own stalls do not count.
+        while True:
+            try:
+                async with asyncio.timeout(welcome.heartbeat_ms / 1000):
+                    await self._nudged.wait()
+            except TimeoutError:
+                unanswered, self._heard = 0 if self._heard else unanswered + 1, False
+            self._nudged.clear()
+            if 0 < welcome.patience_ms <= unanswered * welcome.heartbeat_ms:
+                raise UnavailableError("the coordinator stopped answering heartbeats")
+            declined, self._declined = self._declined, []
+            slots, draining = self._owner.slots_for(self), self._owner.draining
+            await connection.heartbeat(
+                pb.Heartbeat(slots=slots, draining=draining, declined=declined, leaving=self.leaving)
+            )
+
+    async def _listen(self, connection: Connection) -> None:
+        while True:
+            self._obey(await connection.receive())
+
+    def _obey(self, orders: pb.Orders) -> None:
+        self._heard = True
+        for task in orders.tasks:
+            if task.attempt_id not in self.outbox.held and not self._owner.accept(self, task):
+                self._declined.append(task.attempt_id)
+                self.nudge()
+        for stop in orders.stops:
+            self._owner.stop(self, stop)
+
+    def _fenced(self, attempt_id: int) -> None:
+        self._owner.stop(
+            self, pb.Stop(attempt_id=attempt_id, reason="the coordinator gave it up", fenced=True)
+        )

@@ -1,0 +1,218 @@
+"""`dag.run` and `dag.enqueue`: child runs, alone or one for each `parallel` item."""
+
+import asyncio
+import re
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from dagu_common.errors import DaguError
+from dagu_common.param_text import (
+    check_transportable,
+    format_params,
+    numbered,
+    parse_params,
+    split_params,
+)
+from dagu_common.proto import worker_pb2 as pb
+from dagu_common.references import Scope, Value, as_text, to_json
+from dagu_common.states import State
+from dagu_common.text import from_bytes, shorten
+from dagu_common.workflow.fields import LOCAL, Filled, Json, Node
+from dagu_common.workflow.step import Parallel
+from dagu_worker.engine.context import Action, StepContext
+from dagu_worker.engine.failure import StepError
+from dagu_worker.engine.fan_out import check_count, fan_out
+from dagu_worker.engine.outputs import read_json
+
+_STOP_SECONDS = 10  # On top of the grace period: how long a stopped parent waits for its child.
+
+
+class RunOptions(Node):
+    dag: Filled
+    params: Json = None
+
+
+class EnqueueOptions(RunOptions):
+    queue: str = ""
+
+
+async def run(context: StepContext, options: RunOptions) -> None:
+    parallel = context.step.parallel
+    requests = _requests(context, options)
+    children = await fan_out(
+        requests, parallel.max_concurrent if parallel else 1, lambda each: _run_child(context, each)
+    )
+    results = [_result(child) for child in children]
+    failed = [child for child in children if not State.of(child.state).successful]
+    outputs = [result["outputs"] for result in results if State(result["status"]).successful]
+    summary = {"total": len(children), "succeeded": len(outputs), "failed": len(failed)}
+    context.stdout.print(
+        to_json({"summary": summary, "results": results, "outputs": outputs} if parallel else results[0])
+    )
+    context.partial = any(child.state == pb.PARTIALLY_SUCCEEDED for child in children)
+    if failed:
+        first = failed[0]
+        count = f"{len(failed)} of {len(children)} child runs did not succeed; " if parallel else ""
+        raise StepError(
+            f"{count}{first.dag} ({first.run_id or 'not created'}) {State.of(first.state)}: {first.error}"
+        )
+    for value in children[0].outputs if not parallel else ():
+        if value.kind == pb.Value.PUBLISHED:
+            context.publish(value.name, read_json(from_bytes(value.data)))
+
+
+async def enqueue(context: StepContext, options: EnqueueOptions) -> None:
+    runs = []
+    for request in _requests(context, options):
+        request.enqueue, request.queue = True, options.queue
+        child = await _start(context, request)
+        result = {"name": child.dag, "dagRunId": child.run_id, "params": format_params(child.params)}
+        runs.append(
+            {**result, "queue": child.queue, "status": State.of(child.state), "alreadyExists": child.existed}
+        )
+    summary = {"total": len(runs), "queued": sum(not each["alreadyExists"] for each in runs)}
+    context.stdout.print(to_json({"summary": summary, "runs": runs} if context.step.parallel else runs[0]))
+
+
+def _requests(context: StepContext, options: RunOptions) -> list[pb.ChildRequest]:
+    """One for each distinct DAG and parameters."""
+    scope, parallel = context.place.scope, context.step.parallel
+    requests: dict[tuple[str, str], pb.ChildRequest] = {}
+    for item in _items(parallel, scope) if parallel else [None]:
+        request = _request(context, options, item)
+        requests.setdefault((request.dag, to_json(sorted(request.params.items()))), request)
+    return list(requests.values())
+
+
+def _request(context: StepContext, options: RunOptions, item: Any) -> pb.ChildRequest:
+    run, scope, status = context.run, context.place.scope, context.status
+    if item is not None:
+        scope = replace(scope, variables={**scope.variables, "ITEM": as_text(item)})
+    params = _item_params(item) if options.params is None else _params(options.params, scope)
+    selector = {
+        scope.expand(key): scope.expand(value) for key, value in (context.step.worker_selector or {}).items()
+    }
+    passed = {**params, **({"ITEM": as_text(item)} if item is not None else {})}
+    check_transportable(passed)
+    if secret := next(filter(None, map(run.secrets.found_in, passed.values())), None):
+        raise StepError(
+            f"a child's parameters are stored, so they cannot hold the secret {secret}; "
+            "declare it in the child"
+        )
+    return pb.ChildRequest(
+        instance=run.link.instance,
+        parent_attempt_id=run.task.attempt_id,
+        step=status.name,
+        dag=shorten(scope.expand(options.dag), 4096),
+        params=params,
+        local=selector.pop(LOCAL, None) is not None,
+        selector={shorten(key, 255): shorten(value, 255) for key, value in selector.items()},
+        item=None if item is None else as_text(item),
+        round=status.executions,
+        retry=status.retries,
+        rerun=run.task.only_step == status.name and not _failed_before(run.task, status.name),
+    )
+
+
+def _failed_before(task: pb.Task, step: str) -> bool:
+    return any(
+        each.name == step and not State.of(each.state).successful for each in task.previous_status.steps
+    )
+
+
+def _items(parallel: Parallel, scope: Scope) -> list[Any]:
+    items = scope.expand_all(parallel.items)
+    if isinstance(parallel.items, str):
+        data = read_json(items)
+        words = (quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^\s,;|]+)', items))
+        items = (
+            data
+            if isinstance(data, list)
+            else [data]
+            if isinstance(data, dict)
+            else list(filter(None, words))
+        )
+    if not items:
+        raise StepError('"parallel" has no items')
+    check_count(items)
+    return ["null" if item is None else item for item in items]
+
+
+def _params(given: Any, scope: Scope) -> dict[str, str]:
+    """Split first and expand afterwards, so that a value with spaces stays one parameter."""
+    if not isinstance(given, str):
+        return parse_params(to_json(scope.expand_all(given)))
+    if isinstance(data := read_json(given), dict | list):
+        return _params(data, scope)
+    pieces = [piece for piece in scope.pieces(given.strip()) if piece != ""]
+    if len(pieces) == 1 and isinstance(pieces[0], Value):
+        return _item_params(
+            read_json(pieces[0].text) if pieces[0].text.lstrip()[:1] in ("{", "[") else pieces[0].text
+        )
+    return numbered((name, scope.expand(value)) for name, value in split_params(given))
+
+
+def _item_params(item: Any) -> dict[str, str]:
+    if item is None:
+        return {}
+    text = as_text(item)
+    return (
+        parse_params(text)
+        if isinstance(item, dict | list) or re.match(r"[A-Za-z_]\w*=", text)
+        else {"1": text}
+    )
+
+
+async def _start(context: StepContext, request: pb.ChildRequest) -> pb.ChildRun:
+    return await context.run.link.call(lambda connection: connection.start_child(request))
+
+
+async def _run_child(context: StepContext, request: pb.ChildRequest) -> pb.ChildRun:
+    link = context.run.link
+    starting = asyncio.ensure_future(_start(context, request))
+
+    async def finish(*, stop: bool) -> pb.ChildRun:
+        child = await asyncio.shield(starting)  # A child that may have been created must be stopped too.
+        handle = pb.ChildHandle(
+            instance=link.instance, parent_attempt_id=request.parent_attempt_id, attempt_id=child.attempt_id
+        )
+        if stop:
+            await link.call(lambda connection: connection.stop_child(handle))
+        return (
+            child
+            if State.of(child.state).finished
+            else await link.call(lambda connection: connection.await_child(handle))
+        )
+
+    try:
+        return await finish(stop=False)
+    except DaguError as error:
+        return pb.ChildRun(dag=request.dag, state=pb.FAILED, error=str(error), params=request.params)
+    except asyncio.CancelledError:
+        grace = context.place.stopping.grace()
+        with suppress(TimeoutError, DaguError):
+            await asyncio.wait_for(finish(stop=True), grace + _STOP_SECONDS if grace else 1)
+        raise
+    finally:
+        starting.cancel()
+
+
+def _result(child: pb.ChildRun) -> dict[str, Any]:
+    def values(kind: pb.Value.Kind) -> dict[str, str]:
+        return {value.name: from_bytes(value.data) for value in child.outputs if value.kind == kind}
+
+    return {
+        "name": child.dag,
+        "dagRunId": child.run_id,
+        "params": format_params(dict(sorted(child.params.items()))),
+        "outputs": values(pb.Value.VARIABLE),
+        "outputValues": {name: read_json(text) for name, text in values(pb.Value.PUBLISHED).items()},
+        "status": State.of(child.state),
+    }
+
+
+ACTIONS = {
+    "dag.run": Action(RunOptions, run, unexpanded=("dag", "params")),
+    "dag.enqueue": Action(EnqueueOptions, enqueue, unexpanded=("dag", "params")),
+}

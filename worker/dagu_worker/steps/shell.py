@@ -1,0 +1,42 @@
+"""`run:` steps: a command, a list of commands, or a script."""
+
+from typing import Self
+
+from pydantic import model_validator
+
+from dagu_common.workflow.fields import Node, Texts, Words, parse
+from dagu_common.workflow.step import SHELL, Step
+from dagu_worker.engine.context import Action, StepContext
+from dagu_worker.engine.failure import check_exit
+from dagu_worker.engine.place import Place
+from dagu_worker.engine.shell import Shell
+
+
+class Options(Node):
+    shell: Words = ()
+    shell_args: Texts = ()
+    shell_packages: Texts = ()
+
+    @model_validator(mode="after")
+    def _is_coherent(self) -> Self:
+        if self.shell_args and not self.shell:
+            raise ValueError('"shell_args" needs "shell"')
+        if self.shell[:1] == ("direct",):
+            raise ValueError('the shell "direct" cannot run shell text; use "action: exec"')
+        return self
+
+
+def step_shell(step: Step, place: Place) -> Shell:
+    """The step's own shell, which its preconditions use too."""
+    options, expand = parse(Options, step.with_), place.scope.expand
+    words = tuple(map(expand, (*options.shell, *options.shell_args)))
+    return Shell(words or place.shell.words, not words, tuple(map(expand, options.shell_packages)))
+
+
+async def run(context: StepContext, _: Options) -> None:
+    stderr = None if context.stderr is context.stdout else context.stderr.write
+    for text in context.step.run:
+        check_exit(await context.place.run(text, context.stdout.write, stderr, script="\n" in text))
+
+
+ACTIONS = {SHELL: Action(Options, run, unexpanded=("shell", "shell_args", "shell_packages"))}

@@ -1,0 +1,179 @@
+"""The worker: its links to coordinators, the attempts it is running, and how it stops."""
+
+import asyncio
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+
+from dagu_common import logfmt
+from dagu_common.config import Config
+from dagu_common.errors import InvalidError, UnavailableError
+from dagu_common.health import Health
+from dagu_common.link import Coordinator, RefusedError
+from dagu_common.proto import worker_pb2 as pb
+from dagu_worker.engine.attempt import Attempt
+from dagu_worker.engine.host import Host
+from dagu_worker.link.link import Link
+from dagu_worker.link.outbox import Outbox
+
+_RECONNECT_SECONDS = 0.5
+_REFUSAL_SECONDS = 8  # A predecessor with our id may take this long to be known as gone.
+_LAST_WORDS_SECONDS = 5
+
+
+class Worker:
+    def __init__(
+        self, config: Config, host: Host, health: Health, *, id: str, instance: str, labels: dict[str, str]
+    ) -> None:
+        self.id, self.instance, self.labels = id, instance, labels
+        self.draining = False
+        self._config, self._host, self._health = config, host, health
+        self._links: dict[str, Link] = {}
+        self._running: dict[tuple[Link, int], Attempt] = {}
+        self._busy: dict[Link, int] = {}  # Slots in use. Children take none, so parents cannot starve them.
+        self._progress = asyncio.Event()
+        self._halted = False
+        self._group = asyncio.TaskGroup()
+
+    @property
+    def active_runs(self) -> int:
+        return len(self._running)
+
+    @property
+    def connected(self) -> bool:
+        return any(link.online for link in self._links.values())
+
+    async def run(self, coordinators: Sequence[Coordinator]) -> None:
+        """Work until drained. Raises RefusedError if every coordinator refuses this worker."""
+        async with self._group:
+            dialers = [self._group.create_task(self._dial(each)) for each in coordinators]
+            while not self.draining and not all(dialer.done() for dialer in dialers):
+                self._health.advanced("worker", within=15)
+                await self._wait(5)
+            if not self.draining:
+                self.halt()
+            await self._wind_down()
+            for dialer in dialers:
+                dialer.cancel()
+        if refusals := [dialer.result() for dialer in dialers if not dialer.cancelled() and dialer.result()]:
+            raise RefusedError(refusals[0])
+
+    async def wait_until_connected(self) -> None:
+        while not self.connected:
+            await asyncio.sleep(0.002)
+
+    def drain(self) -> None:
+        """Take no new tasks, and stop what is still running after the drain timeout."""
+        self.draining = True
+        self._progress.set()
+        for link in self._links.values():
+            link.nudge()
+
+    def halt(self) -> None:
+        """Kill every step now, and run no handlers."""
+        self._halted = True
+        self.drain()
+        for attempt in self._running.values():
+            attempt.halt(f"worker {self.id} was stopped")
+
+    def slots_for(self, link: Link) -> int:
+        return max(0, self._config.worker_slots - sum(self._busy.values()) + self._busy[link])
+
+    def accept(self, link: Link, task: pb.Task) -> bool:
+        is_child = bool(task.root_run_id)
+        if self._halted or (not is_child and (self.draining or self._busy[link] >= self.slots_for(link))):
+            return False
+        attempt = Attempt(self._host, task, link, link.outbox.hold(task))
+        self._running[link, task.attempt_id] = attempt
+        self._busy[link] += not is_child
+        self._group.create_task(self._execute(link, task, attempt))
+        return True
+
+    def stop(self, link: Link, stop: pb.Stop) -> None:
+        if attempt := self._running.get((link, stop.attempt_id)):
+            attempt.stop(stop.reason, fenced=stop.fenced)
+
+    async def _execute(self, link: Link, task: pb.Task, attempt: Attempt) -> None:
+        try:
+            await attempt.run()
+        finally:
+            del self._running[link, task.attempt_id]
+            self._busy[link] -= not task.root_run_id
+            self._released()
+
+    def _released(self) -> None:
+        if self.draining:
+            self._progress.set()
+
+    async def _wait(self, seconds: float) -> None:
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._progress.wait(), seconds)
+        self._progress.clear()
+
+    async def _wind_down(self) -> None:
+        def holding() -> bool:
+            return any(link.outbox.held for link in self._links.values())
+
+        if self._running and not self._halted:
+            logfmt.info(
+                "Draining: waiting for runs to finish; signal again to stop them", runs=len(self._running)
+            )
+        deadline = time.monotonic() + self._config.drain_timeout / 1000
+        while holding() and not self._halted and (left := deadline - time.monotonic()) > 0:
+            self._health.advanced("worker", within=15)
+            await self._wait(min(left, 5))
+        for attempt in self._running.values():
+            attempt.stop(f"worker {self.id} shut down before the run finished", failed=True)
+        while self._running:
+            await self._wait(5)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(1 if self._halted and not self.connected else _LAST_WORDS_SECONDS):
+                while holding():
+                    await self._wait(5)
+                await asyncio.gather(*(link.leave() for link in self._links.values()))
+        if holding():
+            logfmt.error("Exiting with status or logs that no coordinator has acknowledged")
+
+    async def _dial(self, coordinator: Coordinator) -> str:
+        """Keep a session through one address. Returns the reason if it is refused for good."""
+        complaint, refused_since = "", None
+        while True:
+            try:
+                await self._hold_session(coordinator)
+            except RefusedError as error:
+                reason = str(error)
+                refused_since = refused_since or time.monotonic()
+                if time.monotonic() - refused_since > _REFUSAL_SECONDS and not self._running:
+                    self._progress.set()
+                    return f"{coordinator.address} refused this worker: {error}"
+            except (UnavailableError, InvalidError) as error:
+                reason, refused_since = str(error), None
+            if any(link.leaving for link in self._links.values()):
+                return ""
+            if reason != complaint:
+                logfmt.warning(
+                    "No session with coordinator; trying again", address=coordinator.address, reason=reason
+                )
+            complaint = reason
+            await asyncio.sleep(_RECONNECT_SECONDS)
+
+    async def _hold_session(self, coordinator: Coordinator) -> None:
+        connection = coordinator.connect()
+        try:
+            store_id = await connection.identify()
+            if store_id not in self._links:
+                self._links[store_id] = Link(
+                    self, store_id, Outbox(self._host.spool, self.instance, self._released)
+                )
+                self._busy[self._links[store_id]] = 0
+            link = self._links[store_id]
+            async with link.turn:
+                try:
+                    # The wait may have been long, and a frozen coordinator must not get the turn.
+                    if not link.leaving and (not link.welcomed or await connection.identify() == store_id):
+                        await link.serve(connection, coordinator.address)
+                finally:
+                    await connection.close()  # Before the next hello, which vouches that this is closed.
+            raise UnavailableError("the address now leads to another store")
+        finally:
+            await connection.close()
