@@ -1,0 +1,146 @@
+"""The DAG files in a folder. A file is parsed again only when it, or base.yaml, has changed."""
+
+import os
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from dagu_common.config import Config
+from dagu_common.errors import InvalidError, explain
+from dagu_common.proto import worker_pb2 as pb
+from dagu_common.text import read_text, shorten
+from dagu_common.workflow import json_schema
+from dagu_common.workflow.dag import Dag
+from dagu_common.workflow.definition import MAX_FILE_BYTES, SUFFIXES, freeze, read_base, stem
+from dagu_common.workflow.loader import Documents, Loader
+
+_Signature = tuple[int, int, int, int]
+
+
+@dataclass(frozen=True)
+class DagFile:
+    path: str
+    definition: pb.Definition | None = None
+    documents: Documents | None = None
+    error: str = ""
+
+    @property
+    def file_name(self) -> str:
+        return stem(self.path)
+
+    @property
+    def name(self) -> str:
+        return self.documents[""].name if self.documents else self.file_name
+
+    def valid(self) -> tuple[pb.Definition, Dag]:
+        if self.error or self.definition is None or self.documents is None:
+            raise InvalidError(self.error)
+        return self.definition, self.documents[""]
+
+
+class Catalog:
+    def __init__(self, config: Config, loader: Loader) -> None:
+        self.files: list[DagFile] = []  # By path. Replaced whole, so that other threads may read it.
+        self.error = ""  # Why the folder could not be read.
+        self._config, self._loader = config, loader
+        self._loaded: dict[str, tuple[_Signature | None, DagFile]] = {}
+        self._scanned: dict[str, _Signature | None] = {}
+        self._base: _Signature | None = None
+        self._lock = threading.Lock()
+
+    def load(self, path: str, name: str = "") -> DagFile:
+        """Any file, in the folder or not, as it is now. `name` overrides the DAG's own."""
+        signature, base = _signature(path), _signature(self._config.base_config)
+        if base != self._base:
+            self._loaded, self._base = {}, base
+        known = self._loaded.get(path)
+        if known and known[0] == signature and not name and not known[1].error:
+            return known[1]
+        file = self.parse(path, None, name)
+        if not name:
+            self._loaded[path] = (signature, file)
+        return file
+
+    def parse(self, path: str, source: str | None, name: str = "") -> DagFile:
+        """The file at `path`, or what it would be if it held `source`."""
+        definition = None
+        try:
+            source = read_text(path, MAX_FILE_BYTES) if source is None else source
+            definition = freeze(path, source, read_base(self._config.base_config), name=name)
+            documents = self._loader.documents(definition)
+            _check_schemas(path, documents)
+        except InvalidError as error:
+            return DagFile(path, definition, error=shorten(str(error), 20_000))
+        return DagFile(path, definition, documents)
+
+    def scan(self) -> bool:
+        """Bring `files` up to date, and say whether anything changed."""
+        with self._lock:
+            try:
+                paths, self.error = sorted(self._paths()), ""
+            except OSError as error:
+                self.error = f"cannot read the DAG folder {explain(error)}"
+                if not isinstance(error, FileNotFoundError):
+                    return False  # The files may well be there still.
+                paths = []
+            found = {path: _signature(path) for path in (*paths, self._config.base_config)}
+            if found == self._scanned:
+                return False
+            self._scanned = found
+            self.files = without_duplicates([self.load(path) for path in paths])
+            self._loaded = {path: known for path, known in self._loaded.copy().items() if path in found}
+            return True
+
+    def _paths(self) -> Iterator[str]:
+        return (
+            path
+            for path in dag_paths(self._config.dags_dir, self._config.recursive)
+            if not self.is_setting(path)
+        )
+
+    def is_setting(self, path: str) -> bool:
+        return path in (self._config.base_config, self._config.file)
+
+
+def dag_paths(directory: str, recursive: bool) -> Iterator[str]:
+    """Hidden entries are passed over: editors and Kubernetes keep their working copies there."""
+    with os.scandir(directory) as entries:
+        for entry in entries:
+            if entry.name.startswith("."):
+                continue
+            if entry.name.endswith(SUFFIXES) and entry.is_file():
+                yield entry.path
+            elif recursive and entry.is_dir(follow_symlinks=False):
+                yield from dag_paths(entry.path, recursive)
+
+
+def _signature(path: str) -> _Signature | None:
+    try:
+        stat = os.stat(path)
+    except (OSError, ValueError):
+        return None
+    return stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
+
+
+def _check_schemas(path: str, documents: Documents) -> None:
+    for dag in documents.values():
+        if dag.params and dag.params.json_schema is not None:
+            try:
+                json_schema.load_schema(dag.params.json_schema, path)
+            except InvalidError as error:
+                raise InvalidError(f'{path}:1:1: invalid "params": {error}') from None
+
+
+def without_duplicates(files: list[DagFile]) -> list[DagFile]:
+    first: dict[str, DagFile] = {}
+    for file in sorted(files, key=lambda each: each.name != each.file_name):
+        if not file.error:
+            first.setdefault(file.name, file)
+    return [
+        file
+        if file.error or first[file.name] is file
+        else replace(
+            file, error=f'{file.path}:1:1: the name "{file.name}" is already used by {first[file.name].path}'
+        )
+        for file in files
+    ]

@@ -1,0 +1,207 @@
+"""Child runs: ordinary runs with a parent, made and awaited on behalf of the parent's worker.
+
+A child's run id is derived from the call, so a repeated call finds the same child, and a retry
+of the parent reruns only the children that did not succeed.
+"""
+
+import asyncio
+import hashlib
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+
+from dagu_common.errors import ConflictError, DaguError, InvalidError, UnavailableError
+from dagu_common.link import LOCAL_WORKER
+from dagu_common.proto import worker_pb2 as pb
+from dagu_common.references import to_json
+from dagu_common.states import State, Trigger
+from dagu_common.status import outputs_of
+from dagu_common.workflow.definition import freeze
+from dagu_common.workflow.step import CHILD_ACTIONS, Step
+from dagu_coordinator import inputs
+from dagu_coordinator.duties.loop import alarm
+from dagu_coordinator.installation import Installation
+from dagu_coordinator.operations.dags import find_listed
+from dagu_coordinator.store import definitions, lease, lifecycle, records, runs
+from dagu_coordinator.store.driver import Topic, Tx, batched, marks
+from dagu_coordinator.store.records import ANYWHERE, LOCAL, PINNED, Attempt, Cause, Priority
+from dagu_coordinator.store.runs import NewRun, Placement
+
+MAX_DEPTH = 32
+
+
+class Children:
+    def __init__(self, installation: Installation) -> None:
+        self._installation, self._store = installation, installation.store
+        self._waiting: dict[asyncio.Future[None], int] = {}
+        self.finished = alarm(self._store, Topic.FINISHED)
+
+    async def start(self, request: pb.ChildRequest) -> pb.ChildRun:
+        try:
+            run = await asyncio.to_thread(self._prepare, request)
+            return await self._store.submit(partial(_create, request=request, run=run))
+        except UnavailableError:
+            raise
+        except DaguError as error:
+            raise InvalidError(str(error)) from None
+
+    async def wait(self, handle: pb.ChildHandle) -> pb.ChildRun:
+        ended = asyncio.get_running_loop().create_future()
+        self._waiting[ended] = handle.attempt_id
+        try:
+            child = await asyncio.to_thread(self._store.read, lambda tx: _describe(tx, _child(tx, handle)))
+            if State.of(child.state).finished:
+                return child
+            await ended
+        finally:
+            del self._waiting[ended]
+        return await asyncio.to_thread(self._store.read, lambda tx: _describe(tx, _child(tx, handle)))
+
+    async def stop(self, handle: pb.ChildHandle) -> pb.ChildRun:
+        def stop_child(tx: Tx) -> pb.ChildRun:
+            if not (child := _child(tx, handle)).stops:
+                lifecycle.stop(tx, child, "its parent step was stopped")
+            return _describe(tx, child)
+
+        return await self._store.submit(stop_child)
+
+    async def once(self) -> float:
+        """Wake those whose child has finished, with one look at the store for all of them."""
+        if waiting := dict(self._waiting):
+            unfinished = await asyncio.to_thread(
+                self._store.read, partial(_unfinished, ids=list(waiting.values()))
+            )
+            for ended, attempt_id in waiting.items():
+                if attempt_id not in unfinished and not ended.done():
+                    ended.set_result(None)
+        return 5
+
+    def _prepare(self, request: pb.ChildRequest) -> NewRun:
+        parent, calling = self._store.read(partial(_caller, request=request))
+        loader = self._installation.loader
+        caller = loader.load(calling)
+        if not _calls_children([*caller.steps, *(step for _, step in caller.handler_on or () if step)]):
+            raise InvalidError(f"{parent.dag} has no step that runs a child DAG")
+        if parent.depth >= MAX_DEPTH and not request.enqueue:
+            raise InvalidError(f"child runs are nested deeper than the limit of {MAX_DEPTH}")
+        source, document = calling, request.dag
+        if not document or document not in loader.documents(calling):
+            source, document = (
+                find_listed(self._installation, request.dag, os.path.dirname(calling.path)).valid()[0],
+                "",
+            )
+        definition = freeze(
+            source.path, source.source, source.base, document=document, child=not request.enqueue
+        )
+        call = [
+            parent.dag,
+            parent.run_id,
+            request.step,
+            request.dag,
+            sorted(request.params.items()),
+            request.round,
+        ]
+        run_id = hashlib.sha256(to_json(call).encode()).hexdigest()[:32]
+        run = inputs.new_run(
+            definition, loader.load(definition), dict(sorted(request.params.items())), run_id, request.queue
+        )
+        return replace(
+            run,
+            selector=LOCAL if request.local else inputs.encode_selector(request.selector) or run.selector,
+            trigger=Trigger.SUBDAG,
+            variables={"ITEM": request.item} if request.HasField("item") else {},
+            parent=parent,
+            parent_step=request.step,
+            awaited=not request.enqueue,
+        )
+
+
+def _calls_children(steps: Iterable[Step]) -> bool:
+    return any(
+        step.action in CHILD_ACTIONS or (step.foreach and _calls_children(step.foreach.steps))
+        for step in steps
+    )
+
+
+def _parent(tx: Tx, instance: str, attempt_id: int) -> Attempt:
+    parent = records.by_id(tx, attempt_id)
+    if parent is None or parent.instance != instance or parent.state is not State.RUNNING:
+        raise InvalidError("the parent run is not running on this worker")
+    return parent
+
+
+def _caller(tx: Tx, request: pb.ChildRequest) -> tuple[Attempt, pb.Definition]:
+    parent = _parent(tx, request.instance, request.parent_attempt_id)
+    return parent, definitions.load(tx, parent.definition)
+
+
+def _child(tx: Tx, handle: pb.ChildHandle) -> Attempt:
+    parent, child = (
+        _parent(tx, handle.instance, handle.parent_attempt_id),
+        records.by_id(tx, handle.attempt_id),
+    )
+    if child is None or child.parent != parent.run:
+        raise InvalidError("the run is not a child of this parent")
+    return child
+
+
+def _create(tx: Tx, request: pb.ChildRequest, run: NewRun) -> pb.ChildRun:
+    parent = _parent(tx, request.instance, request.parent_attempt_id)
+    existing = records.latest(tx, run.dag, run.run_id)
+    placement = runs.ORDINARY
+    if run.awaited:
+        placement = Placement(
+            Priority.CHILD,
+            selector=_selector(tx, parent, run.selector),
+            invocation=f"{parent.id}.{request.retry}",
+        )
+        tx.run("UPDATE attempts SET has_children = 1 WHERE id = ? AND has_children = 0", parent.id)
+    if existing is None:
+        runs.create(tx, run, placement)
+    elif (
+        run.awaited
+        and existing.invocation != placement.invocation
+        and (request.rerun or not existing.state.successful)
+    ):
+        try:
+            runs.add_attempt(tx, existing, Cause.MANUAL, placement, resume=not existing.state.successful)
+        except ConflictError:
+            raise UnavailableError("the child's previous attempt is still stopping") from None
+    child = _describe(tx, records.latest(tx, run.dag, run.run_id) or parent)
+    child.existed = existing is not None
+    return child
+
+
+def _selector(tx: Tx, parent: Attempt, wanted: str) -> str:
+    """A child runs beside its parent unless it asks for somewhere else that can exist."""
+    if wanted == ANYWHERE:
+        return f"{PINNED}{parent.instance}"
+    if parent.worker_id == LOCAL_WORKER and (
+        wanted == LOCAL or not any(each.address for each in lease.schedulers(tx))
+    ):
+        return f"{PINNED}{parent.instance}"
+    return wanted
+
+
+def _describe(tx: Tx, child: Attempt) -> pb.ChildRun:
+    return pb.ChildRun(
+        attempt_id=child.id,
+        dag=child.dag,
+        run_id=child.run_id,
+        state=child.state.name,
+        error=child.error,
+        params=child.param_values,
+        outputs=outputs_of(runs.status_of(tx, child.id)) if child.state.finished else (),
+        queue=child.queue,
+    )
+
+
+def _unfinished(tx: Tx, ids: list[int]) -> set[int]:
+    sql = "SELECT id, finished_at FROM attempts WHERE id IN ({})"
+    return {
+        id
+        for some in batched(ids)
+        for id, finished_at in tx.rows(sql.format(marks(some)), *some)
+        if not finished_at
+    }

@@ -1,0 +1,41 @@
+"""Starting automatic retries of whole runs when they come due."""
+
+import asyncio
+from functools import partial
+
+from dagu_common import logfmt
+from dagu_common.clock import SECOND
+from dagu_coordinator.store import lease, lifecycle, records, runs
+from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.records import Attempt, Cause, Priority
+from dagu_coordinator.store.store import Store
+
+_LONGEST_SLEEP = 10.0
+
+
+async def once(store: Store, term: int) -> float:
+    wait = await asyncio.to_thread(store.read, _until_due)
+    if wait > 0:
+        return min(wait, _LONGEST_SLEEP)
+    for attempt, retried in await store.submit(partial(retry_due, term=term)):
+        message = "Retrying run" if retried else "Run is past scheduler.retry_failure_window; not retrying"
+        logfmt.info(message, dag=attempt.dag, run_id=attempt.run_id, failed_attempt=attempt.number)
+    return 0
+
+
+def retry_due(tx: Tx, term: int) -> list[tuple[Attempt, bool]]:
+    window = lease.check(tx, term).policy.retry_window
+    handled = []
+    for attempt in records.select(tx, "a.retry_at <= ? ORDER BY a.retry_at LIMIT 200", tx.now):
+        in_window = tx.now - (attempt.finished_at or 0) < window
+        if in_window:
+            runs.add_attempt(tx, attempt, Cause.AUTOMATIC, runs.Placement(Priority(attempt.priority)))
+        else:
+            lifecycle.give_up_retry(tx, attempt)
+        handled.append((attempt, in_window))
+    return handled
+
+
+def _until_due(tx: Tx) -> float:
+    due = tx.value("SELECT min(retry_at) FROM attempts WHERE retry_at IS NOT NULL")
+    return _LONGEST_SLEEP if due is None else float(due - tx.now) / SECOND

@@ -1,0 +1,117 @@
+"""The active scheduler's loop: tell the store about DAG files, tick, and sleep until the next slot."""
+
+import asyncio
+from collections.abc import Sequence
+from functools import partial
+
+from dagu_common import clock, logfmt
+from dagu_common.clock import format_duration, format_elapsed, rfc3339
+from dagu_coordinator.catalog import DagFile
+from dagu_coordinator.duties.discovery import Discovery
+from dagu_coordinator.installation import Installation
+from dagu_coordinator.schedule import sync
+from dagu_coordinator.schedule.slots import Dispatch, Skip
+from dagu_coordinator.schedule.tick import Tick, tick
+from dagu_coordinator.store import schedules
+from dagu_coordinator.store.driver import Tx, batched
+
+_LONGEST_SLEEP = 2.0  # Seconds. Timers do not notice the wall clock jumping.
+_LOG_AFTER_TICKS = 200
+
+
+class Scheduler:
+    def __init__(self, installation: Installation, discovery: Discovery, term: int) -> None:
+        self._installation, self._discovery, self._term = installation, discovery, term
+        self._store = installation.store
+        self._synced: Sequence[DagFile] | None = None
+        self._unlogged: list[Tick] = []
+
+    async def once(self) -> float:
+        installation = self._installation
+        if not self._discovery.ready:
+            return _LONGEST_SLEEP
+        if (files := installation.catalog.files) is not self._synced:
+            await self._sync(files)
+        wait = await asyncio.to_thread(self._store.read, _until_next_wake)
+        if wait <= 0:
+            ticked = await self._store.submit(
+                partial(tick, term=self._term, loader=installation.loader, zone=installation.config.zone)
+            )
+            self._unlogged.append(ticked)
+            if (
+                ticked.wake_at is None
+                or ticked.wake_at > ticked.now
+                or len(self._unlogged) >= _LOG_AFTER_TICKS
+            ):
+                _log(self._unlogged)
+                self._unlogged = []
+            return 0
+        return min(wait / clock.SECOND, _LONGEST_SLEEP)
+
+    async def _sync(self, files: Sequence[DagFile]) -> None:
+        first = self._synced is None
+        found = await asyncio.to_thread(
+            self._store.read, lambda tx: sync.changes(schedules.select_dags(tx), files)
+        )
+        for some in batched(found, 200):
+            await self._store.submit(partial(sync.apply, term=self._term, found=some, first=first))
+        if first:
+            await self._store.submit(partial(sync.wake_all, term=self._term))
+            logfmt.info("DAGs loaded", folder=self._installation.config.dags_dir, count=len(files))
+        else:
+            for name, file in found:
+                logfmt.info("DAG changed" if file else "DAG removed", dag=name)
+        if not self._installation.config.queues_enabled:
+            for file in files if first else filter(None, (change.file for change in found)):
+                if not file.error and file.valid()[1].catchup_window:
+                    logfmt.warning(
+                        "catchup_window has no effect because queues.enabled is false", dag=file.name
+                    )
+        self._synced = files
+
+
+def _until_next_wake(tx: Tx) -> int:
+    wake_at = schedules.next_wake(tx)
+    return clock.DAY if wake_at is None else wake_at - tx.now
+
+
+def _log(ticks: list[Tick]) -> None:
+    """Several ticks are logged together so that one recovery has one summary."""
+    replays = [replay for each in ticks for replay in each.replays]
+    if replays:
+        logfmt.info(
+            "Catch-up started",
+            dags_with_catchup=len({replay.rule.dag for replay in replays}),
+            total_candidates=sum(replay.slots for replay in replays),
+            window_start=rfc3339(min(replay.since for replay in replays)),
+            window_end=rfc3339(ticks[-1].now),
+        )
+    for rule, _, slots in replays:
+        window = rule.entry.catch_up or format_duration(rule.window)
+        logfmt.info(
+            "Catch-up planned",
+            dag=rule.dag,
+            overlapPolicy=rule.backlog.value,
+            candidates=slots,
+            window=window,
+        )
+    for each in ticks:
+        for dag, decision in each.decisions:
+            kind, at = "Catch-up run" if decision.slot.catchup else "Scheduled run", rfc3339(decision.slot.at)
+            if isinstance(decision, Dispatch) and decision.run_id:
+                logfmt.info(f"{kind} dispatched", dag=dag, scheduled_time=at, run_id=decision.run_id)
+            elif isinstance(decision, Skip):
+                more = (
+                    {"slots": decision.slots, "until": rfc3339(decision.last_at)}
+                    if decision.slots > 1
+                    else {}
+                )
+                more |= {"detail": decision.detail} if decision.detail else {}
+                logfmt.info(
+                    f"{kind} skipped", dag=dag, scheduled_time=at, reason=decision.reason.value, **more
+                )
+        if done := each.completed:
+            duration = format_elapsed(each.now - done.started_at)
+            logfmt.info(
+                "Catch-up completed", dispatched=done.dispatched, skipped=done.skipped, duration=duration
+            )

@@ -1,0 +1,109 @@
+"""Running a range of past slots. It moves no watermark, and never repeats a slot unless asked to."""
+
+from functools import partial
+from typing import NamedTuple
+
+from dagu_common.clock import rfc3339
+from dagu_common.errors import ConflictError, InvalidError
+from dagu_common.states import State
+from dagu_coordinator import inputs
+from dagu_coordinator.catalog import DagFile
+from dagu_coordinator.installation import Installation
+from dagu_coordinator.schedule.rules import RESTART, STOP, Rule, rules_of
+from dagu_coordinator.schedule.slots import Slot
+from dagu_coordinator.store import records, runs, schedules
+from dagu_coordinator.store.driver import Tx, batched
+from dagu_coordinator.store.records import Attempt, Cause, Priority
+
+MAX_BACKFILL = 10_000
+
+
+class BackfillSlot(NamedTuple):
+    rule: Rule
+    slot: Slot
+    run_id: str
+    action: str  # run, rerun, or skip with `earlier` saying what it already has
+    earlier: State | None
+
+
+def plan(
+    installation: Installation, file: DagFile, start: int, end: int, *, rerun: bool = False
+) -> list[BackfillSlot]:
+    """Every start slot from `start` to `end`, both included, and what a backfill would do with it."""
+    dag = file.valid()[1]
+    rules = [rule for rule in rules_of(dag, installation.config.zone) if rule.key not in (STOP, RESTART)]
+    if not rules:
+        raise InvalidError(f"{dag.name} has no start schedule, so it has no slots to backfill")
+    if start > end:
+        raise InvalidError(f"the start {rfc3339(start)} is after the end {rfc3339(end)}")
+
+    def read(tx: Tx) -> list[BackfillSlot]:
+        states = schedules.entries(tx, dag.name)
+        planned: list[BackfillSlot] = []
+        for rule in rules:
+            first_seen_at = states[rule.key].first_seen_at if rule.key in states else start
+            earlier = _runs_between(tx, dag.name, rule.key, start, end)
+            for count, at in enumerate(rule.timetable.after(start - 1, first_seen_at)):
+                if at > end:
+                    break
+                if len(planned) >= MAX_BACKFILL or count > 100 * MAX_BACKFILL:
+                    raise InvalidError(
+                        f"the range has more than the limit of {MAX_BACKFILL:,} slots; split it"
+                    )
+                if at > tx.now:
+                    raise InvalidError(
+                        f"the slot {rfc3339(at)} is in the future; a backfill runs only past slots"
+                    )
+                if not rule.exclusion(at):
+                    planned.append(
+                        _backfill_slot(rule, Slot(at, rule.key, catchup=True), earlier.get(at), rerun)
+                    )
+        return sorted(planned, key=lambda each: each.slot)
+
+    return installation.store.read(read)
+
+
+def submit(installation: Installation, file: DagFile, planned: list[BackfillSlot]) -> list[str]:
+    """Queue a plan's runs behind live ones, in order. Returns the ids of those that were queued."""
+    definition, dag = file.valid()
+    wanted = [
+        (each, inputs.slot_run(definition, dag, each.rule, each.slot))
+        for each in planned
+        if each.action != "skip"
+    ]
+    placement, queued = runs.Placement(Priority.BACKFILL), []
+
+    def create(tx: Tx, some: list[tuple[BackfillSlot, runs.NewRun]]) -> list[str]:
+        created = []
+        for each, run in some:
+            earlier = records.latest(tx, dag.name, each.run_id) if each.action == "rerun" else None
+            try:
+                if earlier:
+                    runs.add_attempt(tx, earlier, Cause.MANUAL, placement, resume=False)
+                else:
+                    runs.create(tx, run, placement)
+            except ConflictError:
+                continue  # The scheduler or another backfill got there since the plan was made.
+            created.append(each.run_id)
+        return created
+
+    for some in batched(wanted):
+        queued += installation.store.write(partial(create, some=list(some)))
+    return queued
+
+
+def _backfill_slot(rule: Rule, slot: Slot, earlier: Attempt | None, rerun: bool) -> BackfillSlot:
+    if earlier is None:
+        return BackfillSlot(rule, slot, rule.run_id(slot), "run", None)
+    return BackfillSlot(
+        rule, slot, earlier.run_id, "rerun" if rerun and earlier.state.finished else "skip", earlier.state
+    )
+
+
+def _runs_between(tx: Tx, dag: str, entry: str, start: int, end: int) -> dict[int | None, Attempt]:
+    where = """r.dag = ? AND r.entry = ? AND r.scheduled_at BETWEEN ? AND ? AND a.latest = 1
+               ORDER BY r.scheduled_at LIMIT ?"""
+    return {
+        run.scheduled_at: run
+        for run in records.select(tx, where, dag, entry, start, end, 2 * MAX_BACKFILL, by_run=True)
+    }

@@ -1,0 +1,126 @@
+"""Starting, retrying and stopping runs."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from dagu_common.errors import ConflictError, NotFoundError
+from dagu_common.states import State
+from dagu_common.text import shorten
+from dagu_coordinator.installation import Installation
+from dagu_coordinator.operations import history
+from dagu_coordinator.store import lease, lifecycle, records, runs
+from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.records import ANYWHERE, LOCAL, PINNED, Attempt, Cause
+from dagu_coordinator.store.runs import NewRun, Placement
+
+if TYPE_CHECKING:
+    from dagu_coordinator.catalog import DagFile
+
+
+def prepare(file: "DagFile", params: Mapping[str, str], run_id: str = "", queue: str = "") -> NewRun:
+    """Check a request and freeze its inputs. Nothing is stored yet."""
+    from dagu_coordinator import inputs
+
+    return inputs.new_run(*file.valid(), params, run_id, queue)
+
+
+def enqueue(installation: Installation, prepared: Sequence[NewRun]) -> None:
+    """Queue all of these runs, or none."""
+    installation.store.write(lambda tx: [runs.create(tx, run) for run in prepared])
+
+
+def start(installation: Installation, run: NewRun, here: str = "", *, singleton: bool = False) -> None:
+    """Start a run without waiting for its queue. `here` is the instance of a worker in this process."""
+
+    def create(tx: Tx) -> None:
+        if singleton and records.live(tx, run.dag):
+            raise ConflictError(f"{run.dag} is already queued or running")
+        runs.create(tx, run, _at_once(tx, run.selector, here))
+
+    installation.store.write(create)
+
+
+def retry(installation: Installation, dag: str, run_id: str, step: str = "", here: str = "") -> Attempt:
+    """Add an attempt that keeps what succeeded. Retrying a run that succeeded runs all of it again."""
+    found = history.details(installation, dag, run_id)
+    run = found.attempt
+    if run.root:
+        raise ConflictError(
+            f"run {run.run_id} is a child; retry its root run, which reruns the children that failed"
+        )
+    only_step = history.step_named(installation, found, step) if step else ""
+    if only_step and found.status.steps and only_step not in {each.name for each in found.status.steps}:
+        raise ConflictError(f'"{only_step}" is a handler or part of a foreach, and cannot be retried alone')
+
+    def add(tx: Tx) -> Attempt:
+        selector = tx.value("SELECT selector FROM runs WHERE id = ?", run.run)
+        placement = _at_once(tx, selector, here) if here else runs.ORDINARY
+        resume = bool(only_step) or run.state is not State.SUCCEEDED
+        runs.add_attempt(tx, run, Cause.MANUAL, placement, resume=resume, only_step=only_step)
+        return history.find_run(tx, run.dag, run.run_id)
+
+    return installation.store.write(add)
+
+
+def stop(
+    installation: Installation, dag: str, run_id: str = "", reason: str = "stopped on request"
+) -> list[Attempt]:
+    """Stop one run. Without an id, stop the DAG's running runs or, if none is, those that wait."""
+
+    def stop_runs(tx: Tx) -> list[Attempt]:
+        if run_id:
+            run = history.find_run(tx, dag, run_id)
+            chosen = [each for each in records.select(tx, "a.run = ?", run.run) if each.active]
+            if not chosen:
+                raise ConflictError(f"run {run.run_id} of {dag} has already finished: {run.state}")
+        else:
+            active = active_runs(tx, dag)
+            chosen = [each for each in active if each.state is State.RUNNING] or active
+        for attempt in chosen:
+            lifecycle.stop(tx, attempt, reason)
+        return chosen
+
+    history.repair(installation)
+    return installation.store.write(stop_runs)
+
+
+def stop_all(installation: Installation, dag: str) -> list[Attempt]:
+    """Stop every run of a DAG that is running, queued or waiting for a retry."""
+
+    def stop_runs(tx: Tx) -> list[Attempt]:
+        for attempt in (active := active_runs(tx, dag)):
+            lifecycle.stop(tx, attempt, "stopped on request")
+        return active
+
+    return installation.store.write(stop_runs)
+
+
+def dequeue(installation: Installation, *, queue: str = "", dag: str = "", run_id: str = "") -> Attempt:
+    """Abort a queued run: the one named, or else the next in `queue`."""
+
+    def remove(tx: Tx) -> Attempt:
+        if run_id:
+            run = history.find_run(tx, dag, run_id)
+        elif waiting := records.select(
+            tx, "a.state = 'queued' AND a.queue = ? ORDER BY a.priority, a.id LIMIT 1", shorten(queue, 512)
+        ):
+            run = waiting[0]
+        else:
+            raise NotFoundError(f'nothing is waiting in the queue "{queue}"')
+        if run.state is not State.QUEUED:
+            raise ConflictError(f"run {run.run_id} of {run.dag} is {run.state}, not queued")
+        lifecycle.stop(tx, run, "removed from the queue")
+        return run
+
+    return installation.store.write(remove)
+
+
+def active_runs(tx: Tx, dag: str) -> list[Attempt]:
+    dag = shorten(dag, 512)
+    return records.live(tx, dag) + records.select(tx, "a.retry_at IS NOT NULL AND a.dag = ?", dag)
+
+
+def _at_once(tx: Tx, selector: str, here: str) -> Placement:
+    """A run with labels goes to a worker if there is a coordinator to reach one through."""
+    dispatched = selector not in (ANYWHERE, LOCAL) and any(each.address for each in lease.schedulers(tx))
+    return Placement(skip_queue=True, selector=PINNED + here if here and not dispatched else None)

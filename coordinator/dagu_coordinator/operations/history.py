@@ -1,0 +1,193 @@
+"""Reading runs: lists of them, and everything about one."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from dagu_common.errors import NotFoundError
+from dagu_common.proto import worker_pb2 as pb
+from dagu_common.states import State, Trigger
+from dagu_common.status import all_steps
+from dagu_common.text import did_you_mean, shorten
+from dagu_coordinator.admission import Admission, Ticket
+from dagu_coordinator.installation import Installation
+from dagu_coordinator.logs import LogKey
+from dagu_coordinator.store import definitions, records, runs, workers
+from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.records import Attempt, Cause
+from dagu_coordinator.store.workers import Worker
+from dagu_coordinator.zombies import Zombies
+
+LATEST = "latest"
+
+
+class Filter(NamedTuple):
+    dag: str = ""
+    states: Sequence[State] = ()
+    triggers: Sequence[Trigger] = ()
+    labels: Sequence[str] = ()  # All must match. `team` matches `team=data` too.
+    run_id: str = ""  # Any part of it.
+    since: int | None = None
+    until: int | None = None
+    before: int | None = None  # The `run` of the last row of the previous page.
+
+
+class Details(NamedTuple):
+    attempt: Attempt
+    status: pb.DAGRunStatus
+    attempts: list[Attempt]  # All of the run's, oldest first.
+    waiting: str  # Why it is still queued, if it is.
+
+    def log_key(self, step: str, stream: str) -> LogKey:
+        """A step that a retry kept has its log in the attempt that ran it."""
+        number = next((each.attempt for each in all_steps(self.status) if each.name == step), 0)
+        return self.log_key_in(number, step, stream)
+
+    def log_key_in(self, number: int, step: str, stream: str) -> LogKey:
+        return LogKey(
+            next((each for each in self.attempts if each.number == number), self.attempt), step, stream
+        )
+
+
+def repair(installation: Installation) -> None:
+    """Fail the runs of dead local processes, so that no read shows them as running."""
+    Zombies(installation.config, installation.store).repair()
+
+
+def search(installation: Installation, wanted: Filter, limit: int) -> list[Attempt]:
+    """The latest attempt of each matching run, newest run first."""
+    repair(installation)
+    return installation.store.read(lambda tx: select_runs(tx, wanted, limit))
+
+
+def select_runs(tx: Tx, wanted: Filter, limit: int) -> list[Attempt]:
+    if len(wanted.states) > 1 or len(wanted.triggers) > 1:  # One index walk each, so that none needs a sort.
+        key = "states" if len(wanted.states) > 1 else "triggers"
+        parts = (wanted._replace(**{key: [each]}) for each in set(getattr(wanted, key)))  # type: ignore[arg-type]
+        return sorted(
+            (run for part in parts for run in select_runs(tx, part, limit)), key=lambda run: -run.run
+        )[:limit]
+    by_state = bool(wanted.states) and (
+        wanted.states[0] is not State.SUCCEEDED or not (wanted.dag or wanted.triggers)
+    )
+    order = "a.run" if by_state else "r.id"
+    conditions: list[tuple[str, object]] = [
+        *[("r.dag = ?", shorten(wanted.dag, 512))] * bool(wanted.dag),
+        *(("a.state = ?", state.value) for state in wanted.states),
+        *(("r.trigger_type = ?", trigger.value) for trigger in wanted.triggers),
+        *[("r.run_id LIKE ? ESCAPE '!'", f"%{_literal(wanted.run_id)}%")] * bool(wanted.run_id),
+        *(
+            ("lower(replace(r.labels, '=', '\n')) LIKE ? ESCAPE '!'", _label_pattern(label))
+            for label in wanted.labels
+        ),
+        *_bounds(tx, wanted, order),
+    ]
+    where = "".join(f" AND {sql}" for sql, _ in conditions)
+    arguments = [value for _, value in conditions]
+    return records.select(
+        tx, f"a.latest = 1{where} ORDER BY {order} DESC LIMIT ?", *arguments, limit, by_run=not by_state
+    )
+
+
+def _bounds(tx: Tx, wanted: Filter, order: str) -> Iterable[tuple[str, object]]:
+    """Ids rise with time, so a range of dates is also a range of ids, which an index can walk in order."""
+    if wanted.before is not None:
+        yield f"{order} < ?", wanted.before
+    if wanted.since is not None:
+        first = tx.value(
+            "SELECT id FROM runs WHERE created_at >= ? ORDER BY created_at, id LIMIT 1", wanted.since
+        )
+        yield from ((f"{order} >= ?", first or 2**62), ("r.created_at + 0 >= ?", wanted.since))
+    if wanted.until is not None:
+        last = tx.value(
+            "SELECT id FROM runs WHERE created_at <= ? ORDER BY created_at DESC, id DESC LIMIT 1",
+            wanted.until,
+        )
+        yield from ((f"{order} <= ?", last or 0), ("r.created_at + 0 <= ?", wanted.until))
+
+
+def _literal(text: str) -> str:
+    return shorten(text, 512).replace("!", "!!").replace("%", "!%").replace("_", "!_")
+
+
+def _label_pattern(label: str) -> str:
+    return f"%\n{_literal(label.strip().lower()).replace('=', chr(10))}\n%"
+
+
+def find_run(tx: Tx, dag: str, run_id: str) -> Attempt:
+    """A run's latest attempt. No id, or `latest`, means the newest run."""
+    dag, run_id = shorten(dag, 512), shorten(run_id, 200)
+    if run_id in ("", LATEST):
+        found = next(iter(select_runs(tx, Filter(dag), 1)), None) if dag else None
+    else:
+        found = records.latest(tx, dag, run_id)
+    if found is None:
+        raise NotFoundError(
+            f'{dag} has no run "{run_id}"' if run_id not in ("", LATEST) else f"{dag} has not run yet"
+        )
+    return found
+
+
+def details(installation: Installation, dag: str, run_id: str = "", number: int | None = None) -> Details:
+    """`number` picks an earlier attempt."""
+    repair(installation)
+    return installation.store.read(lambda tx: read_details(tx, dag, run_id, number))
+
+
+def read_details(tx: Tx, dag: str, run_id: str, number: int | None = None) -> Details:
+    run = find_run(tx, dag, run_id)
+    attempts = sorted(records.select(tx, "a.run = ?", run.run))
+    attempt = next((each for each in attempts if each.number == (number or run.number)), None)
+    if attempt is None:
+        raise NotFoundError(f"run {run.run_id} of {dag} has no attempt {number}")
+    status = runs.status_of(tx, attempt.id)
+    for later in attempts:
+        if later.cause is Cause.HANDLERS and later.resumes == attempt.id:
+            raised = runs.status_of(tx, later.id).handlers
+            own = [each for each in status.handlers if each.name not in {handler.name for handler in raised}]
+            status.CopyFrom(_with_handlers(status, [*own, *raised]))
+    return Details(attempt, status, attempts, why_waiting(tx, [attempt]).get(attempt.id, ""))
+
+
+def _with_handlers(status: pb.DAGRunStatus, handlers: list[pb.StepStatus]) -> pb.DAGRunStatus:
+    copy = pb.DAGRunStatus()
+    copy.CopyFrom(status)
+    del copy.handlers[:]
+    copy.handlers.extend(handlers)
+    return copy
+
+
+def children_of(installation: Installation, run: Attempt, limit: int = 10_000) -> list[Attempt]:
+    where = "r.parent = ? AND a.latest = 1 ORDER BY r.id LIMIT ?"
+    return installation.store.read(lambda tx: records.select(tx, where, run.run, limit, by_run=True))
+
+
+def definition_of(installation: Installation, run: Attempt) -> pb.Definition:
+    return installation.store.read(lambda tx: definitions.load(tx, run.definition))
+
+
+def step_named(installation: Installation, found: Details, reference: str) -> str:
+    """The name of a run's step or handler, given its name or its id."""
+    names = [step.name for step in all_steps(found.status)]
+    if reference in names:
+        return reference
+    dag = installation.loader.load(definition_of(installation, found.attempt))
+    for step in (*dag.steps, *(handler for _, handler in dag.handler_on or () if handler)):
+        if reference in (step.name, step.id or step.name):
+            return str(step.name)
+        if step.foreach and reference.startswith(f"{step.name}["):
+            return shorten(reference, 2000)
+        names.append(step.name)
+    raise NotFoundError(f'{dag.name} has no step "{shorten(reference, 200)}"{did_you_mean(reference, names)}')
+
+
+def why_waiting(tx: Tx, attempts: Sequence[Attempt]) -> dict[int, str]:
+    """For each of these that is queued, what the dispatcher's own rule says of it."""
+    queued = [attempt for attempt in attempts if attempt.state is State.QUEUED]
+    if not queued:
+        return {}
+    admission = Admission(tx, workers.connected(tx))
+    reasons = {}
+    for attempt in queued:
+        place = admission.place(Ticket._make(getattr(attempt, name) for name in Ticket._fields))
+        reasons[attempt.id] = "about to start" if isinstance(place, Worker) else str(place)
+    return reasons

@@ -1,0 +1,152 @@
+"""Asking what a schedule did and will do, and pausing it."""
+
+from dataclasses import replace
+from datetime import tzinfo
+from itertools import islice
+from typing import NamedTuple
+
+from dagu_common.errors import ConflictError
+from dagu_common.text import shorten
+from dagu_common.workflow.dag import Dag
+from dagu_coordinator.catalog import DagFile
+from dagu_coordinator.installation import Installation
+from dagu_coordinator.schedule import planner, tick
+from dagu_coordinator.schedule.breaker import Breaker
+from dagu_coordinator.schedule.rules import RESTART, STOP, Rule, rules_of
+from dagu_coordinator.schedule.slots import Dispatch, EntryState, Hold, Skip
+from dagu_coordinator.schedule.words import describe
+from dagu_coordinator.store import breakers, definitions, lease, schedules
+from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.schedules import DagRow, SlotRow
+
+
+class EntryView(NamedTuple):
+    rule: Rule
+    words: str
+    status: str  # active, paused_invalid, paused_manual or exhausted
+    state: EntryState | None  # None until a scheduler has seen it.
+    upcoming: list[int]
+
+
+class ScheduleView(NamedTuple):
+    name: str
+    error: str
+    suspended: bool
+    scheduler_active: bool
+    entries: list[EntryView]
+    slots: list[SlotRow]  # Newest first.
+    backlog: int
+    breaker: Breaker | None
+
+
+def show(installation: Installation, file: DagFile, upcoming: int = 5, slots: int = 20) -> ScheduleView:
+    def read(tx: Tx) -> ScheduleView:
+        row = row_of(tx, file)
+        name, dag = row.name if row else file.name, None if file.error else file.valid()[1]
+        if dag is None and row and row.definition:
+            dag = installation.loader.load(definitions.load(tx, row.definition))
+        suspended = bool(row and row.suspended)
+        paused = "paused_invalid" if file.error else "paused_manual" if suspended else ""
+        return ScheduleView(
+            name=name,
+            error=file.error,
+            suspended=suspended,
+            scheduler_active=lease.active(tx) is not None,
+            entries=entry_views(tx, name, dag, installation.config.zone, paused, upcoming) if dag else [],
+            slots=schedules.recent_slots(tx, name, slots),
+            backlog=row.backlog if row else 0,
+            breaker=breakers.load(tx, name),
+        )
+
+    return installation.store.read(read)
+
+
+def entry_views(tx: Tx, name: str, dag: Dag, zone: tzinfo, paused: str, count: int) -> list[EntryView]:
+    """`paused` is the status of a paused DAG's entries, and empty for any other DAG."""
+    states = schedules.entries(tx, name) if dag.schedule else {}
+    return [_entry_view(rule, states.get(rule.key), paused, tx.now, count) for rule in rules_of(dag, zone)]
+
+
+def next_run(entries: list[EntryView]) -> int | None:
+    return min(
+        (entry.upcoming[0] for entry in entries if entry.upcoming and entry.rule.key != STOP), default=None
+    )
+
+
+def _entry_view(rule: Rule, state: EntryState | None, paused: str, now: int, count: int) -> EntryView:
+    first_seen_at, since = (state.first_seen_at, state.watermark) if state else (now, now)
+    # A slot whose jitter has not run out is still to come, and so is a one-shot that is overdue.
+    since = since if rule.entry.once else max(since, now - rule.entry.jitter)
+    times = (at for at in rule.upcoming(since, first_seen_at) if at > now or rule.entry.once)
+    exhausted = rule.timetable.next(since, first_seen_at) is None
+    status = "exhausted" if exhausted else paused or "active"
+    return EntryView(rule, describe(rule), status, state, [] if paused else list(islice(times, count)))
+
+
+def suspend(installation: Installation, file: DagFile) -> None:
+    def pause(tx: Tx) -> None:
+        name = _ensure_row(tx, file)
+        schedules.update_dag(tx, name, suspended=1)
+        schedules.wake(tx, name)
+
+    installation.store.write(pause)
+
+
+def resume(installation: Installation, file: DagFile, *, catchup: bool = True) -> None:
+    def unpause(tx: Tx) -> None:
+        if (row := row_of(tx, file)) and row.suspended:
+            forgo_until = row.forgo_until if catchup else tx.now
+            schedules.update_dag(tx, row.name, suspended=0, resumed_at=tx.now, forgo_until=forgo_until)
+            schedules.wake(tx, row.name)
+
+    installation.store.write(unpause)
+
+
+def preview_catchup(installation: Installation, file: DagFile) -> list[Dispatch | Hold | Skip]:
+    """What the planner would decide if a scheduler started now, or the DAG were resumed now."""
+    dag = file.valid()[1]
+
+    def read(tx: Tx) -> list[Dispatch | Hold | Skip]:
+        row, held = row_of(tx, file), lease.read(tx)
+        if row is None:
+            return []
+        facts = replace(tick.gather(tx, row, dag, held), watching_since=tx.now, last_tick=held.renewed_at)
+        rules = rules_of(dag, installation.config.zone, installation.config.queues_enabled)
+        actions = planner.plan(rules, facts, tx.now).actions
+        decided = {action.slot: action for action in actions if isinstance(action, Dispatch | Hold | Skip)}
+        every = {**{slot: Hold(slot) for slot in facts.backlog}, **decided}
+        return [every[slot] for slot in sorted(every) if slot.entry not in (STOP, RESTART)]
+
+    return installation.store.read(read)
+
+
+def breaker_history(
+    installation: Installation, name: str, limit: int = 50
+) -> tuple[Breaker | None, list[breakers.Transition]]:
+    return installation.store.read(lambda tx: (breakers.load(tx, name), breakers.history(tx, name, limit)))
+
+
+def reset_breaker(installation: Installation, name: str) -> None:
+    def reset(tx: Tx) -> None:
+        if not (breaker := breakers.load(tx, name)):
+            raise ConflictError(f"{name} has no circuit breaker")
+        breakers.change(tx, name, breaker, breaker.closed(), "reset by an operator")
+
+    installation.store.write(reset)
+
+
+def row_of(tx: Tx, file: DagFile) -> DagRow | None:
+    """A broken file cannot say its name, so it is known by its path."""
+    by_path = (
+        schedules.select_dags(tx, "path = ? AND gone_at IS NULL", shorten(file.path, 4096))
+        if file.error
+        else []
+    )
+    return by_path[0] if by_path else schedules.dag_row(tx, file.name)
+
+
+def _ensure_row(tx: Tx, file: DagFile) -> str:
+    if row := row_of(tx, file):
+        return row.name
+    schedules.ensure_dag(tx, file.name, shorten(file.path, 4096))
+    return file.name

@@ -1,0 +1,121 @@
+"""The state of the whole installation: schedulers, workers, queues and active runs."""
+
+from typing import NamedTuple
+
+from dagu_coordinator.admission import Admission, Ticket
+from dagu_coordinator.installation import Installation
+from dagu_coordinator.operations import history
+from dagu_coordinator.store import lease, records, schedules, workers
+from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.records import Attempt, Priority
+from dagu_coordinator.store.schedules import Progress
+
+
+class SchedulerView(NamedTuple):
+    host: str
+    pid: int
+    address: str  # Where it serves workers, if it does.
+    started_at: int
+    active: bool
+
+
+class WorkerView(NamedTuple):
+    id: str
+    local: bool
+    labels: dict[str, str]
+    slots: int
+    running: int
+    status: str  # healthy, draining or disconnected
+    seen_at: int
+    silence: int
+
+
+class QueueView(NamedTuple):
+    name: str
+    limit: int  # 0 is none.
+    configured: bool
+    running: int
+    queued: int
+
+
+class Overview(NamedTuple):
+    schedulers: list[SchedulerView]
+    catchup: Progress | None
+    backlog: int
+    workers: list[WorkerView]
+    queues: list[QueueView]
+
+
+def overview(installation: Installation) -> Overview:
+    history.repair(installation)
+    return installation.store.read(_overview)
+
+
+def active(
+    installation: Installation, dag: str = "", queue: str = "", limit: int = 1000
+) -> list[tuple[Attempt, str]]:
+    """Running attempts, then queued ones in their order, each with why it waits."""
+
+    def read(tx: Tx) -> list[tuple[Attempt, str]]:
+        filters = {column: value for column, value in (("a.dag", dag), ("a.queue", queue)) if value}
+        where = "".join(f" AND {column} = ?" for column in filters) + " ORDER BY a.priority, a.id LIMIT ?"
+        found = [
+            attempt
+            for state in ("running", "queued")
+            for attempt in records.select(tx, f"a.state = '{state}'{where}", *filters.values(), limit)
+        ][:limit]
+        reasons = history.why_waiting(tx, found)
+        return [(attempt, reasons.get(attempt.id, "")) for attempt in found]
+
+    history.repair(installation)
+    return installation.store.read(read)
+
+
+def _overview(tx: Tx) -> Overview:
+    holder, admission = lease.read(tx).holder, Admission(tx, workers.connected(tx))
+    connected = {worker.instance for worker in admission.workers}
+    return Overview(
+        schedulers=[
+            SchedulerView(*each[1:], active=each.instance == holder) for each in lease.schedulers(tx)
+        ],
+        catchup=schedules.progress(tx),
+        backlog=tx.value("SELECT count(*) FROM slots WHERE outcome = 'pending'"),
+        workers=[
+            WorkerView(
+                id=worker.worker_id,
+                local=worker.is_local,
+                labels=worker.labels,
+                slots=worker.slots,
+                running=admission.load[worker.instance],
+                status="disconnected"
+                if worker.instance not in connected
+                else "draining"
+                if worker.draining
+                else "healthy",
+                seen_at=worker.seen_at,
+                silence=max(0, tx.now - worker.seen_at),
+            )
+            for worker in workers.select(tx)
+        ],
+        queues=_queues(tx, admission),
+    )
+
+
+def _queues(tx: Tx, admission: Admission) -> list[QueueView]:
+    configured = admission.policy.queues
+    sql = """SELECT queue, max(queue_limit), count(*) - count(started_at) FROM attempts
+             WHERE finished_at IS NULL AND queue <> '' GROUP BY queue"""
+    live = {
+        **dict.fromkeys(configured, (1, 0)),
+        **{queue: (limit, waiting) for queue, limit, waiting in tx.rows(sql)},
+    }
+    return [
+        QueueView(
+            name,
+            admission.limit(Ticket(0, Priority.NORMAL, name, limit or name in configured, "")),
+            name in configured,
+            admission.occupants[name],
+            waiting,
+        )
+        for name, (limit, waiting) in sorted(live.items())
+    ]

@@ -1,0 +1,96 @@
+"""The gRPC methods: they check the token, call the hub, and turn its errors into status codes."""
+
+import asyncio
+import hmac
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Any
+
+import grpc
+
+from dagu_common import logfmt
+from dagu_common.errors import DaguError, UnavailableError
+from dagu_common.link import PROTOCOL_VERSION, RefusedError
+from dagu_common.proto import worker_pb2 as pb
+from dagu_coordinator.hub import Hub
+from dagu_coordinator.session import Session as WorkerSession
+
+Context = grpc.aio.ServicerContext[Any, Any]
+
+
+class CoordinatorService:
+    def __init__(self, hub: Hub, token: str) -> None:
+        self._hub = hub
+        self._authorization = f"Bearer {token}".encode() if token else b""
+
+    async def Identify(self, request: pb.IdentifyRequest, context: Context) -> pb.Identity:
+        async with self._guarded(context):
+            return pb.Identity(store_id=self._hub.store_id, protocol_version=PROTOCOL_VERSION)
+
+    async def Session(self, requests: object, context: Context) -> None:
+        async with self._guarded(context):
+            first = await context.read()
+            if first is grpc.aio.EOF or not first.HasField("hello"):
+                raise RefusedError("a session starts with a hello")
+            session, welcome = await self._hub.open(first.hello, local=False)
+            listener = asyncio.create_task(self._listen(session, context))
+            try:
+                await context.write(welcome)
+                while True:
+                    await context.write(await session.next_orders())
+            finally:
+                listener.cancel()
+                self._hub.close(session)
+                logfmt.info("Worker disconnected", worker_id=session.worker.worker_id)
+
+    async def ReportStatus(self, requests: object, context: Context) -> None:
+        async with self._guarded(context):
+            while (batch := await context.read()) is not grpc.aio.EOF:
+                await context.write(await self._hub.report(batch))
+
+    async def StreamLogs(self, requests: object, context: Context) -> None:
+        async with self._guarded(context):
+            while (batch := await context.read()) is not grpc.aio.EOF:
+                await context.write(await self._hub.ship(batch))
+
+    async def StartChild(self, request: pb.ChildRequest, context: Context) -> pb.ChildRun:
+        async with self._guarded(context):
+            return await self._hub.children.start(request)
+
+    async def AwaitChild(self, request: pb.ChildHandle, context: Context) -> pb.ChildRun:
+        async with self._guarded(context):
+            return await self._hub.children.wait(request)
+
+    async def StopChild(self, request: pb.ChildHandle, context: Context) -> pb.ChildRun:
+        async with self._guarded(context):
+            return await self._hub.children.stop(request)
+
+    async def _listen(self, session: WorkerSession, context: Context) -> None:
+        try:
+            while (message := await context.read()) is not grpc.aio.EOF:
+                await self._hub.heartbeat(session, message.heartbeat)
+        except (DaguError, grpc.aio.BaseError):
+            pass  # The worker will say hello again, which settles whatever was lost here.
+        finally:
+            self._hub.close(session)
+
+    @asynccontextmanager
+    async def _guarded(self, context: Context) -> AsyncIterator[None]:
+        if self._authorization:
+            given = next(
+                (value for key, value in context.invocation_metadata() or () if key == "authorization"), ""
+            )
+            if not hmac.compare_digest(str(given).encode(), self._authorization):
+                await context.abort(
+                    grpc.StatusCode.UNAUTHENTICATED, "the peer token is missing or wrong; set peer.token"
+                )
+        try:
+            yield
+        except RefusedError as error:
+            await context.abort(grpc.StatusCode.FAILED_PRECONDITION, str(error)[:2000])
+        except UnavailableError as error:
+            await context.abort(grpc.StatusCode.UNAVAILABLE, str(error)[:2000])
+        except DaguError as error:
+            await context.abort(grpc.StatusCode.INVALID_ARGUMENT, str(error)[:2000])
+        except grpc.aio.BaseError:
+            raise asyncio.CancelledError from None  # The worker went away in the middle of a write.

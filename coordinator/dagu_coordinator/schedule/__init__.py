@@ -1,0 +1,1 @@
+"""Deciding slots. Everything here is pure except `tick`, which commits the decisions."""

@@ -1,0 +1,261 @@
+"""What to do about one DAG's slots now. It takes facts and a time, and returns actions.
+
+What always holds:
+- Every slot between an entry's old and new watermark gets exactly one of Dispatch, Hold or Skip.
+  A held slot is in the backlog, and gets a Dispatch or a Skip in a later plan.
+- An entry's slots are dispatched in order, and its watermark never moves back.
+The caller commits a plan whole, so a crash loses and repeats nothing.
+"""
+
+from bisect import bisect_left, bisect_right
+from collections import deque
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from dagu_common.clock import MINUTE
+from dagu_coordinator.schedule.breaker import Breaker
+from dagu_coordinator.schedule.rules import BACKLOG_LIMIT, RESTART, STOP, Overlap, Rule
+from dagu_coordinator.schedule.slots import Action, Dispatch, EntryState, Hold, Reason, Skip, Slot, Stop
+
+GRACE = MINUTE  # A slot that is later than this is overdue, and not merely late.
+
+
+class Success(NamedTuple):
+    finished_at: int
+    entry: str | None
+    scheduled_at: int | None
+
+
+@dataclass(frozen=True)
+class Facts:
+    entries: Mapping[str, EntryState] = field(default_factory=dict)
+    backlog: Sequence[Slot] = ()
+    busy: Collection[str] = ()  # The commands that have a run queued or running.
+    ran: Collection[tuple[str, int]] = ()  # The undecided slots that already have a run.
+    successes: Sequence[Success] = ()
+    breaker: Breaker | None = None
+    probing: bool = False
+    watching_since: int = 0  # Slots due before this were due while nobody could fire them.
+    last_tick: int = 0  # When the previous definition was last known to be in force.
+    forgo_until: int = 0
+
+
+class Replay(NamedTuple):
+    """Overdue slots that catch-up has taken on."""
+
+    rule: Rule
+    since: int
+    slots: int
+
+
+@dataclass
+class Plan:
+    actions: list[Action] = field(default_factory=list)
+    entries: dict[str, EntryState] = field(default_factory=dict)
+    replays: list[Replay] = field(default_factory=list)
+    breaker: Breaker | None = None
+    backlog: int = 0
+    wake_at: int | None = None
+
+
+def plan(rules: Sequence[Rule], facts: Facts, now: int) -> Plan:
+    return _Planner(rules, facts, now).plan()
+
+
+class _Planner:
+    def __init__(self, rules: Sequence[Rule], facts: Facts, now: int) -> None:
+        self._rules, self._facts, self._now = {rule.key: rule for rule in rules}, facts, now
+        self._plan = Plan(breaker=facts.breaker)
+        self._busy, self._probing = set(facts.busy), facts.probing
+        self._backlogs: dict[str, deque[Slot]] = {key: deque() for key in self._rules}
+        self._unsaved: set[Slot] = set()  # Held by this plan, and not yet in the store.
+
+    def plan(self) -> Plan:
+        self._load_backlog()
+        arrivals: list[tuple[Slot, int]] = []
+        for rule in self._rules.values():
+            self._plan.entries[rule.key] = self._reconcile(rule)
+            arrivals += self._advance(rule)
+        self._offer_backlogs()
+        for slot, previous in sorted(arrivals, key=lambda arrival: arrival[0].at):
+            self._arrive(self._rules[slot.entry], slot, previous)
+        self._offer_backlogs()
+        self._plan.actions += [Hold(slot) for slot in sorted(self._unsaved)]
+        self._plan.backlog = sum(map(len, self._backlogs.values()))
+        self._plan.wake_at = min(self._wake_times(), default=None)
+        return self._plan
+
+    def _load_backlog(self) -> None:
+        for slot in sorted(self._facts.backlog):
+            if slot.entry not in self._rules:
+                self._skip(slot, Reason.ENTRY_REMOVED)
+            elif slot.at <= self._facts.forgo_until:
+                self._skip(slot, Reason.MISSED)
+            else:
+                self._backlogs[slot.entry].append(slot)
+
+    def _reconcile(self, rule: Rule) -> EntryState:
+        """The entry's state, begun if it is new and brought into line if it was edited."""
+        state, timing = self._facts.entries.get(rule.key), rule.timetable.timing
+        if state and state.timing == timing:
+            return state
+        if state:
+            # The new timing must not reach back into time that the old one had covered.
+            covered = min(self._facts.last_tick, (state.next_slot or self._now) - 1)
+            state = state._replace(timing=timing, watermark=max(state.watermark, covered))
+        else:
+            state = EntryState(rule.key, timing, self._now, self._now, None)
+        once = rule.timetable.next(0, state.first_seen_at) if rule.entry.once else None
+        if once is not None and once <= state.watermark and state.last_fired_at is None:
+            self._skip(Slot(once, rule.key), Reason.ALREADY_PAST)
+        return state._replace(next_slot=rule.timetable.next(state.watermark, state.first_seen_at))
+
+    def _advance(self, rule: Rule) -> list[tuple[Slot, int]]:
+        """Move the watermark past every due slot. Returns the live ones, each with the time before it."""
+        state = self._plan.entries[rule.key]
+        if state.next_slot is None or state.next_slot > self._now:
+            return []
+        due = rule.timetable.between(state.watermark, self._now, state.first_seen_at)
+        if due and rule.fire_time(due[-1], state.first_seen_at) > self._now:
+            due = due[:-1]
+        watermark = due[-1] if due else state.watermark
+        self._update(rule, watermark=watermark, next_slot=rule.timetable.next(watermark, state.first_seen_at))
+        live = self._recover(rule, state, due) if due and self._is_overdue(rule, state, due[0]) else 0
+        return [(Slot(due[n], rule.key), due[n - 1] if n else state.watermark) for n in range(live, len(due))]
+
+    def _is_overdue(self, rule: Rule, state: EntryState, at: int) -> bool:
+        fire_time = rule.fire_time(at, state.first_seen_at)
+        return fire_time < min(self._facts.watching_since, self._now) or self._now - fire_time >= GRACE
+
+    def _recover(self, rule: Rule, state: EntryState, due: Sequence[int]) -> int:
+        """Deal with overdue slots. Returns the index from which they still count as live."""
+        start = bisect_right(due, self._facts.forgo_until)
+        if not rule.window:
+            in_time = rule.entry.once or self._now - rule.fire_time(due[-1], state.first_seen_at) < GRACE
+            live = max(start, len(due) - in_time)
+            self._skip_stretch(rule, due[:live], Reason.MISSED)
+            return live
+        start, first, room = (
+            max(start, bisect_left(due, self._now - rule.window)),
+            len(due),
+            rule.replay_limit,
+        )
+        while first > start and room:
+            first -= 1
+            room -= not rule.exclusion(due[first])
+        self._skip_stretch(rule, due[:start], Reason.MISSED)
+        self._skip_stretch(
+            rule, due[start:first], Reason.SUPERSEDED if rule.replay_limit == 1 else Reason.MISSED
+        )
+        held = 0
+        for index in range(first, len(due)):
+            slot = Slot(due[index], rule.key)
+            if reason := self._objection(rule, slot, due[index - 1] if index else state.watermark):
+                self._skip(slot, reason)
+            else:
+                self._hold(rule, slot._replace(catchup=True))
+                held += 1
+        if held:
+            self._plan.replays.append(Replay(rule, max(state.watermark, self._now - rule.window), held))
+        return len(due)
+
+    def _objection(self, rule: Rule, slot: Slot, previous: int) -> Reason | None:
+        """What speaks against a slot whatever else is going on."""
+        if rule.skip_if_successful:
+            until = rule.fire_time(slot.at, self._plan.entries[rule.key].first_seen_at)
+            for success in self._facts.successes:
+                if previous < success.finished_at <= until and success[1:] != (rule.key, previous):
+                    return rule.exclusion(slot.at) or Reason.ALREADY_SUCCEEDED
+        return rule.exclusion(slot.at)
+
+    def _arrive(self, rule: Rule, slot: Slot, previous: int) -> None:
+        """Decide a live slot."""
+        if reason := self._objection(rule, slot, previous):
+            self._skip(slot, reason)
+        elif rule.key == STOP:
+            self._plan.actions += [Stop("stopped by its stop schedule"), Dispatch(slot, "")]
+            self._update(rule, last_fired_at=self._now)
+        elif rule.key == RESTART:
+            self._plan.actions.append(Stop("stopped by its restart schedule"))
+            self._hold(rule, slot)
+        elif self._backlogs[rule.key]:
+            self._hold(rule, slot)
+        elif rule.entry.command not in self._busy or rule.live in (Overlap.QUEUE, Overlap.CANCEL):
+            self._dispatch(rule, slot, cancel=rule.live is Overlap.CANCEL)
+        elif rule.live is Overlap.SKIP:
+            self._skip(slot, Reason.GUARD_BLOCKED)
+        else:
+            self._hold(rule, slot)
+
+    def _hold(self, rule: Rule, slot: Slot) -> None:
+        backlog = self._backlogs[rule.key]
+        backlog.append(slot)
+        self._unsaved.add(slot)
+        while len(backlog) > (1 if rule.backlog is Overlap.LATEST else BACKLOG_LIMIT):
+            self._skip(backlog.popleft(), Reason.SUPERSEDED)
+
+    def _offer_backlogs(self) -> None:
+        """Offer the head of each backlog, oldest first, until none can move."""
+        moving = [backlog for backlog in self._backlogs.values() if backlog]
+        while moving:
+            backlog = min(moving, key=lambda each: each[0].at)
+            if not self._offer(self._rules[backlog[0].entry], backlog) or not backlog:
+                moving = [each for each in moving if each is not backlog]
+
+    def _offer(self, rule: Rule, backlog: deque[Slot]) -> bool:
+        offer_at, slot = self._plan.entries[rule.key].offer_at, backlog[0]
+        if (rule.key, slot.at) in self._facts.ran:
+            self._skip(backlog.popleft(), Reason.ALREADY_EXISTS)
+        elif rule.key == RESTART:
+            if offer_at is None and not self._busy:
+                self._update(rule, offer_at=(offer_at := self._now + rule.restart_wait))
+            if offer_at is None or offer_at > self._now:
+                return False
+            self._dispatch(rule, backlog.popleft())
+        elif rule.entry.command not in self._busy:
+            self._dispatch(rule, backlog.popleft())
+        elif rule.backlog is Overlap.SKIP and (offer_at is None or offer_at <= self._now):
+            self._skip(backlog.popleft(), Reason.GUARD_BLOCKED)
+        else:
+            return False
+        self._update(rule, offer_at=self._now + GRACE if backlog and rule.backlog is Overlap.SKIP else None)
+        return True
+
+    def _dispatch(self, rule: Rule, slot: Slot, *, cancel: bool = False) -> None:
+        run_id, breaker = rule.run_id(slot), self._plan.breaker
+        if (rule.key, slot.at) in self._facts.ran:
+            return self._skip(slot, Reason.ALREADY_EXISTS)
+        if breaker:
+            if not (breaker := breaker.admit(run_id, self._now, self._probing)):
+                return self._skip(slot, Reason.BREAKER_OPEN)
+            self._plan.breaker, self._probing = breaker, bool(breaker.probe)
+        if cancel and rule.entry.command in self._busy:
+            self._plan.actions.append(
+                Stop("cancelled by a newer slot (if_running: cancel)", rule.entry.command)
+            )
+        self._plan.actions.append(Dispatch(slot, run_id))
+        self._unsaved.discard(slot)
+        self._busy.add(rule.entry.command)
+        return self._update(rule, last_fired_at=self._now)
+
+    def _skip(self, slot: Slot, reason: Reason) -> None:
+        self._unsaved.discard(slot)
+        self._plan.actions.append(Skip(slot, reason, slot.at))
+
+    def _skip_stretch(self, rule: Rule, times: Sequence[int], reason: Reason) -> None:
+        if times:
+            self._plan.actions.append(Skip(Slot(times[0], rule.key), reason, times[-1], len(times)))
+
+    def _update(self, rule: Rule, **changes: int | None) -> None:
+        self._plan.entries[rule.key] = self._plan.entries[rule.key]._replace(**changes)  # type: ignore[arg-type]
+
+    def _wake_times(self) -> list[int]:
+        """A backlog that waits only for a run to end has no time: that run's end wakes the DAG."""
+        times = []
+        for key, state in self._plan.entries.items():
+            if state.next_slot is not None:
+                times.append(self._rules[key].fire_time(state.next_slot, state.first_seen_at))
+            if self._backlogs[key] and state.offer_at is not None:
+                times.append(state.offer_at if state.offer_at > self._now else self._now + GRACE)
+        return times

@@ -1,0 +1,121 @@
+"""A DAG's scheduling keys, Dagu's and Ductile's alike, reduced to one rule for each entry."""
+
+import hashlib
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import tzinfo
+from enum import StrEnum
+from itertools import islice
+
+from dagu_common.clock import LONGEST, SECOND, to_datetime
+from dagu_common.workflow.dag import Dag
+from dagu_common.workflow.schedule import Entry
+from dagu_coordinator.schedule.slots import Reason, Slot
+from dagu_coordinator.schedule.timetable import Timetable
+
+# The keys of the entries that plain cron expressions share. No id can start with `@`.
+CRON, STOP, RESTART = "@cron", "@stop", "@restart"
+BACKLOG_LIMIT = 1000
+RUN_ALL_LIMIT = 100
+
+
+class Overlap(StrEnum):
+    """What a slot does when it finds the DAG busy."""
+
+    SKIP = "skip"
+    ALL = "all"
+    LATEST = "latest"
+    QUEUE = "queue"
+    CANCEL = "cancel"
+
+
+@dataclass(frozen=True)
+class Rule:
+    dag: str
+    key: str
+    timetable: Timetable
+    window: int  # How far back overdue slots are replayed; 0 is not at all.
+    replay_limit: int
+    backlog: Overlap  # For slots in the backlog: skip, all or latest.
+    live: Overlap
+    skip_if_successful: bool
+    restart_wait: int
+
+    @property
+    def entry(self) -> Entry:
+        return self.timetable.entries[0]
+
+    @property
+    def label(self) -> str:
+        return entry_label(self.key)
+
+    def exclusion(self, at: int) -> Reason | None:
+        entry = self.entry
+        if not entry.not_on and not entry.only_between:
+            return None
+        local = to_datetime(at, self.timetable.zone)
+        if local.isoweekday() % 7 in entry.not_on:
+            return Reason.EXCLUDED_DAY
+        start, end = entry.only_between or (0, 24 * 60)
+        minute = local.hour * 60 + local.minute
+        inside = start <= minute < end if start < end else minute >= start or minute < end
+        return None if inside else Reason.OUTSIDE_WINDOW
+
+    def fire_time(self, at: int, first_seen_at: int) -> int:
+        """The slot's time with its jitter, which no restart moves and which never passes the next slot."""
+        if not self.entry.jitter:
+            return at
+        room = min(self.entry.jitter, (self.timetable.next(at, first_seen_at) or at + LONGEST) - at)
+        return at + int.from_bytes(hashlib.sha256(f"{self.dag}/{self.key}/{at}".encode()).digest()[:8]) % room
+
+    def upcoming(self, instant: int, first_seen_at: int) -> Iterator[int]:
+        """The times at which it will fire, as far as a bounded search finds them."""
+        slots = islice(self.timetable.after(instant, first_seen_at), 200_000)
+        return (self.fire_time(at, first_seen_at) for at in slots if not self.exclusion(at))
+
+    def run_id(self, slot: Slot) -> str:
+        name = re.sub(r"[^A-Za-z0-9_-]", "_", self.dag)[:31]
+        digest = hashlib.sha256(
+            (self.dag if self.key == CRON else f"{self.dag}/{self.key}").encode()
+        ).hexdigest()
+        prefix = "catchup" if slot.catchup else "sched"
+        return f"{prefix}-{name}-{digest[:8]}-{to_datetime(slot.at):%Y%m%dT%H%M%S}"
+
+
+def entry_label(key: str) -> str:
+    return "default" if key == CRON else key.removeprefix("@")
+
+
+def rules_of(dag: Dag, zone: tzinfo, queues_enabled: bool = True) -> list[Rule]:
+    """Stops come first, so that one which falls on a start's instant does not stop the new run."""
+    if not dag.schedule:
+        return []
+    groups = [
+        (STOP, dag.schedule.stop),
+        (RESTART, dag.schedule.restart),
+        (CRON, tuple(entry for entry in dag.schedule.start if entry.plain)),
+        *((entry.key, (entry,)) for entry in dag.schedule.start if not entry.plain),
+    ]
+    return [_rule(dag, key, entries, zone, queues_enabled) for key, entries in groups if entries]
+
+
+def _rule(dag: Dag, key: str, entries: tuple[Entry, ...], zone: tzinfo, queues_enabled: bool) -> Rule:
+    entry, overlap = entries[0], Overlap(dag.overlap_policy)
+    window, limit, backlog = dag.catchup_window if queues_enabled else 0, BACKLOG_LIMIT, overlap
+    if key in (STOP, RESTART) or entry.catch_up == "skip" or entry.once:
+        window = 0
+    elif entry.catch_up:
+        window, limit = LONGEST, RUN_ALL_LIMIT
+        backlog = Overlap.ALL if entry.catch_up == "run_all" else Overlap.LATEST
+    return Rule(
+        dag=dag.name,
+        key=key,
+        timetable=Timetable(entries, zone if entry.plain else entry.zone(zone)),
+        window=window,
+        replay_limit=1 if backlog is Overlap.LATEST else limit,
+        backlog=Overlap.LATEST if key == RESTART else backlog,
+        live=Overlap(entry.if_running or overlap),
+        skip_if_successful=dag.skip_if_successful and key not in (STOP, RESTART),
+        restart_wait=round(dag.restart_wait_sec * SECOND),
+    )

@@ -1,0 +1,73 @@
+"""Telling the store what the catalog holds, so that a tick needs nothing but the store."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from dagu_common.text import shorten
+from dagu_coordinator import inputs
+from dagu_coordinator.catalog import DagFile
+from dagu_coordinator.store import breakers, definitions, lease, retention, schedules
+from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.schedules import DagRow
+
+
+class Change(NamedTuple):
+    name: str
+    file: DagFile | None  # None if it is gone.
+
+
+def changes(rows: Iterable[DagRow], files: Sequence[DagFile]) -> list[Change]:
+    known = {row.name: row for row in rows}
+    names = {row.path: row.name for row in known.values() if row.gone_at is None}
+    present = {file.name: file for file in files if not file.error}
+    for file in files:
+        if file.error:  # It cannot say its own name, so it keeps the one it had.
+            present.setdefault(names.get(file.path, shorten(file.file_name, 128)), file)
+    gone = [Change(name, None) for name, row in known.items() if name not in present and row.gone_at is None]
+    return gone + [Change(name, file) for name, file in present.items() if _differs(known.get(name), file)]
+
+
+def apply(tx: Tx, term: int, found: Iterable[Change], *, first: bool) -> None:
+    """On the `first` look of a term, an edit may date from any time since the last holder's last tick."""
+    held = lease.check(tx, term)
+    for name, file in found:
+        if file is None:
+            schedules.update_dag(tx, name, gone_at=tx.now)
+        else:
+            _save(tx, name, file, held.last_tick if first else tx.now)
+        schedules.wake(tx, name)
+
+
+def wake_all(tx: Tx, term: int) -> None:
+    """Have every schedule looked at again, since a new holder's time zone may differ."""
+    lease.check(tx, term)
+    tx.run("UPDATE dags SET wake_at = 0 WHERE name IN (SELECT dag FROM entries)")
+
+
+def _differs(row: DagRow | None, file: DagFile) -> bool:
+    if (
+        row is None
+        or row.gone_at is not None
+        or (row.path, row.error) != (shorten(file.path, 4096), file.error)
+    ):
+        return True
+    return not file.error and row.definition != file.valid()[0].hash
+
+
+def _save(tx: Tx, name: str, file: DagFile, changed_at: int) -> None:
+    before, path = schedules.dag_row(tx, name), shorten(file.path, 4096)
+    schedules.ensure_dag(tx, name, path)
+    schedules.update_dag(tx, name, path=path, error=file.error, gone_at=None)
+    if file.error:
+        return
+    definition, dag = file.valid()
+    definitions.save(tx, definition)
+    resumed_at = before.resumed_at if before and before.firing else tx.now
+    schedules.update_dag(tx, name, definition=definition.hash, changed_at=changed_at, resumed_at=resumed_at)
+    if before:
+        definitions.drop_unused(tx, [before.definition or ""])
+    retention.set_rule(tx, name, inputs.keep_of(dag))
+    if dag.circuit_breaker:
+        breakers.configure(tx, name, dag.circuit_breaker.threshold, dag.circuit_breaker.reset_after)
+    elif before:
+        breakers.remove(tx, name)

@@ -1,0 +1,175 @@
+"""One pass of the scheduler: gather each due DAG's facts, plan, and write the plan.
+
+A slot's row, its run and its entry's watermark are written in the caller's one transaction.
+"""
+
+from dataclasses import dataclass, field
+from datetime import tzinfo
+
+from dagu_common import logfmt
+from dagu_common.clock import SECOND
+from dagu_common.errors import DaguError
+from dagu_common.proto import worker_pb2 as pb
+from dagu_common.states import State
+from dagu_common.text import shorten
+from dagu_common.workflow.dag import Dag
+from dagu_common.workflow.loader import Loader
+from dagu_coordinator import inputs
+from dagu_coordinator.schedule.planner import Facts, Plan, Replay, Success, plan
+from dagu_coordinator.schedule.rules import Rule, rules_of
+from dagu_coordinator.schedule.slots import Dispatch, Hold, Reason, Skip, Stop
+from dagu_coordinator.store import breakers, definitions, lease, lifecycle, records, runs, schedules
+from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.lease import Lease
+from dagu_coordinator.store.records import Cause, Priority
+from dagu_coordinator.store.schedules import DagRow, Progress
+
+BATCH = 100  # DAGs in one transaction, so that other writes get their turn.
+_AFTER_FAULT = 5 * SECOND
+
+
+@dataclass
+class Tick:
+    """What a pass did, for the log."""
+
+    now: int
+    replays: list[Replay] = field(default_factory=list)
+    decisions: list[tuple[str, Dispatch | Hold | Skip]] = field(default_factory=list)
+    completed: Progress | None = None
+    wake_at: int | None = None
+
+
+def tick(tx: Tx, term: int, loader: Loader, zone: tzinfo) -> Tick:
+    held, result = lease.check(tx, term), Tick(tx.now)
+    for row in schedules.select_dags(tx, "wake_at <= ? ORDER BY wake_at LIMIT ?", tx.now, BATCH):
+        try:
+            with tx.savepoint():
+                _decide(tx, row, held, loader, zone, result)
+        except Exception as error:
+            if tx.is_broken_by(error):
+                raise
+            logfmt.bug("A DAG could not be scheduled; it will be tried again", dag=row.name)
+            schedules.update_dag(tx, row.name, wake_at=tx.now + _AFTER_FAULT)
+    _track_progress(tx, result)
+    result.wake_at = schedules.next_wake(tx)
+    return result
+
+
+def gather(tx: Tx, row: DagRow, dag: Dag, held: Lease) -> Facts:
+    entries = schedules.entries(tx, row.name)
+    backlog = schedules.backlog(tx, row.name) if row.backlog else []
+    oldest = {key: state.watermark for key, state in entries.items()}
+    for slot in backlog:
+        oldest[slot.entry] = min(oldest.get(slot.entry, slot.at), slot.at - 1)
+    sql = "SELECT entry, scheduled_at FROM runs WHERE dag = ? AND entry = ? AND scheduled_at > ?"
+    breaker = breakers.load(tx, row.name) if dag.circuit_breaker else None
+    probe = records.latest(tx, row.name, breaker.probe) if breaker and breaker.probe else None
+    return Facts(
+        entries=entries,
+        backlog=backlog,
+        busy=_busy_commands(tx, row.name),
+        ran={
+            (entry, at) for key, since in oldest.items() for entry, at in tx.rows(sql, row.name, key, since)
+        },
+        successes=_successes(tx, row.name) if dag.skip_if_successful else (),
+        breaker=breaker,
+        probing=bool(probe and probe.active),
+        watching_since=max(held.acquired_at, row.resumed_at),
+        last_tick=row.changed_at,
+        forgo_until=row.forgo_until,
+    )
+
+
+def _busy_commands(tx: Tx, dag: str) -> set[str]:
+    """A backfill never makes the DAG busy, and neither does a run that only waits for one."""
+    rows = tx.rows(
+        """SELECT DISTINCT r.command, a.priority, a.state FROM attempts a CROSS JOIN runs r
+           WHERE a.run = r.id AND a.dag = ? AND a.finished_at IS NULL AND a.cause <> ?""",
+        *(dag, Cause.HANDLERS.value),
+    )
+    backfilling = any(priority == Priority.BACKFILL and state == State.RUNNING for _, priority, state in rows)
+    ordinary = [(command, state) for command, priority, state in rows if priority == Priority.NORMAL]
+    return {command for command, state in ordinary if state == State.RUNNING or not backfilling}
+
+
+def _successes(tx: Tx, dag: str) -> list[Success]:
+    recent = records.select(tx, "r.dag = ? AND a.latest = 1 ORDER BY r.id DESC LIMIT 100", dag, by_run=True)
+    counted = (each for each in recent if each.state.successful and each.priority != Priority.BACKFILL)
+    return [Success(each.finished_at or 0, each.entry, each.scheduled_at) for each in counted]
+
+
+def _decide(tx: Tx, row: DagRow, held: Lease, loader: Loader, zone: tzinfo, result: Tick) -> None:
+    if not row.firing:
+        schedules.update_dag(tx, row.name, wake_at=None)
+        return
+    definition = definitions.load(tx, row.definition or "")
+    dag = loader.load(definition)
+    rules, facts = rules_of(dag, zone, held.policy.queues_enabled), gather(tx, row, dag, held)
+    planned = plan(rules, facts, tx.now)
+    decisions = _carry_out(tx, definition, dag, {rule.key: rule for rule in rules}, planned)
+    schedules.record(tx, row.name, decisions, facts.backlog)
+    schedules.save_entries(tx, row.name, facts.entries, planned.entries)
+    if facts.breaker and planned.breaker:
+        breakers.change(
+            tx, row.name, facts.breaker, planned.breaker, "reset_after has passed", planned.breaker.probe
+        )
+    # The plan took its runs to be created. If one was not, no finish will come to wake the backlog.
+    stalled = planned.backlog and any(
+        isinstance(each, Skip) and each.reason is Reason.INVALID_RUN for each in decisions
+    )
+    stopped = planned.backlog and any(isinstance(action, Stop) for action in planned.actions)
+    schedules.update_dag(
+        tx, row.name, backlog=planned.backlog, wake_at=tx.now if stalled or stopped else planned.wake_at
+    )
+    result.replays += planned.replays
+    result.decisions += [(row.name, decision) for decision in decisions]
+
+
+def _carry_out(
+    tx: Tx, definition: pb.Definition, dag: Dag, rules: dict[str, Rule], planned: Plan
+) -> list[Dispatch | Hold | Skip]:
+    decisions: list[Dispatch | Hold | Skip] = []
+    for action in planned.actions:
+        if isinstance(action, Stop):
+            _stop(tx, dag.name, action)
+        elif isinstance(action, Dispatch) and action.run_id:
+            try:
+                runs.create(tx, inputs.slot_run(definition, dag, rules[action.slot.entry], action.slot))
+                decisions.append(action)
+            except DaguError as error:
+                decisions.append(
+                    Skip(action.slot, Reason.INVALID_RUN, action.slot.at, detail=shorten(str(error), 500))
+                )
+        else:
+            decisions.append(action)
+    return decisions
+
+
+def _stop(tx: Tx, dag: str, action: Stop) -> None:
+    where = "a.dag = ? AND a.finished_at IS NULL AND a.latest = 1 AND a.stops = 0"
+    if action.command is None:
+        attempts = records.select(tx, f"{where} AND a.started_at IS NOT NULL", dag)
+    else:
+        attempts = records.select(
+            tx, f"{where} AND r.command = ? AND a.priority = ?", dag, action.command, Priority.NORMAL.value
+        )
+    for attempt in attempts:
+        lifecycle.stop(tx, attempt, action.reason)
+
+
+def _track_progress(tx: Tx, result: Tick) -> None:
+    before = schedules.progress(tx)
+    if not before and not result.replays:
+        return
+    progress = before or Progress(tx.now)
+    catchup = [decision for _, decision in result.decisions if decision.slot.catchup]
+    progress = progress._replace(
+        total=progress.total + sum(replay.slots for replay in result.replays),
+        dispatched=progress.dispatched + sum(isinstance(each, Dispatch) for each in catchup),
+        skipped=progress.skipped + sum(isinstance(each, Skip) for each in catchup),
+    )
+    more_due = (wake_at := schedules.next_wake(tx)) is not None and wake_at <= tx.now
+    if not more_due and not schedules.is_catching_up(tx):
+        result.completed = progress
+    if result.completed or progress != before:
+        schedules.save_progress(tx, None if result.completed else progress)

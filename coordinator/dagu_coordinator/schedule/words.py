@@ -1,0 +1,96 @@
+"""A schedule entry in plain English."""
+
+import calendar
+from collections.abc import Callable, Collection
+from itertools import groupby
+
+from dagu_common.clock import format_duration, rfc3339
+from dagu_common.cron import LAST_DAY, Cron, parse_cron
+from dagu_common.workflow.schedule import MONTHLY, Entry
+from dagu_coordinator.schedule.rules import RESTART, STOP, Rule
+
+_WEEKDAYS = ("Sunday", "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday")
+
+
+def describe(rule: Rule) -> str:
+    entry = rule.entry
+    parts = ["; ".join(map(_timing, rule.timetable.entries))]
+    if entry.only_between:
+        parts.append(
+            "between " + " and ".join(f"{minute // 60:02}:{minute % 60:02}" for minute in entry.only_between)
+        )
+    if entry.not_on:
+        parts.append(f"not on {_listing(entry.not_on, _WEEKDAYS.__getitem__)}")
+    if entry.jitter:
+        parts.append(f"up to {format_duration(entry.jitter)} later")
+    text = {STOP: "stop ", RESTART: "restart "}.get(rule.key, "") + ", ".join(parts)
+    return text[0].upper() + text[1:] + (f" ({entry.timezone})" if entry.timezone else "")
+
+
+def describe_cron(cron: Cron) -> str:
+    days = []
+    if cron.days:
+        numbers = [f"day {_listing(cron.days - {LAST_DAY}, str)}"] if cron.days != {LAST_DAY} else []
+        days.append(f"{' and '.join([*numbers, *['the last day'] * (LAST_DAY in cron.days)])} of the month")
+    if cron.weekdays:
+        days.append(_listing(cron.weekdays, _WEEKDAYS.__getitem__))
+    text = _times(cron)
+    text = (
+        f"{text} on {' or on '.join(days)}"
+        if days
+        else f"every day {text}"
+        if text.startswith("at")
+        else text
+    )
+    if len(cron.months) < 12:
+        text += f" in {_listing(cron.months, lambda month: calendar.month_name[month])}"
+    return f"{text} ({cron.zone})" if cron.zone else text
+
+
+def _timing(entry: Entry) -> str:
+    if entry.cron:
+        return describe_cron(parse_cron(entry.cron))
+    if entry.every:
+        return "every month" if entry.every == MONTHLY else f"every {format_duration(entry.every)}"
+    if entry.at is not None:
+        return f"once at {rfc3339(entry.at)}"
+    return f"once, {format_duration(entry.after or 0)} after it is first seen"
+
+
+def _times(cron: Cron) -> str:
+    minutes, hours = sorted(cron.minutes), sorted(cron.hours)
+    if len(minutes) * len(hours) <= 4:
+        return f"at {_joined([f'{hour:02}:{minute:02}' for hour in hours for minute in minutes])}"
+    if minute_step := _step(minutes, 60):
+        text = "every minute" if minute_step == 1 else f"every {minute_step} minutes"
+    else:
+        hour_step = _step(hours, 24)
+        text = f"every {hour_step} hours" if hour_step and hour_step > 1 else "every hour"
+        text += f" at {_joined([f':{minute:02}' for minute in minutes])}" if minutes != [0] else ""
+        hours = list(range(24)) if hour_step else hours
+    spans = [f"{first:02}:{minutes[0]:02} to {last:02}:{minutes[-1]:02}" for first, last in _spans(hours)]
+    return text if len(hours) == 24 else f"{text} from {_joined(spans)}"
+
+
+def _step(values: list[int], whole: int) -> int | None:
+    step = whole // len(values)
+    return step if len(values) > 1 and values == list(range(0, whole, step)) else None
+
+
+def _spans(values: Collection[int]) -> list[tuple[int, int]]:
+    runs = (
+        [value for _, value in run]
+        for _, run in groupby(enumerate(sorted(values)), lambda pair: pair[1] - pair[0])
+    )
+    return [(run[0], run[-1]) for run in runs]
+
+
+def _listing(values: Collection[int], name: Callable[[int], str]) -> str:
+    words: list[str] = []
+    for first, last in _spans(values):
+        words += [f"{name(first)} to {name(last)}"] if last - first > 1 else map(name, range(first, last + 1))
+    return _joined(words)
+
+
+def _joined(words: list[str]) -> str:
+    return words[0] if len(words) == 1 else f"{', '.join(words[:-1])} and {words[-1]}"

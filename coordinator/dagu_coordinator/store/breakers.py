@@ -1,0 +1,57 @@
+"""Each DAG's circuit breaker, and the history of its changes. A DAG without one has no row."""
+
+from typing import NamedTuple
+
+from dagu_coordinator.schedule.breaker import Breaker, Circuit
+from dagu_coordinator.store.driver import Tx
+
+
+class Transition(NamedTuple):
+    happened_at: int
+    from_state: str
+    to_state: str
+    reason: str
+    run_id: str
+
+
+def load(tx: Tx, dag: str) -> Breaker | None:
+    row = tx.row(f"SELECT {', '.join(Breaker._fields)} FROM breakers WHERE dag = ?", dag)
+    return Breaker(row[0], row[1], Circuit(row[2]), *row[3:]) if row else None
+
+
+def configure(tx: Tx, dag: str, threshold: int, reset_after: int) -> None:
+    tx.run(
+        """INSERT INTO breakers (dag, threshold, reset_after) VALUES (?, ?, ?) ON CONFLICT (dag)
+           DO UPDATE SET threshold = excluded.threshold, reset_after = excluded.reset_after""",
+        *(dag, threshold, reset_after),
+    )
+
+
+def remove(tx: Tx, dag: str) -> None:
+    if breaker := load(tx, dag):
+        change(tx, dag, breaker, breaker.closed(), "it was removed from the DAG")
+        tx.run("DELETE FROM breakers WHERE dag = ?", dag)
+
+
+def change(tx: Tx, dag: str, before: Breaker, after: Breaker, reason: str, run_id: str = "") -> None:
+    if after != before:
+        sql = "UPDATE breakers SET state = ?, failures = ?, opened_at = ?, probe = ? WHERE dag = ?"
+        tx.run(sql, after.state.value, after.failures, after.opened_at, after.probe, dag)
+    if after.state is not before.state:
+        transition = Transition(tx.now, before.state.value, after.state.value, reason, run_id)
+        tx.insert("breaker_transitions", {"dag": dag, **transition._asdict()})
+
+
+def count(tx: Tx, dag: str, run_id: str, succeeded: bool, manual: bool) -> None:
+    """Count a scheduled run's final outcome. A person's retry counts only if it settles the probe."""
+    before = load(tx, dag)
+    if before and (not manual or run_id == before.probe):
+        after = before.after(run_id, succeeded, tx.now)
+        probe = f"the probe {'succeeded' if succeeded else 'failed'}"
+        change(tx, dag, before, after, probe if before.probe else f"{after.failures} failed in a row", run_id)
+
+
+def history(tx: Tx, dag: str, limit: int) -> list[Transition]:
+    sql = f"""SELECT {", ".join(Transition._fields)} FROM breaker_transitions
+              WHERE dag = ? ORDER BY id DESC LIMIT ?"""
+    return [Transition._make(row) for row in tx.rows(sql, dag, limit)]

@@ -1,0 +1,40 @@
+"""Bringing a store up to this program's schema. A released migration never changes."""
+
+import os
+import re
+
+from dagu_common.errors import DaguError
+from dagu_coordinator.store.driver import Driver, Tx
+
+_DIRECTORY = os.path.join(os.path.dirname(__file__), "migrations")
+
+
+def migrate(driver: Driver, directory: str = _DIRECTORY) -> None:
+    files = sorted(name for name in os.listdir(directory) if name.endswith(".sql"))
+    with driver.reading() as tx:
+        if _version(driver, tx, len(files)) == len(files):
+            return
+    with driver.writing() as tx:
+        version = _version(driver, tx, len(files))  # Again, now that no other process can be migrating.
+        tx.run("CREATE TABLE IF NOT EXISTS migrations (version BIGINT PRIMARY KEY)")
+        for number, name in enumerate(files[version:], version + 1):
+            with open(os.path.join(directory, name), encoding="utf-8") as file:
+                script = re.sub(r"--.*", "", file.read()).format_map(driver.types)
+            for statement in filter(str.strip, script.split(";")):
+                tx.run(statement)
+            tx.run("INSERT INTO migrations VALUES (?)", number)
+        if not version:
+            tx.run("INSERT INTO identity VALUES (?)", os.urandom(16).hex())
+            tx.run("INSERT INTO lease (term) VALUES (0)")
+
+
+def _version(driver: Driver, tx: Tx, known: int) -> int:
+    version: int = (
+        tx.value("SELECT max(version) FROM migrations") if driver.has_table(tx, "migrations") else 0
+    )
+    if version > known:
+        raise DaguError(
+            f"the store {driver.name} has schema version {version}, and this program knows only "
+            f"{known}; it was left untouched, so upgrade dagu-py"
+        )
+    return version

@@ -1,0 +1,121 @@
+"""Runs and attempts as they are read from the store."""
+
+import json
+from enum import IntEnum, StrEnum
+from typing import NamedTuple
+
+from dagu_common.states import State, Trigger
+from dagu_coordinator.store.driver import Row, Tx
+
+# What a selector column holds: one of these, `@` and the instance it is pinned to, or JSON labels.
+ANYWHERE, LOCAL, PINNED = "", "local", "@"
+
+
+class Cause(StrEnum):
+    """Why an attempt exists."""
+
+    FIRST = "first"
+    AUTOMATIC = "automatic"
+    MANUAL = "manual"
+    HANDLERS = "handlers"  # It only raises the alerts for a failed attempt, and never becomes the latest.
+
+
+class Priority(IntEnum):
+    CHILD = 0  # Takes no queue place and no worker slot, so that waiting parents cannot starve it.
+    NORMAL = 1
+    BACKFILL = 2
+
+
+class Attempt(NamedTuple):
+    """An attempt together with its run. The fields are the columns of the two tables."""
+
+    id: int
+    run: int
+    dag: str
+    number: int
+    latest: int
+    cause: Cause
+    state: State
+    priority: int
+    queue: str
+    queue_limit: int
+    selector: str
+    resumes: int | None
+    only_step: str
+    invocation: str
+    retries_used: int
+    queued_at: int
+    started_at: int | None
+    finished_at: int | None
+    retry_at: int | None
+    worker_id: str
+    instance: str | None
+    alerts_held: int
+    has_children: int
+    stops: int
+    sequence: int
+    error: str
+    note: str
+    run_id: str
+    definition: str
+    trigger_type: Trigger
+    created_at: int
+    entry: str | None
+    scheduled_at: int | None
+    parent: int | None
+    parent_step: str
+    root: int | None
+    depth: int
+    retry: str
+    alerts: int
+    labels: str
+    params: str
+    variables: str
+
+    @property
+    def param_values(self) -> dict[str, str]:
+        values: dict[str, str] = json.loads(self.params)
+        return values
+
+    @property
+    def label_list(self) -> list[str]:
+        return [label for label in self.labels.split("\n") if label]
+
+    @property
+    def active(self) -> bool:
+        """Queued, running, or waiting for an automatic retry."""
+        return self.finished_at is None or self.retry_at is not None
+
+
+_OWN = Attempt._fields.index("run_id")
+_COLUMNS = ", ".join(f"{'a' if index < _OWN else 'r'}.{name}" for index, name in enumerate(Attempt._fields))
+_TRIGGER = Attempt._fields.index("trigger_type")
+
+
+def select(tx: Tx, where: str, *arguments: object, by_run: bool = False) -> list[Attempt]:
+    """Attempts, as `a`, joined with their runs, as `r`. `by_run` says which of the two `where` narrows."""
+    tables = "runs r CROSS JOIN attempts a" if by_run else "attempts a CROSS JOIN runs r"
+    return [
+        _attempt(row)
+        for row in tx.rows(f"SELECT {_COLUMNS} FROM {tables} WHERE a.run = r.id AND {where}", *arguments)
+    ]
+
+
+def by_id(tx: Tx, attempt_id: int) -> Attempt | None:
+    return next(iter(select(tx, "a.id = ?", attempt_id)), None)
+
+
+def latest(tx: Tx, dag: str, run_id: str) -> Attempt | None:
+    return next(
+        iter(select(tx, "r.dag = ? AND r.run_id = ? AND a.latest = 1", dag, run_id, by_run=True)), None
+    )
+
+
+def live(tx: Tx, dag: str) -> list[Attempt]:
+    return sorted(select(tx, "a.dag = ? AND a.finished_at IS NULL", dag))
+
+
+def _attempt(row: Row) -> Attempt:
+    fields = list(row)
+    fields[5], fields[6], fields[_TRIGGER] = Cause(row[5]), State(row[6]), Trigger(row[_TRIGGER])
+    return Attempt._make(fields)

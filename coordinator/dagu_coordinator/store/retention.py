@@ -1,0 +1,100 @@
+"""How long history is kept, and removing what is past that."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from dagu_common.clock import DAY, MINUTE
+from dagu_coordinator.store import definitions, records
+from dagu_coordinator.store.driver import Tx, batched, marks
+from dagu_coordinator.store.records import Attempt
+
+DEFAULT_DAYS = 30
+BATCH = 200
+_ACTIVE = "EXISTS (SELECT 1 FROM attempts WHERE run = r.id AND (finished_at IS NULL OR retry_at IS NOT NULL))"
+
+
+class Keep(NamedTuple):
+    days: int = DEFAULT_DAYS  # Below 0 is for ever.
+    runs: int = 0  # Above 0 it applies in place of `days`.
+
+
+def set_rule(tx: Tx, dag: str, keep: Keep) -> None:
+    tx.run(
+        """INSERT INTO retention VALUES (?, ?, ?, 0) ON CONFLICT (dag)
+           DO UPDATE SET keep_days = excluded.keep_days, keep_runs = excluded.keep_runs, check_at = 0""",
+        *(dag, *keep),
+    )
+
+
+def note_run(tx: Tx, dag: str, keep: Keep) -> None:
+    row = tx.row("SELECT keep_days, keep_runs, check_at FROM retention WHERE dag = ?", dag)
+    if not row or row[:2] != keep or (row[2] != 0 and keep.runs) or (row[2] is None and keep.days >= 0):
+        set_rule(tx, dag, keep)
+
+
+def rule_of(tx: Tx, dag: str) -> Keep:
+    return Keep(*(tx.row("SELECT keep_days, keep_runs FROM retention WHERE dag = ?", dag) or ()))
+
+
+def due(tx: Tx, limit: int) -> list[str]:
+    return tx.column("SELECT dag FROM retention WHERE check_at <= ? ORDER BY check_at LIMIT ?", tx.now, limit)
+
+
+def expired(tx: Tx, dag: str, keep: Keep, limit: int) -> list[int]:
+    """Finished runs that `keep` no longer covers, oldest first. Children go with their root."""
+    roots = "FROM runs r WHERE r.dag = ? AND r.root IS NULL"
+    if keep.runs:
+        newest = tx.value(f"SELECT r.id {roots} ORDER BY r.id DESC LIMIT 1 OFFSET ?", dag, keep.runs)
+        return tx.column(
+            f"SELECT r.id {roots} AND r.id <= ? AND NOT {_ACTIVE} ORDER BY r.id LIMIT ?",
+            dag,
+            newest or 0,
+            limit,
+        )
+    if keep.days < 0:
+        return []
+    cutoff = tx.now - keep.days * DAY
+    fresh = tx.value(f"SELECT r.id {roots} AND r.created_at + 0 > ? ORDER BY r.id LIMIT 1", dag, cutoff)
+    recent = "EXISTS (SELECT 1 FROM attempts WHERE run = r.id AND finished_at > ?)"
+    sql = f"SELECT r.id {roots} AND r.id < ? AND NOT {_ACTIVE} AND NOT {recent} ORDER BY r.id LIMIT ?"
+    return tx.column(sql, dag, fresh or 2**62, cutoff, limit)
+
+
+def remove(tx: Tx, roots: Sequence[int]) -> list[Attempt]:
+    """Returns the attempts that went, whose logs and directories the caller must remove."""
+    removed: list[Attempt] = []
+    for some in batched(roots):
+        children = tx.column(f"SELECT id FROM runs WHERE root IN ({marks(some)})", *some)
+        for ids in batched([*some, *children]):
+            removed += records.select(tx, f"a.run IN ({marks(ids)})", *ids)
+            tx.run(f"DELETE FROM attempts WHERE run IN ({marks(ids)})", *ids)
+            tx.run(f"DELETE FROM runs WHERE id IN ({marks(ids)})", *ids)
+    definitions.drop_unused(tx, (attempt.definition for attempt in removed))
+    return removed
+
+
+def enforce(tx: Tx, dag: str) -> list[Attempt]:
+    """Remove one batch of a DAG's history, and note when there will be more to remove."""
+    keep = rule_of(tx, dag)
+    roots = expired(tx, dag, keep, BATCH)
+    removed = remove(tx, roots)
+    days = DEFAULT_DAYS if keep.runs else keep.days
+    if days >= 0:
+        tx.run(
+            "DELETE FROM slots WHERE dag = ? AND last_at < ? AND outcome <> 'pending'",
+            dag,
+            tx.now - days * DAY,
+        )
+    check_at = tx.now if len(roots) == BATCH else _next_check(tx, dag, keep)
+    tx.run("UPDATE retention SET check_at = ? WHERE dag = ?", check_at, dag)
+    return removed
+
+
+def _next_check(tx: Tx, dag: str, keep: Keep) -> int | None:
+    roots = "FROM runs WHERE dag = ? AND root IS NULL ORDER BY id"
+    if keep.runs:
+        return tx.now + MINUTE if tx.value(f"SELECT 1 {roots} LIMIT 1 OFFSET ?", dag, keep.runs) else None
+    oldest = tx.value(f"SELECT created_at {roots} LIMIT 1", dag)
+    return (
+        None if oldest is None or keep.days < 0 else max(int(oldest) + keep.days * DAY, tx.now + 10 * MINUTE)
+    )

@@ -1,0 +1,209 @@
+"""The scheduler's rows: DAGs as the catalog last saw them, their entries, and their slots."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from dagu_coordinator.schedule.slots import Dispatch, EntryState, Hold, Outcome, Skip, Slot
+from dagu_coordinator.store import definitions
+from dagu_coordinator.store.driver import Topic, Tx
+
+FIRING = "suspended = 0 AND error = '' AND gone_at IS NULL AND definition IS NOT NULL"
+
+
+class DagRow(NamedTuple):
+    name: str
+    path: str
+    definition: str | None
+    error: str
+    suspended: int
+    gone_at: int | None
+    changed_at: int
+    resumed_at: int
+    forgo_until: int
+    backlog: int
+
+    @property
+    def firing(self) -> bool:
+        return not self.suspended and not self.error and self.gone_at is None and self.definition is not None
+
+
+class SlotRow(NamedTuple):
+    entry: str
+    first_at: int
+    last_at: int
+    slots: int
+    outcome: str
+    catchup: int
+    reason: str
+    detail: str
+    run_id: str
+
+
+class Progress(NamedTuple):
+    """Of the catch-up that is under way."""
+
+    started_at: int
+    total: int = 0
+    dispatched: int = 0
+    skipped: int = 0
+
+
+def select_dags(tx: Tx, where: str = "1 = 1", *arguments: object) -> list[DagRow]:
+    return [
+        DagRow._make(row)
+        for row in tx.rows(f"SELECT {', '.join(DagRow._fields)} FROM dags WHERE {where}", *arguments)
+    ]
+
+
+def dag_row(tx: Tx, name: str) -> DagRow | None:
+    return next(iter(select_dags(tx, "name = ?", name)), None)
+
+
+def update_dag(tx: Tx, name: str, **columns: object) -> None:
+    tx.run(
+        f"UPDATE dags SET {', '.join(f'{column} = ?' for column in columns)} WHERE name = ?",
+        *columns.values(),
+        name,
+    )
+
+
+def ensure_dag(tx: Tx, name: str, path: str) -> None:
+    tx.insert("dags", {"name": name, "path": path}, "ON CONFLICT DO NOTHING")
+
+
+def wake(tx: Tx, name: str) -> None:
+    update_dag(tx, name, wake_at=0)
+    tx.notify(Topic.SCHEDULE)
+
+
+def wake_backlog(tx: Tx, name: str) -> None:
+    if tx.run("UPDATE dags SET wake_at = 0 WHERE name = ? AND backlog > 0", name):
+        tx.notify(Topic.SCHEDULE)
+
+
+def next_wake(tx: Tx) -> int | None:
+    wake_at: int | None = tx.value("SELECT min(wake_at) FROM dags WHERE wake_at IS NOT NULL")
+    return wake_at
+
+
+def prune_gone(tx: Tx, before: int, limit: int) -> None:
+    """Forget the schedule state of DAGs whose files have been gone since `before`."""
+    for row in select_dags(tx, "gone_at < ? LIMIT ?", before, limit):
+        for table in ("entries", "slots", "breakers", "breaker_transitions"):
+            tx.run(f"DELETE FROM {table} WHERE dag = ?", row.name)
+        tx.run("DELETE FROM dags WHERE name = ?", row.name)
+        definitions.drop_unused(tx, [row.definition or ""])
+
+
+def entries(tx: Tx, dag: str) -> dict[str, EntryState]:
+    rows = tx.rows(f"SELECT {', '.join(EntryState._fields)} FROM entries WHERE dag = ?", dag)
+    return {row[0]: EntryState._make(row) for row in rows}
+
+
+def save_entries(tx: Tx, dag: str, before: Mapping[str, EntryState], after: Mapping[str, EntryState]) -> None:
+    for key in before.keys() - after.keys():
+        tx.run("DELETE FROM entries WHERE dag = ? AND entry = ?", dag, key)
+    updates = ", ".join(f"{name} = excluded.{name}" for name in EntryState._fields[1:])
+    for key, state in after.items():
+        if state != before.get(key):
+            tx.insert(
+                "entries",
+                {"dag": dag, **state._asdict()},
+                f"ON CONFLICT (dag, entry) DO UPDATE SET {updates}",
+            )
+
+
+def note_success(tx: Tx, dag: str, entry: str, run_id: str) -> None:
+    sql = "UPDATE entries SET last_success_at = ?, last_success_run = ? WHERE dag = ? AND entry = ?"
+    tx.run(sql, tx.now, run_id, dag, entry)
+
+
+def backlog(tx: Tx, dag: str) -> list[Slot]:
+    rows = tx.rows("SELECT first_at, entry, catchup FROM slots WHERE dag = ? AND outcome = 'pending'", dag)
+    return [Slot(at, entry, bool(catchup)) for at, entry, catchup in rows]
+
+
+def record(tx: Tx, dag: str, decisions: Iterable[Dispatch | Hold | Skip], pending: Iterable[Slot]) -> None:
+    """Write each slot's outcome, oldest first so that a skip can join the row before it."""
+    was_pending = set(pending)
+    for decision in sorted(decisions, key=lambda each: each.slot.at):
+        slot = decision.slot
+        if slot in was_pending:
+            tx.run("DELETE FROM slots WHERE dag = ? AND entry = ? AND first_at = ?", dag, slot.entry, slot.at)
+        match decision:
+            case Dispatch():
+                row = SlotRow(
+                    slot.entry,
+                    slot.at,
+                    slot.at,
+                    1,
+                    Outcome.DISPATCHED.value,
+                    slot.catchup,
+                    "",
+                    "",
+                    decision.run_id,
+                )
+            case Hold():
+                row = SlotRow(
+                    slot.entry, slot.at, slot.at, 1, Outcome.PENDING.value, slot.catchup, "", "", ""
+                )
+            case Skip(_, reason, last_at, count, detail):
+                row = SlotRow(
+                    slot.entry,
+                    slot.at,
+                    last_at,
+                    count,
+                    Outcome.SKIPPED.value,
+                    slot.catchup,
+                    reason.value,
+                    detail,
+                    "",
+                )
+                _count_skips(tx, row)
+                if _join_previous(tx, dag, row):
+                    continue
+        # An entry that was removed and added again may meet a slot of its former self.
+        tx.insert("slots", {"dag": dag, **row._asdict()}, "ON CONFLICT DO NOTHING")
+
+
+def _count_skips(tx: Tx, row: SlotRow) -> None:
+    tail = "ON CONFLICT (reason) DO UPDATE SET total = skip_totals.total + excluded.total"
+    tx.insert("skip_totals", {"reason": row.reason, "total": row.slots}, tail)
+
+
+def _join_previous(tx: Tx, dag: str, row: SlotRow) -> bool:
+    sql = """UPDATE slots SET last_at = ?, slots = slots + ?
+             WHERE dag = ? AND entry = ? AND reason = ? AND detail = ? AND last_at < ?
+             AND first_at = (SELECT max(first_at) FROM slots WHERE dag = ? AND entry = ? AND first_at <= ?)"""
+    key = (dag, row.entry)
+    return bool(
+        tx.run(sql, row.last_at, row.slots, *key, row.reason, row.detail, row.first_at, *key, row.first_at)
+    )
+
+
+def recent_slots(tx: Tx, dag: str, limit: int) -> list[SlotRow]:
+    sql = f"SELECT {', '.join(SlotRow._fields)} FROM slots WHERE dag = ? ORDER BY last_at DESC LIMIT ?"
+    return [SlotRow._make(row) for row in tx.rows(sql, dag, limit)]
+
+
+def skip_totals(tx: Tx) -> dict[str, int]:
+    return dict(tx.rows("SELECT reason, total FROM skip_totals"))
+
+
+def progress(tx: Tx) -> Progress | None:
+    row = tx.rows("SELECT catchup_started_at, catchup_total, catchup_dispatched, catchup_skipped FROM lease")[
+        0
+    ]
+    return None if row[0] is None else Progress._make(row)
+
+
+def save_progress(tx: Tx, value: Progress | None) -> None:
+    sql = """UPDATE lease SET catchup_started_at = ?, catchup_total = ?,
+             catchup_dispatched = ?, catchup_skipped = ?"""
+    tx.run(sql, *(value or (None, 0, 0, 0)))
+
+
+def is_catching_up(tx: Tx) -> bool:
+    sql = f"""SELECT 1 FROM slots s WHERE outcome = 'pending' AND catchup = 1
+              AND EXISTS (SELECT 1 FROM dags WHERE name = s.dag AND {FIRING}) LIMIT 1"""
+    return bool(tx.value(sql))

@@ -1,0 +1,138 @@
+"""The SQLite driver: one file in WAL mode, synced at every commit."""
+
+import os
+import sqlite3
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+from dagu_common import clock
+from dagu_common.errors import DaguError, UnavailableError, explain
+from dagu_coordinator.store.driver import Topic, Tx
+
+_BUSY_SECONDS = 10
+_POLL_SECONDS = 0.05
+_NETWORK_FILE_SYSTEMS = ("nfs", "cifs", "smb", "ceph", "lustre", "afs", "fuse.sshfs", "fuse.glusterfs")
+
+
+class SqliteDriver:
+    types = {"serial": "INTEGER PRIMARY KEY AUTOINCREMENT", "blob": "BLOB"}
+
+    def __init__(self, path: str, now: Callable[[], int] = clock.now) -> None:
+        if sqlite3.sqlite_version_info < (3, 35):
+            raise DaguError(f"SQLite 3.35 or later is needed, and this Python has {sqlite3.sqlite_version}")
+        self.name, self._now = path, now
+        self._readers: list[sqlite3.Connection] = []
+        self._writer_lock, self._closed = threading.Lock(), threading.Event()
+        try:
+            os.makedirs(os.path.dirname(path), exist_ok=True)
+            # Definitions and parameters are in here. SQLite gives its other files the same mode.
+            if not os.path.exists(path):
+                os.close(os.open(path, os.O_CREAT | os.O_RDONLY, 0o600))
+        except OSError as error:
+            raise DaguError(f"cannot create the store: {explain(error)}") from None
+        with self._translated():
+            self._writer = self._connect()
+            self._enter_wal_mode()
+            self._writer.execute("PRAGMA synchronous = FULL")
+            self._writer.execute("PRAGMA journal_size_limit = 8388608")
+
+    @contextmanager
+    def writing(self) -> Iterator[Tx]:
+        with self._translated(), self._writer_lock, self._transaction(self._writer, "BEGIN IMMEDIATE") as tx:
+            yield tx
+
+    @contextmanager
+    def reading(self) -> Iterator[Tx]:
+        with self._translated():
+            try:
+                connection = self._readers.pop()
+            except IndexError:
+                connection = self._connect()
+            try:
+                with self._transaction(connection, "BEGIN") as tx:
+                    yield tx
+            finally:
+                self._readers.append(connection)
+
+    def has_table(self, tx: Tx, name: str) -> bool:
+        return bool(tx.value("SELECT 1 FROM sqlite_master WHERE name = ?", name))
+
+    def watch(self, changed: Callable[[Topic], None]) -> None:
+        threading.Thread(target=self._poll, args=(changed,), name="store-watcher", daemon=True).start()
+
+    def close(self) -> None:
+        self._closed.set()
+        with self._writer_lock:
+            for connection in (*self._readers, self._writer):
+                connection.close()
+
+    def _poll(self, changed: Callable[[Topic], None]) -> None:
+        """The writer's own connection is asked, since its own commits do not change the answer."""
+        known = None
+        while not self._closed.wait(_POLL_SECONDS):
+            with suppress(sqlite3.Error):
+                with self._writer_lock:
+                    version = self._writer.execute("PRAGMA data_version").fetchall()
+                if version != known:
+                    known = version
+                    changed(Topic.EVERYTHING)
+
+    def _connect(self) -> sqlite3.Connection:
+        return sqlite3.connect(
+            self.name,
+            timeout=_BUSY_SECONDS,
+            isolation_level=None,
+            check_same_thread=False,
+            cached_statements=512,
+        )
+
+    def _enter_wal_mode(self) -> None:
+        """Changing the mode does not wait for a busy database, as two first starts at once find."""
+        deadline = time.monotonic() + _BUSY_SECONDS
+        while True:
+            try:
+                self._writer.execute("PRAGMA journal_mode = WAL")
+            except sqlite3.OperationalError as error:
+                if "locked" not in str(error) or time.monotonic() > deadline:
+                    raise
+                time.sleep(0.01)
+            else:
+                return
+
+    @contextmanager
+    def _transaction(self, connection: sqlite3.Connection, begin: str) -> Iterator[Tx]:
+        connection.execute(begin)
+        try:
+            yield Tx(connection.execute, self._now)
+            connection.execute("COMMIT")
+        except sqlite3.OperationalError as error:
+            # A full disk ends the transaction, and then "no such savepoint" would hide the cause.
+            while isinstance(error.__context__, sqlite3.OperationalError):
+                error = error.__context__
+            raise error from None
+        finally:
+            if connection.in_transaction:
+                connection.execute("ROLLBACK")
+
+    @contextmanager
+    def _translated(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.DatabaseError as error:
+            if type(error) not in (sqlite3.OperationalError, sqlite3.DatabaseError):
+                raise
+            reason = "another process has held it locked for too long" if "locked" in str(error) else error
+            raise UnavailableError(f"cannot use the store {self.name}: {reason}") from None
+
+
+def network_file_system(path: str, mounts: str = "/proc/self/mounts") -> str | None:
+    """The type of the network file system that `path` is on, where SQLite's locks do not work."""
+    path, kind, longest = os.path.realpath(path), "", 0
+    with suppress(OSError), open(mounts, errors="replace") as file:
+        for _, point, found, *_ in map(str.split, file):
+            point = point.replace("\\040", " ").rstrip("/") + "/"
+            if path.startswith(point) and len(point) >= longest:
+                kind, longest = found, len(point)
+    return kind if kind.startswith(_NETWORK_FILE_SYSTEMS) else None

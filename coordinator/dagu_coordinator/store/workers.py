@@ -1,0 +1,71 @@
+"""The workers that a store knows: who they are, and when they were last heard."""
+
+import json
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from dagu_coordinator.store.driver import Topic, Tx, batched, marks
+
+
+class Worker(NamedTuple):
+    instance: str  # A credential: never show it.
+    worker_id: str
+    is_local: bool
+    labels: dict[str, str]
+    slots: int
+    draining: bool
+    session: str | None
+    coordinator: str
+    seen_at: int = 0
+
+
+def select(tx: Tx, where: str = "1 = 1", *arguments: object) -> list[Worker]:
+    rows = tx.rows(
+        f"SELECT {', '.join(Worker._fields)} FROM workers WHERE {where} ORDER BY worker_id", *arguments
+    )
+    return [
+        Worker(row[0], row[1], bool(row[2]), json.loads(row[3]), row[4], bool(row[5]), *row[6:])
+        for row in rows
+    ]
+
+
+def save(tx: Tx, worker: Worker) -> None:
+    tx.run("DELETE FROM workers WHERE instance = ?", worker.instance)
+    tx.insert("workers", {**worker._asdict(), "labels": json.dumps(worker.labels), "seen_at": tx.now})
+    tx.notify(Topic.QUEUE | Topic.STOP)
+
+
+def update_capacity(tx: Tx, worker: Worker) -> None:
+    sql = "UPDATE workers SET slots = ?, draining = ? WHERE instance = ? AND session = ?"
+    tx.run(sql, worker.slots, worker.draining, worker.instance, worker.session)
+    tx.notify(Topic.QUEUE)
+
+
+def holds_session(tx: Tx, worker: Worker) -> bool:
+    return bool(tx.value("SELECT session FROM workers WHERE instance = ?", worker.instance) == worker.session)
+
+
+def end_session(tx: Tx, worker: Worker) -> None:
+    tx.run(
+        "UPDATE workers SET session = NULL WHERE instance = ? AND session = ?",
+        worker.instance,
+        worker.session,
+    )
+
+
+def note_heard(tx: Tx, sessions: Sequence[str]) -> set[str]:
+    """Returns the sessions that the store still knows."""
+    sql = "UPDATE workers SET seen_at = ? WHERE session IN ({}) RETURNING session"
+    return {
+        session for some in batched(sessions) for session in tx.column(sql.format(marks(some)), tx.now, *some)
+    }
+
+
+def last_heard(tx: Tx, *, local: bool) -> dict[str, int]:
+    return dict(tx.rows("SELECT instance, seen_at FROM workers WHERE is_local = ?", local))
+
+
+def connected(tx: Tx) -> list[Worker]:
+    """A session outlives a coordinator that was killed, so that coordinator must still be listed too."""
+    alive = "coordinator IN (SELECT instance FROM schedulers WHERE expires_at >= ?)"
+    return select(tx, f"session IS NOT NULL AND (is_local = 1 OR {alive})", tx.now)

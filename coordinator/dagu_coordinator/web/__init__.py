@@ -1,0 +1,1 @@
+"""The REST API and the web UI: thin layers over `operations`."""

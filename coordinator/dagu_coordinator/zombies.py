@@ -1,0 +1,48 @@
+"""Failing the runs of local processes that have died.
+
+A process holds a lock file and writes heartbeats. Where the file can be seen it decides: a free
+lock means dead now, and a held one means alive however stalled. Elsewhere the heartbeat decides.
+"""
+
+import os
+from collections import Counter
+from contextlib import suppress
+from functools import partial
+
+from dagu_common import logfmt
+from dagu_common.config import Config
+from dagu_common.locks import Owner, owner_of
+from dagu_coordinator.store import lease, lifecycle, workers
+from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.records import Attempt
+from dagu_coordinator.store.store import Store
+
+
+class Zombies:
+    """`patience` is how many checks in a row must find a heartbeat stale."""
+
+    def __init__(self, config: Config, store: Store, patience: int = 1) -> None:
+        self._config, self._store, self._patience = config, store, patience
+        self._stale: Counter[str] = Counter()
+
+    def repair(self) -> None:
+        now, heard = self._store.read(lambda tx: (tx.now, workers.last_heard(tx, local=True)))
+        earlier, self._stale = self._stale, Counter()
+        for instance, seen_at in heard.items():
+            owner = owner_of(self._config.lock_file(instance))
+            if owner is Owner.UNKNOWN and now - seen_at > self._config.proc_stale:
+                self._stale[instance] = earlier[instance] + 1
+            if owner is Owner.DEAD or self._stale[instance] >= self._patience:
+                how = "died" if owner is Owner.DEAD else "stopped sending heartbeats"
+                for attempt in self._store.write(partial(_bury, instance=instance, seen_at=seen_at, how=how)):
+                    logfmt.warning("Failed a zombie run", dag=attempt.dag, run_id=attempt.run_id, reason=how)
+                with suppress(OSError):
+                    os.unlink(self._config.lock_file(instance))
+
+
+def _bury(tx: Tx, instance: str, seen_at: int, how: str) -> list[Attempt]:
+    if workers.last_heard(tx, local=True).get(instance) != seen_at:
+        return []
+    # Its lock file is about to go, and with it the proof that a standby needs for a quick takeover.
+    lease.withdraw(tx, instance)
+    return lifecycle.abandon_worker(tx, instance, f"the local process that was running it {how}")
