@@ -1,0 +1,1 @@
+"""The `dagu` command: the only place that wires the coordinator and the worker together."""

@@ -1,0 +1,3 @@
+from dagu_cli.main import main
+
+main()

@@ -1,0 +1,173 @@
+"""Commands about DAG files. None of them runs a step."""
+
+import os
+import sys
+from collections.abc import Iterator
+from graphlib import TopologicalSorter
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from dagu_cli import output
+from dagu_cli.options import (
+    DagArgument,
+    Format,
+    FormatOption,
+    NameOption,
+    ParamsArgument,
+    ParamsOption,
+    command,
+    given_params,
+)
+from dagu_common.config import Config
+from dagu_common.errors import NotFoundError
+from dagu_common.param_text import format_params
+from dagu_common.states import State
+from dagu_coordinator.installation import Installation
+from dagu_coordinator.operations import control, dags, history
+from dagu_coordinator.store.driver import Tx
+
+if TYPE_CHECKING:
+    from dagu_coordinator.catalog import DagFile
+
+
+@command(Config.dags_dir)
+def validate(
+    installation: Installation,
+    paths: Annotated[
+        list[str], typer.Argument(metavar="PATH...", help="DAG files, folders of them, or names.")
+    ],
+) -> None:
+    """Check DAG files. Valid ones print nothing."""
+    errors = [file.error for path in paths for file in _files_at(installation, path) if file.error]
+    for error in errors:
+        print(output.printable(error).replace(os.getcwd().rstrip("/") + "/", ""), file=sys.stderr)
+    raise typer.Exit(bool(errors))
+
+
+def _files_at(installation: Installation, path: str) -> Iterator["DagFile"]:
+    from dagu_coordinator.catalog import DagFile, dag_paths, without_duplicates
+
+    catalog = installation.catalog
+    if os.path.isdir(path):
+        found = sorted(
+            each for each in dag_paths(os.path.abspath(path), recursive=True) if not catalog.is_setting(each)
+        )
+        for folder in dict.fromkeys(map(os.path.dirname, found)):
+            yield from without_duplicates(
+                [catalog.load(each) for each in found if os.path.dirname(each) == folder]
+            )
+        return
+    try:
+        yield catalog.load(os.path.abspath(path)) if os.path.isfile(path) else dags.find(installation, path)
+    except NotFoundError as error:
+        yield DagFile(path, error=f"{path}: no such file, and {error}")
+
+
+@command(Config.dags_dir)
+def dry(
+    installation: Installation,
+    dag: DagArgument,
+    arguments: ParamsArgument = None,
+    params: ParamsOption = "",
+    name: NameOption = "",
+) -> None:
+    """Check a DAG and its parameters, and print the order in which its steps would run."""
+    file = dags.find(installation, dag)
+    file = installation.catalog.load(file.path, name) if name else file
+    run, loaded = control.prepare(file, given_params(params, arguments)), file.valid()[1]
+    steps = {step.name: step for step in loaded.steps}
+    stages: dict[str, int] = {}
+    for each in TopologicalSorter({step.name: step.depends for step in loaded.steps}).static_order():
+        stages[each] = 1 + max((stages[other] for other in steps[each].depends), default=0)
+    output.print_fields(
+        [
+            ("DAG", loaded.name),
+            ("Params", format_params(run.params)),
+            ("Queue", run.queue),
+            ("Workers", run.selector),
+        ]
+    )
+    print()
+    ordered = [
+        (str(stages[step.name]), step) for step in sorted(loaded.steps, key=lambda step: stages[step.name])
+    ]
+    ordered += [(f"on {event}", step) for event, step in loaded.handler_on or () if step]
+    rows = (
+        (
+            stage,
+            step.name,
+            ", ".join(step.depends),
+            " && ".join(map(str.strip, step.run))[:100] or step.action,
+        )
+        for stage, step in ordered
+    )
+    output.print_table(("STAGE", "STEP", "AFTER", "RUNS"), rows)
+
+
+@command(Config.dags_dir)
+def ls(
+    installation: Installation,
+    pattern: Annotated[
+        str, typer.Argument(help="Only DAGs whose name or file contains this.", show_default=False)
+    ] = "",
+    by_next: Annotated[bool, typer.Option("--next", "-n", help="Sort by next run.")] = False,
+    by_last: Annotated[
+        bool, typer.Option("--sort-last", "-t", help="Sort by latest run, newest first.")
+    ] = False,
+    reverse: Annotated[bool, typer.Option("--reverse", "-r", help="Reverse the order.")] = False,
+    format: FormatOption = Format.TABLE,
+) -> None:
+    """List DAGs with their schedule, next run and latest result."""
+    files = [
+        file
+        for file in dags.listed(installation)
+        if pattern.lower() in f"{file.name}/{file.file_name}".lower()
+    ]
+    history.repair(installation)
+    found = installation.store.read(lambda tx: [_dag_record(tx, installation.config, file) for file in files])
+    if by_last:
+        found.sort(key=lambda each: each["lastRunAt"] or "", reverse=True)
+    elif by_next:
+        found.sort(key=lambda each: each["nextRunAt"] or "never")
+    found = found[::-1] if reverse else found
+    if format is Format.JSON:
+        return output.print_json(found)
+    rows = (
+        (
+            each["name"],
+            each["state"],
+            each["lastStatus"] and State(each["lastStatus"]),
+            each["lastRunAt"],
+            each["nextRunAt"],
+            each["error"].partition("\n")[0] or each["schedule"],
+        )
+        for each in found
+    )
+    empty = f"No DAGs{f' match {pattern}' if pattern else ''} in {installation.config.dags_dir}."
+    return output.print_table(
+        ("DAG", "STATE", "LAST STATUS", "LAST RUN", "NEXT RUN", "SCHEDULE"), rows, empty
+    )
+
+
+def _dag_record(tx: Tx, config: Config, file: "DagFile") -> dict[str, Any]:
+    from dagu_coordinator.operations.scheduling import entry_views, next_run, row_of
+
+    row, dag = row_of(tx, file), None if file.error else file.valid()[1]
+    name = row.name if row else file.name
+    suspended = bool(row and row.suspended)
+    entries = entry_views(tx, name, dag, config.zone, "paused_manual" if suspended else "", 1) if dag else []
+    latest = next(iter(history.select_runs(tx, history.Filter(name), 1)), None)
+    return {
+        "name": name,
+        "path": file.path,
+        "state": "invalid" if file.error else "suspended" if suspended else "active",
+        "error": file.error,
+        "description": dag.description if dag else "",
+        "group": dag.group if dag else "",
+        "labels": dag.labels if dag else (),
+        "schedule": "; ".join(entry.words for entry in entries),
+        "nextRunAt": output.instant(next_run(entries)),
+        "lastStatus": latest and latest.state.value,
+        "lastRunAt": latest and output.instant(latest.started_at or latest.queued_at),
+    }

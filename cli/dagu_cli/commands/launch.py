@@ -1,0 +1,91 @@
+"""Commands that run a DAG in the foreground."""
+
+import time
+from contextlib import suppress
+from typing import Annotated
+
+import typer
+
+from dagu_cli import output
+from dagu_cli.options import (
+    DagArgument,
+    NameOption,
+    ParamsArgument,
+    ParamsOption,
+    RunIdOption,
+    command,
+    given_params,
+)
+from dagu_common.config import Config
+from dagu_common.errors import ConflictError
+from dagu_common.states import State
+from dagu_coordinator.installation import Installation
+
+
+@command(Config.dags_dir)
+def start(
+    installation: Installation,
+    dag: DagArgument,
+    arguments: ParamsArgument = None,
+    params: ParamsOption = "",
+    run_id: Annotated[
+        str,
+        typer.Option(
+            "--run-id", "-r", help="An id for the run. One already used is refused.", show_default=False
+        ),
+    ] = "",
+    name: NameOption = "",
+) -> None:
+    """Run a DAG now and show it as it goes. Exit status 1 means that it did not succeed."""
+    from dagu_cli.foreground import run_in_foreground
+    from dagu_coordinator.operations import control, dags
+
+    file = dags.find(installation, dag)
+    run = control.prepare(
+        installation.catalog.load(file.path, name) if name else file, given_params(params, arguments), run_id
+    )
+    run_in_foreground(installation, run.dag, run.run_id, lambda here: control.start(installation, run, here))
+
+
+@command(Config.dags_dir)
+def retry(
+    installation: Installation,
+    dag: DagArgument,
+    run_id: RunIdOption = "",
+    step: Annotated[str, typer.Option(help="Run only this step again.", show_default=False)] = "",
+) -> None:
+    """Run a finished run again, keeping the steps that succeeded. It spends no automatic retry."""
+    from dagu_cli.foreground import run_in_foreground
+    from dagu_coordinator.operations import control, dags, history
+
+    run = history.details(installation, dags.name_of(installation, dag), run_id).attempt
+    run_in_foreground(
+        installation,
+        run.dag,
+        run.run_id,
+        lambda here: control.retry(installation, run.dag, run.run_id, step, here),
+    )
+
+
+@command(Config.dags_dir)
+def restart(installation: Installation, dag: DagArgument, run_id: RunIdOption = "") -> None:
+    """Stop a run, wait restart_wait_sec, and start a new one with the same parameters."""
+    from dagu_cli.follow import updates
+    from dagu_cli.foreground import run_in_foreground
+    from dagu_coordinator import inputs
+    from dagu_coordinator.operations import control, dags, history
+
+    name = dags.name_of(installation, dag)
+    running = history.search(installation, history.Filter(name, [State.RUNNING]), 1)
+    found = history.details(installation, name, run_id or (running[0].run_id if running else ""))
+    definition = history.definition_of(installation, found.attempt)
+    loaded = installation.loader.load(definition)
+    run = inputs.new_run(definition, loaded, found.attempt.param_values)
+    if found.attempt.active:
+        output.say(f"Stopping run {found.attempt.run_id}")
+        with suppress(ConflictError):  # It has just finished by itself.
+            control.stop(installation, name, found.attempt.run_id, "stopped for a restart")
+        for _ in updates(installation, found):
+            pass
+    time.sleep(loaded.restart_wait_sec)
+    run_in_foreground(installation, run.dag, run.run_id, lambda here: control.start(installation, run, here))

@@ -1,0 +1,96 @@
+"""Commands that queue and stop runs, and return at once."""
+
+from typing import Annotated
+
+import typer
+
+from dagu_cli import output
+from dagu_cli.options import DagArgument, NameOption, ParamsArgument, ParamsOption, command, given_params
+from dagu_common.config import Config
+from dagu_coordinator.installation import Installation
+from dagu_coordinator.operations import control, dags
+from dagu_coordinator.store import lease
+
+
+@command(Config.dags_dir)
+def enqueue(
+    installation: Installation,
+    dag: DagArgument,
+    arguments: ParamsArgument = None,
+    params: ParamsOption = "",
+    run_id: Annotated[
+        str,
+        typer.Option(
+            "--run-id", "-r", help="An id for the run. One already used is refused.", show_default=False
+        ),
+    ] = "",
+    queue: Annotated[
+        str,
+        typer.Option("--queue", "-u", help="Use this queue in place of the DAG's own.", show_default=False),
+    ] = "",
+    name: NameOption = "",
+) -> None:
+    """Queue a run for the scheduler, and print its id."""
+    file = dags.find(installation, dag)
+    run = control.prepare(
+        installation.catalog.load(file.path, name) if name else file,
+        given_params(params, arguments),
+        run_id,
+        queue,
+    )
+    control.enqueue(installation, [run])
+    print(run.run_id)
+    if not installation.store.read(lease.schedulers):
+        output.say("No scheduler is running: the run waits until one is.")
+
+
+@command(Config.dags_dir)
+def stop(
+    installation: Installation,
+    dag: DagArgument,
+    run_id: Annotated[
+        str,
+        typer.Option("--run-id", "-r", help="The run. Default: all that are running.", show_default=False),
+    ] = "",
+) -> None:
+    """Stop a run wherever it is running. Stopping it again stops its handlers too."""
+    name = dags.name_of(installation, dag)
+    stopped = control.stop(installation, name, run_id)
+    for attempt in stopped:
+        verb = (
+            "Called off the retry of"
+            if attempt.state.finished
+            else "Stopping"
+            if attempt.started_at
+            else "Aborted queued"
+        )
+        output.say(f"{verb} run {attempt.run_id}")
+    if not stopped:
+        output.say(f"{output.printable(name)} is not running.")
+
+
+@command(Config.dags_dir)
+def dequeue(
+    installation: Installation,
+    queue: Annotated[
+        str, typer.Argument(help="The queue. A DAG's own has the DAG's name.", show_default=False)
+    ] = "",
+    dag_run: Annotated[
+        str,
+        typer.Option(
+            "--dag-run", metavar="DAG:RUN_ID", help="The run. Default: the queue's next.", show_default=False
+        ),
+    ] = "",
+    run_id: Annotated[
+        str,
+        typer.Option("--run-id", "-r", help="The run, when the argument names its DAG.", show_default=False),
+    ] = "",
+) -> None:
+    """Remove a run from its queue. It stays in the history as aborted."""
+    dag, _, run_id = dag_run.rpartition(":") if dag_run else (queue, "", run_id)
+    if not dag or (dag_run and not run_id):
+        raise typer.BadParameter("give a queue, or --dag-run=DAG:RUN_ID")
+    run = control.dequeue(
+        installation, queue=queue, dag=dags.name_of(installation, dag) if run_id else "", run_id=run_id
+    )
+    output.say(f"Removed run {run.run_id} of {output.printable(run.dag)} from the queue")

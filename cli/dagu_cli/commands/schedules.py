@@ -1,0 +1,231 @@
+"""Commands that explain and pause schedules."""
+
+from itertools import islice
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from dagu_cli import output
+from dagu_cli.options import DagArgument, Format, FormatOption, command, parse_time
+from dagu_cli.output import counted, instant
+from dagu_common import clock
+from dagu_common.clock import format_duration, rfc3339
+from dagu_common.config import Config
+from dagu_common.errors import InvalidError
+from dagu_coordinator.installation import Installation
+from dagu_coordinator.operations import dags
+from dagu_coordinator.schedule.slots import Reason
+
+if TYPE_CHECKING:
+    from dagu_coordinator.operations.scheduling import EntryView
+    from dagu_coordinator.schedule.breaker import Breaker
+    from dagu_coordinator.store.schedules import SlotRow
+
+
+@command(Config.dags_dir, Config.zone)
+def schedule_show(
+    installation: Installation,
+    dag: DagArgument,
+    count: Annotated[
+        int, typer.Option(min=1, max=1000, help="How many next times to show for each entry.")
+    ] = 3,
+    limit: Annotated[int, typer.Option(min=1, max=1_000_000, help="How many recent slots to show.")] = 20,
+    format: FormatOption = Format.TABLE,
+) -> None:
+    """Why didn't it run? Each entry in words, its state, its next times, and recent slots with reasons."""
+    from dagu_coordinator.operations import scheduling
+
+    view = scheduling.show(installation, dags.find(installation, dag), count, limit)
+    entries, slots = (
+        [_entry_record(each) for each in view.entries],
+        [_slot_record(each) for each in view.slots],
+    )
+    if format is Format.JSON:
+        whole = {
+            "name": view.name,
+            "error": view.error,
+            "suspended": view.suspended,
+            "schedulerActive": view.scheduler_active,
+        }
+        return output.print_json(
+            {
+                **whole,
+                "backlog": view.backlog,
+                "breaker": _breaker_record(view.breaker),
+                "entries": entries,
+                "slots": slots,
+            }
+        )
+    output.print_fields(
+        [
+            ("DAG", view.name),
+            ("Scheduler", "running" if view.scheduler_active else "not running, so nothing fires"),
+            ("Paused", "the file is invalid" if view.error else "suspended" if view.suspended else ""),
+            ("Error", view.error),
+            ("Schedule", "" if entries or view.error else "none"),
+            ("Breaker", view.breaker and view.breaker.state),
+            ("Backlog", counted(view.backlog, "slot") if view.backlog else ""),
+        ]
+    )
+    for entry in entries:
+        print(f"\n{output.printable(entry['id'])}: {entry['description']}")
+        success = entry["lastSuccessAt"] and f"{entry['lastSuccessAt']} ({entry['lastSuccessRunId']})"
+        fields = [
+            ("Status", entry["status"]),
+            ("Next", ", ".join(entry["next"])),
+            ("Last fired", entry["lastFiredAt"]),
+            ("Last success", success),
+        ]
+        output.print_fields(fields, "  ")
+    if slots:
+        print()
+        output.print_table(("SLOT", "ENTRY", "OUTCOME", "RUN OR REASON"), map(_slot_row, slots))
+    return None
+
+
+def _entry_record(entry: "EntryView") -> dict[str, Any]:
+    state, times = entry.state, [rfc3339(at) for at in entry.upcoming]
+    return {
+        "id": entry.rule.label,
+        "description": entry.words,
+        "command": entry.rule.entry.command,
+        "status": entry.status,
+        "nextRunAt": times[0] if times else None,
+        "next": times,
+        "watermark": state and instant(state.watermark),
+        "lastFiredAt": state and instant(state.last_fired_at),
+        "lastSuccessAt": state and instant(state.last_success_at),
+        "lastSuccessRunId": state.last_success_run if state else "",
+    }
+
+
+def _slot_record(row: "SlotRow") -> dict[str, Any]:
+    from dagu_coordinator.schedule.rules import entry_label
+
+    return {
+        "entry": entry_label(row.entry),
+        "scheduledTime": rfc3339(row.first_at),
+        "lastScheduledTime": rfc3339(row.last_at),
+        "count": row.slots,
+        "outcome": row.outcome,
+        "catchup": bool(row.catchup),
+        "reason": row.reason,
+        "explanation": row.reason and ": ".join(filter(None, (Reason(row.reason).meaning, row.detail))),
+        "dagRunId": row.run_id,
+    }
+
+
+def _slot_row(slot: dict[str, Any]) -> tuple[str, ...]:
+    when = slot["scheduledTime"] + (
+        f" to {slot['lastScheduledTime']} ({slot['count']:,})" if slot["count"] > 1 else ""
+    )
+    return (
+        when,
+        slot["entry"],
+        slot["outcome"],
+        f"{slot['reason']}: {slot['explanation']}" if slot["reason"] else slot["dagRunId"],
+    )
+
+
+@command(Config.zone)
+def schedule_next(
+    installation: Installation,
+    cron: Annotated[str, typer.Argument(help='A quoted cron expression, such as "0 9 * * MON-FRI".')],
+    after: Annotated[str, typer.Option(help="Start after this time. Default: now.", show_default=False)] = "",
+    count: Annotated[
+        int, typer.Option("--count", "-n", min=1, max=100_000, help="How many times to print.")
+    ] = 5,
+    format: FormatOption = Format.TABLE,
+) -> None:
+    """Print the next times of a cron expression, in UTC."""
+    from dagu_common.cron import parse_cron
+
+    start = parse_time(after, "--after", installation.config) if after else clock.now()
+    try:
+        times = [rfc3339(at) for at in islice(parse_cron(cron).after(start, installation.config.zone), count)]
+    except (ValueError, OverflowError) as error:
+        raise InvalidError(str(error)) from None
+    if format is Format.JSON:
+        output.print_json(times)
+    else:
+        print("\n".join(times))
+
+
+@command(Config.dags_dir)
+def suspend(installation: Installation, dag: DagArgument) -> None:
+    """Pause a DAG's schedule. Its runs go on, and it can still be started by hand."""
+    from dagu_coordinator.operations import scheduling
+
+    scheduling.suspend(installation, file := dags.find(installation, dag))
+    output.say(f"Suspended {output.printable(file.name)}")
+
+
+@command(Config.dags_dir)
+def resume(
+    installation: Installation,
+    dag: DagArgument,
+    no_catchup: Annotated[
+        bool, typer.Option("--no-catchup", help="Record the slots of the pause as missed.")
+    ] = False,
+) -> None:
+    """Resume a suspended schedule, catching up if the DAG asks for that."""
+    from dagu_coordinator.operations import scheduling
+
+    scheduling.resume(installation, file := dags.find(installation, dag), catchup=not no_catchup)
+    output.say(f"Resumed {output.printable(file.name)}")
+
+
+@command(Config.dags_dir)
+def system_breaker(
+    installation: Installation,
+    dag: DagArgument,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    reset: Annotated[bool, typer.Option("--reset", help="Close the breaker.")] = False,
+) -> None:
+    """Show a DAG's circuit breaker and its history."""
+    from dagu_coordinator.operations import scheduling
+
+    name = dags.name_of(installation, dag)
+    if reset:
+        scheduling.reset_breaker(installation, name)
+    breaker, changes = scheduling.breaker_history(installation, name)
+    record = _breaker_record(breaker) or {"state": "off"}
+    if as_json:
+        history = [
+            {
+                "at": rfc3339(each.happened_at),
+                "from": each.from_state,
+                "to": each.to_state,
+                "reason": each.reason,
+                "dagRunId": each.run_id,
+            }
+            for each in changes
+        ]
+        return output.print_json({"name": name, **record, "transitions": history})
+    failures = breaker and f"{breaker.failures} in a row; it opens at {breaker.threshold}"
+    output.print_fields(
+        [
+            ("DAG", name),
+            ("State", record["state"]),
+            ("Failures", failures),
+            ("Next probe", record.get("probeAt")),
+        ]
+    )
+    if changes:
+        print()
+        output.print_table(
+            ("TIME", "FROM", "TO", "REASON", "RUN ID"),
+            ((rfc3339(each.happened_at), *each[1:]) for each in changes),
+        )
+    return None
+
+
+def _breaker_record(breaker: "Breaker | None") -> dict[str, Any] | None:
+    return breaker and {
+        "state": breaker.state.value,
+        "failures": breaker.failures,
+        "threshold": breaker.threshold,
+        "resetAfter": format_duration(breaker.reset_after),
+        "openedAt": instant(breaker.opened_at),
+        "probeAt": instant(breaker.opened_at + breaker.reset_after) if breaker.state == "open" else None,
+    }

@@ -1,0 +1,80 @@
+"""Commands that run until they are told to stop."""
+
+from dagu_cli.options import command, settings_under
+from dagu_common.config import Config
+from dagu_coordinator.installation import Installation
+
+_LOGGING = (Config.log_format, Config.debug)
+_STEPS = settings_under(
+    "default_shell", "env_passthrough", "worker.max_", "worker.drain", "worker.postgres_pool."
+)
+_STORE = settings_under("paths.", "dag_discovery.", "store.", "tz", "proc.")
+_SCHEDULER = [
+    *(
+        each
+        for each in settings_under("default_execution_mode", "queues.", "scheduler.")
+        if each is not Config.scheduler_port
+    ),
+    *_STORE,
+    *_STEPS,
+]
+_GRPC = settings_under(
+    "coordinator.host", "coordinator.port", "coordinator.advertise", "coordinator.stale", "peer."
+)
+_WEB = settings_under("host", "port", "base_path", "headless", "tls.", "auth.", "permissions.")
+
+
+@command(*_WEB, Config.coordinator_enabled, *_GRPC, *_SCHEDULER, *_LOGGING, service=True)
+def start_all(installation: Installation) -> None:
+    """Run the scheduler, the web UI and the coordinator in one process."""
+    from dagu_cli import runtime, service
+
+    parts = service.Parts(grpc=installation.config.coordinator_enabled, web=True)
+    runtime.run(service.serve_scheduler(installation, parts))
+
+
+@command(*_GRPC, Config.coordinator_health_port, Config.health_host, *_SCHEDULER, *_LOGGING, service=True)
+def coordinator(installation: Installation) -> None:
+    """Run the scheduler, and hand runs to workers over gRPC."""
+    from dagu_cli import runtime, service
+
+    config = installation.config
+    parts = service.Parts(
+        grpc=True,
+        health_port=config.coordinator_health_port,
+        health_required=config.is_set(Config.coordinator_health_port),
+        default_mode="distributed",
+    )
+    runtime.run(service.serve_scheduler(installation, parts))
+
+
+@command(Config.scheduler_port, Config.health_host, *_SCHEDULER, *_LOGGING, service=True)
+def scheduler(installation: Installation) -> None:
+    """Run the scheduler and its runs on this machine, or stand by if another is active."""
+    from dagu_cli import runtime, service
+
+    config = installation.config
+    parts = service.Parts(
+        health_port=config.scheduler_port, health_required=config.is_set(Config.scheduler_port)
+    )
+    runtime.run(service.serve_scheduler(installation, parts))
+
+
+@command(*_WEB, *_STORE, *_LOGGING, service=True)
+def server(installation: Installation) -> None:
+    """Serve the web UI and the REST API. Runs need a scheduler on the same store."""
+    from dagu_cli import runtime, service
+
+    runtime.run(service.serve_web_only(installation))
+
+
+@command(
+    *settings_under("worker.", "peer.", "health_host", "default_shell", "env_passthrough"),
+    *_LOGGING,
+    service=True,
+)
+def worker(installation: Installation) -> None:
+    """Take runs from coordinators. SIGTERM drains it, and a second signal stops it at once."""
+    from dagu_cli import runtime
+
+    runtime.run(runtime.serve_remote_worker(installation.config, installation.loader))

@@ -1,0 +1,92 @@
+"""Commands that look after an installation."""
+
+import sys
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from dagu_cli import output
+from dagu_cli.options import Format, FormatOption, OptionalDag, command
+from dagu_common import VERSION
+from dagu_common.config import Config
+from dagu_coordinator.installation import Installation
+
+
+class SchemaKind(StrEnum):
+    DAG = "dag"
+    CONFIG = "config"
+
+
+@command(Config.dags_dir)
+def cleanup(
+    installation: Installation,
+    dag: OptionalDag = "",
+    retention_days: Annotated[
+        int | None,
+        typer.Option(
+            min=0,
+            max=1_000_000,
+            help="Keep this many days; 0 keeps nothing. Default: each DAG's own retention.",
+            show_default=False,
+        ),
+    ] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only count what would be removed.")] = False,
+    yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask.")] = False,
+) -> None:
+    """Remove old runs with their logs. Active runs are never removed."""
+    from dagu_coordinator.operations import cleanup as operation
+    from dagu_coordinator.operations import dags
+
+    counts = operation.count(installation, dag and dags.name_of(installation, dag), retention_days)
+    total = output.counted(sum(counts.values()), "run")
+    output.print_table(("DAG", "RUNS"), counts.items())
+    if dry_run or not counts:
+        return output.say(f"{total} would be removed." if counts else "Nothing to remove.")
+    # Without --retention-days this does only what the scheduler would do anyway.
+    if retention_days is not None and not yes:
+        if not sys.stdin.isatty():
+            raise typer.BadParameter(f"this would remove {total}; pass --yes to go ahead")
+        typer.confirm(f"Remove {total}?", abort=True, err=True)
+    for name in counts:
+        operation.remove(installation, name, retention_days)
+    return output.say(f"Removed {total}.")
+
+
+@command(*Config.settings())
+def config(installation: Installation, format: FormatOption = Format.TABLE) -> None:
+    """Print every setting in force, and where it comes from."""
+    loaded = installation.config
+    values = {each.key: each.shown(loaded) for each in Config.settings()}
+    if format is Format.JSON:
+        return output.print_json(values)
+    output.say(f"Config file: {loaded.file}")
+    rows = (
+        (key, _as_text(value), loaded.origins.get(key, "default").removesuffix(f": {key}"))
+        for key, value in values.items()
+    )
+    return output.print_table(("SETTING", "VALUE", "FROM"), rows)
+
+
+def _as_text(value: object) -> str:
+    if isinstance(value, dict):
+        return ",".join(f"{key}={item}" for key, item in value.items())
+    return (
+        ",".join(value)
+        if isinstance(value, tuple)
+        else str(value).lower()
+        if isinstance(value, bool)
+        else str(value)
+    )
+
+
+def schema(kind: Annotated[SchemaKind, typer.Argument(help="Which kind of file.")]) -> None:
+    """Print the JSON Schema of DAG files or of config.yaml, for editors."""
+    from dagu_cli import schemas
+
+    output.print_json(schemas.dag_schema() if kind is SchemaKind.DAG else schemas.config_schema())
+
+
+def version() -> None:
+    """Print the version."""
+    print(VERSION)

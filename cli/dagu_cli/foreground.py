@@ -1,0 +1,67 @@
+"""One run in the foreground: a worker in this process runs it, unless a coordinator's worker must."""
+
+import asyncio
+import signal
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+
+import typer
+
+from dagu_cli import follow, output, runtime
+from dagu_common.clock import rfc3339
+from dagu_common.errors import DaguError
+from dagu_common.health import Health
+from dagu_common.states import State
+from dagu_coordinator.installation import Installation
+from dagu_coordinator.operations import control, history
+from dagu_coordinator.store.records import Attempt
+
+
+def run_in_foreground(
+    installation: Installation, dag: str, run_id: str, launch: Callable[[str], object]
+) -> None:
+    """`launch` stores the attempt, given the instance of this process's worker."""
+    _conclude(runtime.run(_run(installation, dag, run_id, launch)))
+
+
+async def _run(installation: Installation, dag: str, run_id: str, launch: Callable[[str], object]) -> Attempt:
+    def stop() -> None:
+        with suppress(DaguError):
+            control.stop(installation, dag, run_id, "interrupted")
+
+    def show() -> Attempt:
+        first = history.details(installation, dag, run_id)
+        output.say(
+            output.marked(State.RUNNING, f"{dag}: run {run_id}, attempt {first.attempt.number}", sys.stderr)
+        )
+        try:
+            return follow.show_run(installation, first).attempt
+        except BrokenPipeError:
+            stop()
+            raise
+
+    def halt() -> None:
+        worker.halt()
+        if not worker.active_runs:  # It is on another machine, and that one is not answering.
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
+            signal.raise_signal(signal.SIGINT)
+
+    async with runtime.local_worker(installation, Health(), service=False) as (hub, worker):
+        await worker.wait_until_connected()
+        runtime.on_signals(stop, halt)
+        launch(hub.instance)
+        return await asyncio.to_thread(show)
+
+
+def _conclude(run: Attempt) -> None:
+    took = output.elapsed(run.started_at, run.finished_at) or "0ms"
+    text = f"{run.dag}: {run.state.replace('_', ' ')} in {took}"
+    text += f": {run.error}" if run.error else ""
+    if run.state.successful:
+        output.say(output.marked(run.state, text, sys.stderr))
+        return
+    print(output.marked(run.state, text, sys.stderr), file=sys.stderr)
+    if run.retry_at:
+        output.say(f"A running scheduler will retry it at {rfc3339(run.retry_at)}.")
+    raise typer.Exit(1)

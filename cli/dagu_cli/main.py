@@ -1,0 +1,115 @@
+"""The entry point: the table of commands, and what becomes of their errors."""
+
+import gc
+import importlib
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from dagu_common import VERSION
+from dagu_common.errors import DaguError, explain
+
+# Only the command that is asked for is imported and built, which keeps start-up short.
+COMMANDS: dict[str, dict[str, tuple[str, ...]]] = {
+    "Services": {"services": ("start-all", "coordinator", "worker", "scheduler", "server")},
+    "Runs": {"launch": ("start", "retry", "restart"), "queueing": ("enqueue", "stop", "dequeue")},
+    "Looking": {
+        "status": ("status",),
+        "inspect": ("history", "logs", "ps", "workers"),
+        "files": ("ls", "validate", "dry"),
+    },
+    "Schedules": {
+        "schedules": ("schedule show", "schedule next", "suspend", "resume", "system breaker"),
+        "replay": ("catchup", "backfill"),
+    },
+    "Upkeep": {"upkeep": ("cleanup", "config", "schema", "version")},
+}
+GROUPS = {
+    "schedule": "What a schedule has done and will do.",
+    "system": "The scheduler's own state.",
+    "store": "The store as a whole.",
+}
+_SHARED_WITH_VALUE = ("--config", "-c", "--dagu-home")
+
+
+def main() -> None:
+    gc.disable()  # Start-up makes many objects and no garbage. `command` turns it on again.
+    arguments = normalize(sys.argv[1:])
+    try:
+        build_app(arguments[0] if arguments else "")(arguments, prog_name="dagu")
+    except DaguError as error:
+        _fail(str(error))
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except OSError as error:
+        _fail(explain(error))
+
+
+def build_app(only: str = "") -> typer.Typer:
+    everything = [
+        (panel, module, name.split())
+        for panel, modules in COMMANDS.items()
+        for module, names in modules.items()
+        for name in names
+    ]
+    chosen = [each for each in everything if each[2][0] == only] or everything
+    app = _new_app(add_completion=chosen is everything)
+    app.callback()(_root)
+    groups: dict[str, typer.Typer] = {}
+    for panel, module, words in chosen:
+        function = getattr(
+            importlib.import_module(f"dagu_cli.commands.{module}"), "_".join(words).replace("-", "_")
+        )
+        if len(words) > 1 and words[0] not in groups:
+            groups[words[0]] = _new_app(add_completion=False)
+            app.add_typer(groups[words[0]], name=words[0], help=GROUPS[words[0]], rich_help_panel=panel)
+        groups.get(words[0], app).command(words[-1], rich_help_panel=panel)(function)
+    return app
+
+
+def normalize(arguments: list[str]) -> list[str]:
+    """Accept Dagu's habits: shared options before the command, and switches with or without `=false`."""
+    from dagu_cli.options import SWITCHES
+
+    leading: list[str] = []
+    while arguments and arguments[0].partition("=")[0] in (*_SHARED_WITH_VALUE, "--quiet", "-q"):
+        count = 2 if arguments[0] in _SHARED_WITH_VALUE else 1
+        leading, arguments = leading + arguments[:count], arguments[count:]
+    end = arguments.index("--") if "--" in arguments else len(arguments)
+    options = [
+        f"{word}=true" if word in SWITCHES and following not in ("true", "false") else word
+        for word, following in zip(arguments[:end], [*arguments[1:end], ""], strict=False)
+    ]
+    return [*options, *leading, *arguments[end:]]
+
+
+def _new_app(*, add_completion: bool) -> typer.Typer:
+    return typer.Typer(
+        add_completion=add_completion,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(VERSION)
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", "-v", callback=_print_version, is_eager=True, help="Print the version."),
+    ] = False,
+) -> None:
+    """Run YAML workflows on a schedule, here or on workers that share nothing with this machine."""
+
+
+def _fail(message: str) -> None:
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(1)

@@ -1,0 +1,115 @@
+"""Printing: results on stdout, messages on stderr, and colour only on a terminal."""
+
+import json
+import os
+import re
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any, TextIO
+
+from dagu_common.clock import format_elapsed, now, rfc3339
+from dagu_common.states import State
+
+quiet = False
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
+_LOOKS = {
+    State.NOT_STARTED: ("·", "2"),
+    State.QUEUED: ("○", "36"),
+    State.RUNNING: ("▶", "34"),
+    State.RETRYING: ("↻", "33"),
+    State.SUCCEEDED: ("✓", "32"),
+    State.PARTIALLY_SUCCEEDED: ("◐", "33"),
+    State.FAILED: ("✗", "31"),
+    State.ABORTED: ("■", "35"),
+    State.SKIPPED: ("↷", "2"),
+}
+
+
+def is_terminal(stream: TextIO) -> bool:
+    return stream.isatty() and os.environ.get("TERM") != "dumb" and "utf" in stream.encoding.lower()
+
+
+def paint(text: str, code: str, stream: TextIO) -> str:
+    return f"\x1b[{code}m{text}\x1b[0m" if is_terminal(stream) and not os.environ.get("NO_COLOR") else text
+
+
+def marked(state: State, text: str, stream: TextIO) -> str:
+    """A line about something in a state: with its symbol and colour on a terminal, and bare in a pipe."""
+    symbol, code = _LOOKS[state]
+    return f"{paint(symbol, code, stream)} {printable(text)}" if is_terminal(stream) else printable(text)
+
+
+def printable(text: str) -> str:
+    """Users' text must not be able to move the cursor or change the terminal."""
+    return _CONTROL.sub("?", text)
+
+
+def say(message: str) -> None:
+    if not quiet:
+        print(message, file=sys.stderr, flush=True)
+
+
+def print_json(data: Any) -> None:
+    print(json.dumps(data, indent=2))
+
+
+def print_table(
+    headers: Sequence[str], rows: Iterable[Sequence[object]], empty: str = "", indent: str = ""
+) -> None:
+    cells = [[_cell(value) for value in row] for row in rows]
+    if not cells:
+        return say(empty) if empty else None
+    widths = [
+        max(len(text) for text, _ in column)
+        for column in zip([(each, "") for each in headers], *cells, strict=True)
+    ]
+    for row in ([(header, "1") for header in headers], *cells):
+        padded = [(text.ljust(width), code) for (text, code), width in zip(row[:-1], widths, strict=False)]
+        print(
+            indent
+            + "  ".join(
+                paint(text, code, sys.stdout) if code else text for text, code in (*padded, row[-1])
+            ).rstrip()
+        )
+    return None
+
+
+def print_fields(fields: Sequence[tuple[str, object]], indent: str = "") -> None:
+    shown = [(f"{name}:", _cell(value)) for name, value in fields if value not in ("", None)]
+    width = max((len(name) for name, _ in shown), default=0)
+    for name, (text, code) in shown:
+        print(f"{indent}{name.ljust(width)} {paint(text, code, sys.stdout) if code else text}")
+
+
+def print_csv(rows: Sequence[dict[str, Any]], columns: Sequence[str]) -> None:
+    import csv
+
+    def inert(value: object) -> object:
+        """A spreadsheet would run a cell that starts like a formula."""
+        return (
+            f"'{value}"
+            if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+            else value
+        )
+
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerows([columns, *([inert(row[column]) for column in columns] for row in rows)])
+
+
+def instant(at: int | None) -> str | None:
+    return rfc3339(at) if at else None
+
+
+def elapsed(started_at: int | None, finished_at: int | None) -> str:
+    return format_elapsed((finished_at or now()) - started_at) if started_at else ""
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _cell(value: object) -> tuple[str, str]:
+    if isinstance(value, State):
+        return value.value, _LOOKS[value][1]
+    return "-" if value in ("", None) else printable(" ".join(str(value).splitlines()).replace("\t", " ")), ""

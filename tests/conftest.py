@@ -1,0 +1,37 @@
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support.postgres import Postgres
+from tests.support.site import Site
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    """Shared by the tests of one process. A test that stops a server starts its own."""
+    server = Postgres("fsync=off")
+    yield server
+    server.close()
+
+
+@pytest.fixture
+def site(tmp_path):
+    made = Site(tmp_path)
+    yield made
+    made.close()
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def any_site(request, tmp_path):
+    """The test runs once on each kind of store."""
+    on_postgres = request.param == "postgres"
+    made = Site(
+        tmp_path,
+        **({"DAGU_STORE_URL": request.getfixturevalue("postgres").new_database()} if on_postgres else {}),
+    )
+    yield made
+    made.close()
