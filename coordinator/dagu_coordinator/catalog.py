@@ -3,6 +3,7 @@
 import os
 import threading
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from dagu_common.config import Config
@@ -47,6 +48,10 @@ class Catalog:
         self._scanned: dict[str, _Signature | None] = {}
         self._base: _Signature | None = None
         self._lock = threading.Lock()
+
+    @property
+    def scanned(self) -> bool:
+        return bool(self._scanned)
 
     def load(self, path: str, name: str = "") -> DagFile:
         """Any file, in the folder or not, as it is now. `name` overrides the DAG's own."""
@@ -108,10 +113,12 @@ def dag_paths(directory: str, recursive: bool) -> Iterator[str]:
         for entry in entries:
             if entry.name.startswith("."):
                 continue
-            if entry.name.endswith(SUFFIXES) and entry.is_file():
+            if entry.name.endswith(SUFFIXES) and os.path.isfile(entry.path):
                 yield entry.path
             elif recursive and entry.is_dir(follow_symlinks=False):
-                yield from dag_paths(entry.path, recursive)
+                # A subfolder that is closed to us, or has just gone, must not hide the other DAGs.
+                with suppress(FileNotFoundError, PermissionError):
+                    yield from dag_paths(entry.path, recursive)
 
 
 def _signature(path: str) -> _Signature | None:
@@ -124,11 +131,14 @@ def _signature(path: str) -> _Signature | None:
 
 def _check_schemas(path: str, documents: Documents) -> None:
     for dag in documents.values():
-        if dag.params and dag.params.json_schema is not None:
+        schemas = {f'"output_schema" in step "{step.name}"': step.output_schema for step in dag.every_step()}
+        schemas['"params"'] = dag.params and dag.params.json_schema
+        for field, schema in schemas.items():
             try:
-                json_schema.load_schema(dag.params.json_schema, path)
+                if schema is not None:
+                    json_schema.load_schema(schema, path)
             except InvalidError as error:
-                raise InvalidError(f'{path}:1:1: invalid "params": {error}') from None
+                raise InvalidError(f"{path}:1:1: invalid {field}: {error}") from None
 
 
 def without_duplicates(files: list[DagFile]) -> list[DagFile]:

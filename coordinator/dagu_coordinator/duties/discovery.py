@@ -11,7 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from dagu_common import logfmt
-from dagu_coordinator.catalog import Catalog
+from dagu_coordinator.catalog import Catalog, DagFile
 
 _SECONDS = 1.0
 _IDLE_RATIO = 400  # Scanning unchanged files takes at most this fraction of the time.
@@ -23,6 +23,7 @@ class Discovery:
         self._catalog, self._directory, self._changed = catalog, directory, changed
         self._stamp: tuple[int, int] | None = None
         self._next_scan = 0.0
+        self._seen: list[DagFile] | None = None
         self._errors: set[str] = set()
 
     async def once(self) -> float:
@@ -41,7 +42,10 @@ class Discovery:
 
     def _scan(self) -> tuple[bool, float]:
         began = time.thread_time()
-        return self._catalog.scan(), time.thread_time() - began
+        self._catalog.scan()
+        # Others scan too, so the scan's own word on what changed will not do.
+        seen, self._seen = self._seen, self._catalog.files
+        return self._catalog.scanned and seen is not self._seen, time.thread_time() - began
 
     def _report(self) -> None:
         errors = {file.error for file in self._catalog.files if file.error} | {self._catalog.error} - {""}
