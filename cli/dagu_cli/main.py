@@ -24,7 +24,7 @@ COMMANDS: dict[str, dict[str, tuple[str, ...]]] = {
         "schedules": ("schedule show", "schedule next", "suspend", "resume", "system breaker"),
         "replay": ("catchup", "backfill"),
     },
-    "Upkeep": {"upkeep": ("cleanup", "config", "schema", "version")},
+    "Upkeep": {"upkeep": ("cleanup", "store copy", "config", "schema", "version")},
 }
 GROUPS = {
     "schedule": "What a schedule has done and will do.",

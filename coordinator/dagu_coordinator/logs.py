@@ -20,6 +20,10 @@ STREAMS = ("stdout", "stderr")
 _BLOCK_BYTES = 1 << 20
 
 
+class LogDiskError(UnavailableError):
+    """Logs cannot be written, though the store itself may be well."""
+
+
 class LogKey(NamedTuple):
     attempt: Attempt
     step: str
@@ -75,7 +79,7 @@ class FileLogs:
             finally:
                 os.close(fd)
         except OSError as error:
-            raise UnavailableError(f"cannot write the log {path}: {error.strerror}") from None
+            raise LogDiskError(f"cannot write the log {path}: {error.strerror}") from None
         return size
 
     def size(self, key: LogKey) -> int:
@@ -98,6 +102,8 @@ class FileLogs:
 
 
 class DatabaseLogs:
+    """Steps are known by their file names here too, so that logs can be copied from files."""
+
     _KEY = "attempt = ? AND step = ? AND stream = ?"
 
     def __init__(self, driver: "PostgresDriver") -> None:
@@ -112,7 +118,7 @@ class DatabaseLogs:
                     "logs",
                     {
                         "attempt": key.attempt.id,
-                        "step": key.step,
+                        "step": file_name(key.step),
                         "stream": key.stream,
                         "stop": size,
                         "data": piece,
@@ -125,7 +131,7 @@ class DatabaseLogs:
             return self._size(tx, key)
 
     def read(self, key: LogKey, offset: int, count: int) -> bytes:
-        arguments, end = (key.attempt.id, key.step, key.stream), offset + count
+        arguments, end = (key.attempt.id, file_name(key.step), key.stream), offset + count
         with self._driver.reading() as tx:
             last = tx.value(f"SELECT min(stop) FROM logs WHERE {self._KEY} AND stop >= ?", *arguments, end)
             sql = f"SELECT stop, data FROM logs WHERE {self._KEY} AND stop > ? AND stop <= ? ORDER BY stop"
@@ -140,6 +146,11 @@ class DatabaseLogs:
 
     def _size(self, tx: Tx, key: LogKey) -> int:
         return int(
-            tx.value(f"SELECT max(stop) FROM logs WHERE {self._KEY}", key.attempt.id, key.step, key.stream)
+            tx.value(
+                f"SELECT max(stop) FROM logs WHERE {self._KEY}",
+                key.attempt.id,
+                file_name(key.step),
+                key.stream,
+            )
             or 0
         )

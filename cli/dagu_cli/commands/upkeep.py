@@ -53,6 +53,36 @@ def cleanup(
     return output.say(f"Removed {total}.")
 
 
+@command(Config.data_dir, Config.log_dir)
+def store_copy(
+    installation: Installation,
+    target: Annotated[
+        str,
+        typer.Argument(
+            metavar="[DSN]", help="An empty PostgreSQL database. Default: store.url.", show_default=False
+        ),
+    ] = "",
+    to: Annotated[str, typer.Option(metavar="DSN", help="The same, as an option.", show_default=False)] = "",
+) -> None:
+    """Copy the SQLite store and its logs to PostgreSQL, whole or not at all. Stop the services first."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from dagu_coordinator.store.copy import copy_to_postgres
+
+    url = to or target or installation.config.store_url
+    if not url:
+        raise typer.BadParameter("give the PostgreSQL DSN to copy to, or set store.url")
+    with Progress(console=Console(stderr=True), disable=output.quiet) as progress:
+        bars = {name: progress.add_task(name, total=None) for name in ("Records", "Logs")}
+        runs = copy_to_postgres(
+            installation.config,
+            url,
+            lambda name, done, total: progress.update(bars[name], completed=done, total=total),
+        )
+    output.say(f"Copied {output.counted(runs, 'run')}. Set store.url and start the services again.")
+
+
 @command(*Config.settings())
 def config(installation: Installation, format: FormatOption = Format.TABLE) -> None:
     """Print every setting in force, and where it comes from."""

@@ -1,0 +1,107 @@
+"""Moving an installation from SQLite to PostgreSQL, in one transaction. The source is not changed."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import closing
+
+from dagu_common.config import Config
+from dagu_common.errors import ConflictError, NotFoundError
+from dagu_common.locks import Owner, owner_of
+from dagu_coordinator.logs import FileLogs, LogKey
+from dagu_coordinator.store import lease, records, workers
+from dagu_coordinator.store.driver import Row, Tx, marks
+from dagu_coordinator.store.migrate import migrate
+from dagu_coordinator.store.postgres import PostgresDriver
+from dagu_coordinator.store.sqlite import SqliteDriver
+from dagu_coordinator.store.store import sqlite_path
+
+Report = Callable[[str, int, int], None]  # What is being copied, how much is done, and how much there is.
+_SEEDED = ("identity", "lease", "migrations")  # A new store has rows in these.
+_ROWS = 200
+_BATCH_BYTES = 8 << 20
+_PIECE_BYTES = 1 << 20
+
+
+def copy_to_postgres(config: Config, url: str, report: Report) -> int:
+    """Returns how many runs were copied."""
+    if not os.path.exists(path := sqlite_path(config)):
+        raise NotFoundError(f"there is no SQLite store at {path}")
+    with closing(SqliteDriver(path)) as sqlite, closing(PostgresDriver(url)) as postgres:
+        migrate(sqlite)
+        migrate(postgres)
+        with sqlite.writing() as source, postgres.writing() as target:  # Nothing else can write to either.
+            target.run("SET LOCAL idle_in_transaction_session_timeout = 0")
+            tables = source.column(
+                "SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT LIKE 'sqlite%'"
+            )
+            _check(config, source, target, tables, postgres.name)
+            _copy_tables(source, target, tables, report)
+            _copy_logs(FileLogs(config.log_dir), source, target, report)
+            return int(target.value("SELECT count(*) FROM runs"))
+
+
+def _check(config: Config, source: Tx, target: Tx, tables: list[str], target_name: str) -> None:
+    processes = {
+        *workers.last_heard(source, local=True),
+        *(each.instance for each in lease.schedulers(source)),
+    }
+    if any(owner_of(config.lock_file(instance)) is Owner.ALIVE for instance in processes):
+        raise ConflictError("a scheduler or a run is still using the SQLite store; stop it first")
+    for table in tables:
+        if table not in _SEEDED and target.value(f"SELECT 1 FROM {table} LIMIT 1"):
+            raise ConflictError(f"the target {target_name} is not empty: it already has {table}")
+
+
+def _copy_tables(source: Tx, target: Tx, tables: list[str], report: Report) -> None:
+    done, total = 0, sum(source.value(f"SELECT count(*) FROM {table}") for table in tables)
+    for table in tables:
+        columns = source.column("SELECT name FROM pragma_table_info(?)", table)
+        target.run(f"DELETE FROM {table}")
+        for rows in _batches(source, table, columns):
+            values = ", ".join(f"({marks(columns)})" for _ in rows)
+            target.run(
+                f"INSERT INTO {table} ({', '.join(columns)}) VALUES {values}",
+                *(value for row in rows for value in row),
+            )
+            report("Records", done := done + len(rows), total)
+    # An id must never be used twice, even that of a removed attempt: a worker may still hold it.
+    for table, last in source.rows("SELECT name, seq FROM sqlite_sequence WHERE seq > 0"):
+        target.value("SELECT setval(pg_get_serial_sequence(?, 'id'), ?)", table, last)
+
+
+def _batches(source: Tx, table: str, columns: list[str]) -> Iterator[list[Row]]:
+    size = " + ".join(f"coalesce(length({column}), 0)" for column in columns)
+    after = 0
+    while sizes := source.rows(
+        f"SELECT rowid, {size} FROM {table} WHERE rowid > ? ORDER BY rowid LIMIT {_ROWS}", after
+    ):
+        count = max(1, min(len(sizes), _BATCH_BYTES // max(1, *(each for _, each in sizes))))
+        last = sizes[count - 1][0]
+        yield source.rows(
+            f"SELECT {', '.join(columns)} FROM {table} WHERE rowid > ? AND rowid <= ?", after, last
+        )
+        after = last
+
+
+def _copy_logs(logs: FileLogs, source: Tx, target: Tx, report: Report) -> None:
+    done, after, total = 0, 0, source.value("SELECT count(*) FROM attempts")
+    report("Logs", 0, total)
+    while attempts := records.select(source, f"a.id > ? ORDER BY a.id LIMIT {_ROWS}", after):
+        for attempt in attempts:
+            directory = os.path.dirname(logs.path(LogKey(attempt, "any", "stdout")))
+            for name in os.listdir(directory) if os.path.isdir(directory) else ():
+                step, _, stream = name.rpartition(".")
+                with open(os.path.join(directory, name), "rb") as file:
+                    while data := file.read(_PIECE_BYTES):
+                        target.insert(
+                            "logs",
+                            {
+                                "attempt": attempt.id,
+                                "step": step,
+                                "stream": stream,
+                                "stop": file.tell(),
+                                "data": data,
+                            },
+                        )
+            report("Logs", done := done + 1, total)
+        after = attempts[-1].id
