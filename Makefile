@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 STUBS ?= common
 
-.PHONY: run test test-long lint proto proto-check bench
+.PHONY: run test test-long lint proto proto-check docs bench
 
 run: $(VENV)/.installed
 	@PATH="$(abspath $(BIN)):$$PATH" exec $(BIN)/python scripts/demo.py
@@ -28,6 +28,13 @@ proto: $(VENV)/.dev
 proto-check: $(VENV)/.dev
 	@fresh=$$(mktemp -d) && trap 'rm -rf $$fresh' EXIT && $(MAKE) --silent proto STUBS=$$fresh && \
 		diff -r -x __init__.py -x __pycache__ $$fresh/dagu_common/proto common/dagu_common/proto
+
+docs: $(VENV)/.installed
+	$(BIN)/python scripts/write_reference.py
+
+bench: $(VENV)/.installed
+	@$(PIP) --editable '.[bench]'
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m bench $(ARGS)
 
 $(VENV)/.installed: pyproject.toml constraints.txt
 	@echo "Setting up $(VENV) ..."
