@@ -1,0 +1,192 @@
+"""Rows on their way to stdout or a file, a chunk at a time in every format."""
+
+import os
+import re
+import secrets
+import shutil
+from collections.abc import AsyncIterator, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager, suppress
+from json.encoder import encode_basestring
+from typing import BinaryIO
+
+from dagu_common.text import to_bytes
+from dagu_worker.engine.context import StepContext
+from dagu_worker.engine.failure import StepError
+from dagu_worker.sql.lane import Lane
+from dagu_worker.sql.options import Query
+
+CHUNK_ROWS = 256
+_NEEDS_QUOTES = re.compile(r'[",\r\n]|\A\s|\A\Z')
+
+
+class Bare(str):
+    """A number, a boolean or a document, in its JSON spelling. No digit is lost to a float."""
+
+    __slots__ = ()
+
+
+Row = Sequence[str | None]
+
+
+class Formatter:
+    def __init__(self, options: Query) -> None:
+        self._options, self._format = options, options.output_format
+        self._keys: list[str] | None = None
+        self._in_array = False
+
+    def begin(self, columns: Sequence[str]) -> str:
+        self._keys = [f"{encode_basestring(name)}:" for name in _distinct(columns)]
+        return self._csv(columns) if self._format == "csv" and self._options.headers else ""
+
+    def rows(self, rows: Sequence[Row]) -> str:
+        if self._format == "csv":
+            return "".join(map(self._csv, rows))
+        if self._format == "jsonl" or not rows:
+            return "".join(f"{self._object(row)}\n" for row in rows)
+        lead, self._in_array = ",\n" if self._in_array else "[\n", True
+        return lead + ",\n".join(map(self._object, rows))
+
+    def end(self) -> str:
+        if self._format != "json" or (self._keys is None and not self._options.output_file):
+            return ""
+        return "\n]\n" if self._in_array else "[]\n"
+
+    def _object(self, row: Row) -> str:
+        members = [
+            key + ("null" if cell is None else cell if type(cell) is Bare else encode_basestring(cell))
+            for key, cell in zip(self._keys or (), row, strict=True)
+        ]
+        return "{" + ",".join(members) + "}"
+
+    def _csv(self, row: Row) -> str:
+        return ",".join(map(self._field, row)) + "\n"
+
+    def _field(self, cell: str | None) -> str:
+        options = self._options
+        if cell is None:
+            return options.null_string
+        if options.escape_formulas and type(cell) is not Bare and cell.startswith(tuple("=+-@\t\r")):
+            cell = f"'{cell}"
+        quoted = _NEEDS_QUOTES.search(cell) or cell == options.null_string
+        return '"' + cell.replace('"', '""') + '"' if quoted else cell
+
+
+def _distinct(columns: Sequence[str]) -> list[str]:
+    """A JSON reader would keep only one of two columns that are both called `id`."""
+    names: dict[str, None] = {}
+    for column in columns:
+        name, number = column, 1
+        while name in names or (number > 1 and name in columns):
+            number += 1
+            name = f"{column}_{number}"
+        names[name] = None
+    return list(names)
+
+
+class _Draft:
+    """A file that takes its name only when it is whole, so a failed export leaves the last one alone."""
+
+    def __init__(self, path: str) -> None:
+        self._path = self._target = path
+        self._file: BinaryIO | None = None
+
+    def open(self) -> None:
+        with self._explained():
+            self._target = os.path.realpath(self._path)
+            exists = os.path.exists(self._target)
+            if exists and not os.path.isfile(self._target):
+                raise StepError(f"cannot write to {self._path}: it is not a regular file")
+            directory = os.path.dirname(self._target)
+            os.makedirs(directory, exist_ok=True)
+            name = os.path.join(directory, f".dagu-{secrets.token_hex(8)}.part")
+            self._file = open(name, "xb")  # noqa: SIM115 - closed by `discard`
+            if exists:
+                shutil.copymode(self._target, name)
+
+    def write(self, data: bytes) -> None:
+        assert self._file
+        with self._explained():
+            self._file.write(data)
+
+    def sync(self) -> None:
+        assert self._file
+        with self._explained():
+            self._file.flush()
+            os.fsync(self._file)
+
+    def publish(self) -> None:
+        assert self._file
+        with self._explained():
+            os.replace(self._file.name, self._target)
+
+    def discard(self) -> None:
+        if self._file:
+            with suppress(OSError):
+                os.unlink(self._file.name)
+            with suppress(OSError):
+                self._file.close()
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise StepError(f"cannot write to {self._path}: {error.strerror}") from None
+
+
+class Results:
+    """What the statements of one step return."""
+
+    def __init__(self, context: StepContext, options: Query, lane: Lane, draft: _Draft | None) -> None:
+        self._context, self._lane, self._draft = context, lane, draft
+        self._formatter, self._limit = Formatter(options), options.max_rows
+        self._count = 0
+
+    @property
+    def full(self) -> bool:
+        """Whether the present statement has given its `max_rows`."""
+        return 0 < self._limit <= self._count
+
+    async def begin(self, columns: Sequence[str]) -> None:
+        self._count = 0
+        await self._write(self._formatter.begin(columns))
+
+    async def add(self, rows: Sequence[Row]) -> None:
+        rows = rows[: self._limit - self._count] if self._limit else rows
+        self._count += len(rows)
+        await self._write(self._formatter.rows(rows))
+
+    async def end(self) -> None:
+        """Call it before committing: rows that a statement deleted must be on the disk first."""
+        await self._write(self._formatter.end())
+        if self._draft:
+            await self._lane.call(self._draft.sync)
+
+    async def _write(self, text: str) -> None:
+        if text and self._draft:
+            await self._lane.call(self._draft.write, to_bytes(text))
+        elif text:
+            self._context.stdout.write(to_bytes(text))
+
+
+@asynccontextmanager
+async def open_results(context: StepContext, options: Query, lane: Lane) -> AsyncIterator[Results]:
+    if not options.output_file:
+        yield Results(context, options, lane, None)
+        return
+    draft = _Draft(absolute(context, options.output_file, "output_file"))
+    try:
+        await lane.call(draft.open)
+        yield Results(context, options, lane, draft)
+        await lane.call(draft.publish)
+    finally:
+        await lane.call(draft.discard)
+
+
+def absolute(context: StepContext, path: str, key: str) -> str:
+    """A path from `with`. Its references are expanded already, and must not be expanded again."""
+    if unresolved := re.search(r"\$\{[\w.]+\}", path):
+        raise StepError(f"{unresolved[0]} in {key} has no value")
+    if "\0" in path:
+        raise StepError(f"{key} holds a NUL")
+    return os.path.join(context.place.cwd, os.path.expanduser(path))
