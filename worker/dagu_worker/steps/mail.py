@@ -1,0 +1,75 @@
+"""`mail.send`: one message, through the DAG's `smtp` server."""
+
+import asyncio
+import os
+import re
+from typing import Annotated
+
+from pydantic import AfterValidator, Field
+
+from dagu_common.errors import explain
+from dagu_common.workflow.fields import Node, Texts
+from dagu_worker.engine import smtp
+from dagu_worker.engine.context import Action, StepContext
+from dagu_worker.engine.failure import StepError
+from dagu_worker.engine.letter import Attachment, Letter, addresses
+from dagu_worker.engine.mail import sender_of
+
+_MAX_ATTACHED_BYTES = 25 << 20  # Few servers take more.
+_HTML = re.compile(r"\s*<(?:!doctype html|html)\b", re.IGNORECASE)
+_OWN_HEADERS = re.compile(r"from|to|cc|bcc|subject|date|message-id|mime-version|content-(?!type$).*")
+
+
+def _header_name(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9-]{0,60}", name) or _OWN_HEADERS.fullmatch(name.lower()):
+        raise ValueError(f'"{name}" is not a header that can be set')
+    return name.title()
+
+
+class Options(Node):
+    to: Texts
+    from_: str = Field("", alias="from")
+    subject: str = ""
+    message: str = ""
+    attachments: Texts = ()
+    headers: dict[Annotated[str, AfterValidator(_header_name)], str] = {}
+
+
+async def run(context: StepContext, options: Options) -> None:
+    place, mask = context.place, context.run.secrets.mask
+    server = smtp.Server.of(context.run.dag.smtp, place.scope)
+    recipients = addresses(*options.to)
+    if not recipients:
+        raise StepError('"to" holds no address')
+    headers = {name: mask(value) for name, value in options.headers.items()}
+    kind = headers.pop("Content-Type", "")
+    letter = Letter(
+        sender_of(context.run, place, options.from_),
+        recipients,
+        mask(options.subject),
+        mask(options.message),
+        html="html" in kind.lower() if kind else bool(_HTML.match(options.message)),
+        headers=headers,
+        attachments=await asyncio.to_thread(_read_all, options.attachments, place.cwd),
+    )
+    await smtp.send(server, letter)
+    context.stdout.print(f"Sent to {', '.join(each.mailbox for each in recipients)}")
+
+
+def _read_all(paths: tuple[str, ...], cwd: str) -> list[Attachment]:
+    attachments, room = [], _MAX_ATTACHED_BYTES
+    for path in (os.path.join(cwd, os.path.expanduser(each)) for each in paths if each):
+        if os.path.exists(path) and not os.path.isfile(path):
+            raise StepError(f"cannot attach {path}: it is not a regular file")
+        try:
+            with open(path, "rb") as file:
+                attachments.append(Attachment(os.path.basename(path), file.read(room + 1)))
+        except OSError as error:
+            raise StepError(f"cannot attach {explain(error)}") from None
+        room -= len(attachments[-1].data)
+        if room < 0:
+            raise StepError(f"cannot attach {path}: the attachments are larger than the limit of 25 MiB")
+    return attachments
+
+
+ACTIONS = {"mail.send": Action(Options, run)}
