@@ -1,5 +1,6 @@
 """JSON Schemas for editors, derived from the same declarations that read the files."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from pydantic.alias_generators import to_camel
@@ -7,57 +8,105 @@ from pydantic.alias_generators import to_camel
 from dagu_common.config import Config
 from dagu_common.workflow import translate
 from dagu_common.workflow.dag import Dag
+from dagu_common.workflow.fields import Node
+from dagu_common.workflow.params import Param
+from dagu_common.workflow.step import FOREACH, SHELL
 from dagu_worker.steps import Registry
 
 _DIALECT = "https://json-schema.org/draft/2020-12/schema"
-_SCALAR = ["string", "number", "boolean"]
+_SCALAR = ["string", "number", "boolean", "null"]
+_OLDER = {
+    "Dag": [*translate.DAG_RENAMES],
+    "Step": [*translate.OLD_KEYS, *translate.SHELL_KEYS, *translate.STEP_RENAMES],
+    "Handlers": [*translate.HANDLER_RENAMES],
+}
 
 
 def dag_schema() -> dict[str, Any]:
     schema = Dag.model_json_schema()
     parts = schema["$defs"]
-    parts["Step"]["properties"]["action"] = {"enum": sorted(Registry())}
-    del parts["Step"]["properties"]["output_variable"]
-    older = {
-        "Step": [*translate.OLD_KEYS, *translate.SHELL_KEYS, *translate.STEP_RENAMES],
-        "Handlers": list(translate.HANDLER_RENAMES),
-    }
+    parts["Param"] = Param.model_json_schema()
+    renames = {model.__name__: model.renames for model in _models(Node)}
     for name, part in (("Dag", schema), *parts.items()):
-        _add_spellings(part, older.get(name, list(translate.DAG_RENAMES) if name == "Dag" else []))
+        _add_spellings(part, [*_OLDER.get(name, ()), *renames[name]])
+    _add_shorthands(schema)
+    _add_actions(parts["Step"])
     return {"$schema": _DIALECT, **_loosened(schema), "patternProperties": {"^x-": {}}}
 
 
 def config_schema() -> dict[str, Any]:
-    root: dict[str, Any] = {"$schema": _DIALECT, "type": "object", "properties": {}}
+    def section() -> dict[str, Any]:
+        return {"type": ["object", "null"], "properties": {}, "additionalProperties": False}
+
+    root = {"$schema": _DIALECT, **section()}
     for setting in Config.settings():
         for key in setting.keys:
             *sections, name = key.split(".")
             node = root
-            for section in sections:
-                child = node["properties"].setdefault(section, {"type": "object", "properties": {}})
-                node["properties"][to_camel(section)] = child
+            for each in sections:
+                child = node["properties"].setdefault(each, section())
+                node["properties"][to_camel(each)] = child
                 node = child
-            node["properties"][name] = node["properties"][to_camel(name)] = {
-                **setting.kind.schema,
-                "description": setting.help,
-            }
+            rule = {**setting.kind.schema, "description": setting.help}
+            spellings = (name, to_camel(name), to_camel(name).replace("Dags", "DAGs"))
+            node["properties"] |= dict.fromkeys(spellings, rule)
     return root
 
 
+def _models(base: type[Node]) -> Iterator[type[Node]]:
+    for model in base.__subclasses__():
+        if model.__module__.startswith("dagu_common."):
+            yield model
+            yield from _models(model)
+
+
 def _add_spellings(part: dict[str, Any], older: list[str]) -> None:
-    properties = {name: rule for name, rule in part.get("properties", {}).items() if not name.endswith("_")}
+    properties = {name: rule for name, rule in part["properties"].items() if not name.endswith("_")}
+    properties.pop("output_variable", None)
     properties |= {name: {"deprecated": True} for name in older if name not in properties}
     part["properties"] = {to_camel(name): rule for name, rule in properties.items()} | properties
     # A key with two spellings can be given in either.
     part["required"] = [name for name in part.get("required", ()) if to_camel(name) == name]
 
 
+def _add_shorthands(schema: dict[str, Any]) -> None:
+    """The forms that the loader reads before the models see them."""
+    parts = schema["$defs"]
+    for name in ("Step", "StdoutOutputs"):
+        parts[name]["type"] = ["object", "string"]
+    parts["Parallel"]["required"] = []
+    parts["StdoutOutputs"]["properties"]["fields"] = {"type": "object"}
+    parts["Foreach"]["properties"]["steps"] = schema["properties"]["steps"]
+    described = {"type": "object", "required": ["name"], "minProperties": 2}
+    schema["properties"]["params"] = {"items": {"if": described, "then": {"$ref": "#/$defs/Param"}}}
+
+
+def _add_actions(step: dict[str, Any]) -> None:
+    """Only the keys of `with` are described, since any of its values may be a reference."""
+    actions, step["allOf"] = Registry(), []
+    step["properties"]["action"] = {"enum": sorted(actions.keys() - {SHELL, FOREACH})}
+    for name, action in actions.items():
+        fields = action.options.model_fields
+        keys = [*(field.alias or key for key, field in fields.items()), *action.options.renames]
+        inputs = {"properties": {each: True for key in keys for each in (key, to_camel(key))}}
+        applies = {"required": ["action"], "properties": {"action": {"const": name}}}
+        step["allOf"].append(
+            {
+                "if": {"required": ["run"]} if name == SHELL else applies,
+                "then": {"properties": {"with": {**inputs, "additionalProperties": False}}},
+            }
+        )
+
+
 def _loosened(node: Any) -> Any:
-    """Wherever we read text, an editor's YAML parser may have seen a number or a boolean."""
-    if isinstance(node, dict):
-        return {
-            key: _SCALAR if (key, value) == ("type", "string") else _loosened(value)
-            for key, value in node.items()
-            if key != "default" or isinstance(value, dict)
-        }
-    return [_loosened(item) for item in node] if isinstance(node, list) else node
+    """An editor's YAML parser may see a number or a boolean where we read text, and the reverse."""
+    if isinstance(node, list):
+        return [_loosened(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    rule = {key: _loosened(value) for key, value in node.items() if key != "default" or "title" not in node}
+    if rule.get("type") == "string":
+        rule["type"] = _SCALAR
+    elif rule.get("type") in ("integer", "number"):
+        rule |= {"type": [rule["type"], "string"], "pattern": r"^-?[0-9.]+$"}
+    return rule

@@ -32,8 +32,8 @@ def decode(data: bytes, file: str) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        before = error.object[: error.start]
-        line, column = before.count(b"\n") + 1, len(before.rpartition(b"\n")[2]) + 1
+        before = error.object[: error.start].decode(encoding, "replace")
+        line, column = before.count("\n") + 1, len(before.rpartition("\n")[2]) + 1
         raise InvalidError(
             f"{file}:{line}:{column}: byte 0x{error.object[error.start]:02x} is not valid "
             f"{encoding.removesuffix('-sig').upper()}; if the file uses a legacy code page, save it as UTF-8"
@@ -61,11 +61,10 @@ def format_size(size: int) -> str:
 
 @lru_cache(maxsize=1024)
 def snake_case(key: str) -> str:
-    return (
-        re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", key).lower()
-        if key[:1].islower()
-        else key
-    )
+    if not key[:1].islower():
+        return key
+    key = key.replace("DAGs", "Dags")  # As in `writeDAGs`, where the s does not start a word.
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", key).lower()
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

@@ -18,6 +18,7 @@ MAX_DEPTH = 64
 MAX_NODES = 1_000_000
 MAX_CHARACTERS = 32 << 20
 
+_TOO_DEEP = f"nesting is deeper than the limit of {MAX_DEPTH}"
 _PARSER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _NULLS = frozenset({"", "~", "null", "Null", "NULL"})
 _BOOLEANS = {"true": True, "True": True, "TRUE": True, "false": False, "False": False, "FALSE": False}
@@ -93,6 +94,8 @@ def parse(source: str, file: str) -> list[Any]:
     except yaml.MarkedYAMLError as error:
         where = error.problem_mark or error.context_mark
         mark = Mark(file, where.line + 1, where.column + 1) if where else Mark(file, 1, 1)
+        if "nesting depth" in str(error.problem):  # The scanner reads ahead, so its limit can come first.
+            raise InvalidError(f"{mark}: {_TOO_DEEP}") from None
         raise InvalidError(f"{mark}: invalid YAML: {error.problem}{_hint(source, mark, error)}") from None
     except (yaml.YAMLError, UnicodeError):
         odd = re.search("[^\t\n\r -~\x85\xa0-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]", source)
@@ -130,6 +133,9 @@ class _Builder:
         mark = Mark(self._file, event.start_mark.line + 1, event.start_mark.column + 1)
         if isinstance(event, yaml.AliasEvent):
             return self._alias(str(event.anchor), mark, depth)
+        if event.tag and not event.tag.startswith("tag:yaml.org,"):
+            # YAML would drop it without a word, which turns `! grep x` into its opposite.
+            raise InvalidError(f'{mark}: YAML reads "{event.tag[:40]}" as a tag; if it is text, quote it')
         nodes, characters, deepest = self._nodes, self._characters, self._deepest
         self._deepest = depth
         node: Any
@@ -159,7 +165,7 @@ class _Builder:
         self._characters += characters
         self._deepest = max(self._deepest, depth)
         if depth > MAX_DEPTH:
-            raise InvalidError(f"{mark}: nesting is deeper than the limit of {MAX_DEPTH}")
+            raise InvalidError(f"{mark}: {_TOO_DEEP}")
         if self._nodes > MAX_NODES:
             raise InvalidError(
                 f"{mark}: with aliases expanded the file passes the limit of {MAX_NODES:,} nodes"

@@ -37,12 +37,27 @@ def validate(
     paths: Annotated[
         list[str], typer.Argument(metavar="PATH...", help="DAG files, folders of them, or names.")
     ],
+    show_unresolved: Annotated[
+        bool, typer.Option("--show-unresolved", help="Also list references whose value only a run can give.")
+    ] = False,
 ) -> None:
-    """Check DAG files. Valid ones print nothing."""
-    errors = [file.error for path in paths for file in _files_at(installation, path) if file.error]
-    for error in errors:
-        print(output.printable(error).replace(os.getcwd().rstrip("/") + "/", ""), file=sys.stderr)
-    raise typer.Exit(bool(errors))
+    """Check DAG files. Clean ones print nothing, and a warning does not change the exit status."""
+    files = [file for path in paths for file in _files_at(installation, path)]
+    here = os.path.join(os.getcwd(), "")
+    for file in files:
+        for line in file.error.split("\n") if file.error else _notices(file, show_unresolved):
+            print(output.printable(line.removeprefix(here) if here != "/" else line), file=sys.stderr)
+    raise typer.Exit(any(file.error for file in files))
+
+
+def _notices(file: "DagFile", show_unresolved: bool) -> Iterator[str]:
+    from dagu_common.workflow.notices import notices_of
+
+    for name, dag in (file.documents or {}).items():
+        where = f'{file.path} (DAG "{name}")' if name else file.path
+        for notice in notices_of(dag):
+            if notice.defect or show_unresolved:
+                yield f"{where}: {'warning' if notice.defect else 'note'}: {notice}"
 
 
 def _files_at(installation: Installation, path: str) -> Iterator["DagFile"]:

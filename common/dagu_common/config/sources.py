@@ -83,5 +83,8 @@ def _read_file(path: str, warnings: list[str]) -> _Found:
     for document in yamltree.parse(read_text(path, MAX_FILE_BYTES), path):
         if document is not None and not isinstance(document, dict):
             raise InvalidError(f"{yamltree.mark_of(document)}: a config file must be a map of settings")
-        found.update(walk(document or {}, ""))
+        for key, (value, origin) in walk(document or {}, ""):
+            if key in found:
+                raise InvalidError(f'{origin.removesuffix(key)}"{key}" is set twice')
+            found[key] = value, origin
     return found

@@ -1,11 +1,12 @@
 """A DAG: one document of a DAG file, with base.yaml merged in."""
 
 import re
+from collections.abc import Iterable, Iterator
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from dagu_common.references import Scope
+from dagu_common.references import Scope, as_text
 from dagu_common.workflow.fields import (
     IDENTIFIER,
     VARIABLE_NAME,
@@ -24,8 +25,10 @@ from dagu_common.workflow.fields import (
 )
 from dagu_common.workflow.params import Params
 from dagu_common.workflow.policies import Conditions, RunRetry
+from dagu_common.workflow.problems import NodeError
 from dagu_common.workflow.schedule import CircuitBreaker, Entry, Schedule
 from dagu_common.workflow.step import Defaults, LogOutput, Step
+from dagu_common.yamltree import typed
 
 DAG_NAME = re.compile(r"(?!\.{1,2}$)[^\x00-\x1f\x7f/\\\ud800-\udfff]{1,128}")
 DAG_NAME_RULE = "be 1 to 128 characters, with no slash"
@@ -47,18 +50,22 @@ def _labels(value: Any) -> list[str]:
 
 def _consts(value: Any) -> dict[str, str]:
     if not isinstance(value, list) or not all(isinstance(item, dict) and len(item) == 1 for item in value):
-        raise ValueError('expected a list in which each item is one "name: value"')
+        raise ValueError('expected list form, in which each item is a single "name: value"')
     consts: dict[str, str] = {}
     size = 0
     for ((name, text),) in (item.items() for item in value):
-        if not IDENTIFIER.fullmatch(name) or f"consts.{name}" in consts:
-            raise ValueError(f'"{name}" must be new, start with a letter and hold only letters, digits and _')
+        if not IDENTIFIER.fullmatch(name):
+            raise NodeError(
+                name, f'the key "{name}" must start with a letter and hold only letters, digits and _'
+            )
+        if f"consts.{name}" in consts:
+            raise NodeError(name, f'"{name}" is defined twice')
         if not isinstance(text, str) or (
             getattr(text, "plain", False) and re.fullmatch(r"(?i)[-+]?\.(inf|nan)", text)
         ):
-            raise ValueError(f'"{name}" must be text, a finite number or a boolean')
+            raise NodeError(name, f'"{name}" must be a literal string, a finite number or a boolean')
         parts = []
-        for piece in Scope(named=consts).pieces(text, variables=False):
+        for piece in Scope(named=consts).pieces(_canonical(typed(text)), variables=False):
             parts.append(piece if isinstance(piece, str) else piece.text)
             if (size := size + len(parts[-1])) > 8 << 20:
                 raise ValueError("once expanded they pass the limit of 8 MiB")
@@ -66,13 +73,34 @@ def _consts(value: Any) -> dict[str, str]:
     return consts
 
 
-class Secret(Node):
-    lacking = {"ref": "the secret registry"}
+def _canonical(value: str | float | bool) -> str:
+    """A number is inserted in its shortest decimal form."""
+    if not isinstance(value, float):
+        return as_text(value)
+    from decimal import Decimal
 
+    return format(Decimal(repr(value)).normalize(), "f")
+
+
+def _nested(steps: Iterable[Step | None]) -> Iterator[Step]:
+    for step in filter(None, steps):
+        yield step
+        yield from _nested(step.foreach.steps if step.foreach else ())
+
+
+class Secret(Node):
     name: Annotated[str, matching(VARIABLE_NAME, "be a valid environment variable name")]
     provider: str
     key: Filled
     options: dict[str, str] = {}
+
+    @classmethod
+    def longhand(cls, value: Any) -> Any:
+        if isinstance(value, dict) and "ref" in value:
+            raise NodeError(
+                value["ref"], 'dagu-py does not support the secret registry ("ref"); use env or file'
+            )
+        return value
 
     @model_validator(mode="after")
     def _is_supported(self) -> Self:
@@ -82,7 +110,7 @@ class Secret(Node):
             )
             raise ValueError(f'{verdict} secret provider "{self.provider}"; use env or file')
         if _RESERVED.fullmatch(self.name):
-            raise ValueError(f'the secret name "{self.name}" is reserved')
+            raise ValueError(f'the secret name "{self.name}" is reserved for variables that Dagu manages')
         return self
 
 
@@ -192,6 +220,7 @@ class Dag(Node):
     info_mail: Mail | None = None
 
     classic_: bool = False  # Set by the loader: the file predates `run:` and `action:`.
+    written_consts_: Any = ()  # Set by the loader: each name and its text, before it was resolved.
 
     @model_validator(mode="after")
     def _is_coherent(self) -> Self:
@@ -200,6 +229,10 @@ class Dag(Node):
         if len({secret.name for secret in self.secrets}) < len(self.secrets):
             raise ValueError("two secrets have the same name")
         return self
+
+    def every_step(self) -> Iterator[Step]:
+        """Handlers and the bodies of `foreach` steps too."""
+        return _nested((*self.steps, *(step for _, step in self.handler_on or ())))
 
     @property
     def has_alerts(self) -> bool:

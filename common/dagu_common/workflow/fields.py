@@ -3,6 +3,7 @@
 import re
 import shlex
 import signal
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, ClassVar, TypeVar
 
@@ -21,7 +22,7 @@ from pydantic_core import ErrorDetails
 from dagu_common.clock import LONGEST, SECOND, parse_duration
 from dagu_common.errors import InvalidError
 from dagu_common.text import did_you_mean, shorten, snake_case
-from dagu_common.workflow.problems import Problems
+from dagu_common.workflow.problems import NodeError, Problems
 from dagu_common.yamltree import Map, map_at, mark_of, text_at, typed
 
 VARIABLE_NAME = re.compile(r"[A-Za-z_]\w*", re.ASCII)
@@ -35,6 +36,29 @@ _EXPECTED = {
     "list": "a list",
     "dict": "a map",
     "model": "a map",
+}
+_PLAINER = {
+    "Input should be": "expected",
+    "greater than or equal to": "at least",
+    "less than or equal to": "at most",
+    "greater than": "more than",
+    "'": '"',
+}
+_UNWRITTEN = ("[key]", "declared", "json_schema")  # In the path of an error, but in no file.
+# The parts of Go's regular expressions that Python spells differently.
+_GO_SPELLINGS = {
+    "[:alpha:]": "A-Za-z",
+    "[:alnum:]": "A-Za-z0-9",
+    "[:digit:]": "0-9",
+    "[:xdigit:]": "0-9A-Fa-f",
+    "[:lower:]": "a-z",
+    "[:upper:]": "A-Z",
+    "[:space:]": r"\s",
+    "[:blank:]": r" \t",
+    "[:word:]": r"\w",
+    "[:punct:]": r"!-/:-@\[-`{-~",
+    "(?<": "(?P<",
+    r"\z": r"\Z",
 }
 
 
@@ -75,14 +99,20 @@ class Node(BaseModel):
             field.alias or name for name, field in cls.model_fields.items() if name[-1] != "_" or field.alias
         ]
         for key in [key for key in node if key not in known]:
-            del node[key]
-            if key in cls.lacking:
-                problems.unsupported(key, cls.lacking[key])
-            else:
+            setting = node.pop(key)
+            if key not in cls.lacking:
                 problems.add(key, f'unknown key "{key}"', did_you_mean(key, [*known, *cls.renames]))
+            elif not _is_off(setting):
+                problems.unsupported(key, cls.lacking[key])
         if info.context is None and problems.found:
             raise ValueError(problems.found[0][1])
         return node
+
+
+def _is_off(setting: Any) -> bool:
+    """Turning off a feature that we lack asks for nothing."""
+    switch = setting.get("enabled") if isinstance(setting, dict) else setting
+    return setting in ({}, []) or typed(switch) is False
 
 
 N = TypeVar("N", bound=Node)
@@ -96,8 +126,10 @@ def read(
         return model.model_validate(node, context=problems)
     except ValidationError as error:
         for details in error.errors():
-            if not (excuse and excuse(details["input"])):
-                problems.add(details["input"], *_describe(details))
+            only_bad_items = details["type"] == "too_short" and details["input"]
+            if not only_bad_items and not (excuse and excuse(details["input"])):
+                node = getattr(details.get("ctx", {}).get("error"), "node", None)
+                problems.add(node if hasattr(node, "mark") else details["input"], *_describe(details))
         return None
 
 
@@ -106,21 +138,24 @@ def parse(model: type[N], node: Any) -> N:
     try:
         return model.model_validate(node)
     except ValidationError as error:
-        raise InvalidError("; ".join("".join(_describe(details)) for details in error.errors())) from None
+        reasons = ("".join(_describe(details)).removeprefix(": ") for details in error.errors())
+        raise InvalidError("; ".join(reasons)) from None
 
 
 def _describe(details: ErrorDetails) -> tuple[str, str]:
-    key = ".".join(part for part in details["loc"] if isinstance(part, str) and part != "[key]")
+    key = ".".join(part for part in details["loc"] if isinstance(part, str) and part not in _UNWRITTEN)
     kind, given = details["type"], details["input"]
     if kind == "missing":
         return f'"{key}" is required', ""
     if kind == "value_error":
         reason = details["msg"].removeprefix("Value error, ")
-        return (f'invalid "{key}"', f": {reason}") if key else (reason, "")
+        return f'invalid "{key}"' if key else "", f": {reason}"
     expected = (
         _EXPECTED.get(kind.partition("_")[0]) if kind.endswith(("_type", "_parsing", "_float")) else None
     )
-    reason = f"expected {expected}" if expected else details["msg"].replace("Input should be", "expected")
+    reason = f"expected {expected}" if expected else details["msg"]
+    for words, plainer in _PLAINER.items():
+        reason = reason.replace(words, plainer)
     if kind.endswith("too_short"):
         return f'"{key}"', " must not be empty"
     found = f', not "{shorten(given, 60)}"' if isinstance(given, str) else ""
@@ -145,19 +180,27 @@ def matching(pattern: re.Pattern[str], rule: str) -> AfterValidator:
     return AfterValidator(check)
 
 
-def compile_pattern(pattern: str) -> re.Pattern[str]:
+def python_pattern(written: str) -> str:
+    """A regular expression, checked, and in the spelling that `re` takes."""
+    pattern = re.sub(
+        r"\\.|\[:[a-z]+:\]|\(\?<(?=\w)", lambda part: _GO_SPELLINGS.get(part[0], part[0]), written
+    )
     try:
-        return re.compile(pattern)
+        with warnings.catch_warnings(action="ignore"):
+            return re.compile(pattern).pattern
     except (re.error, RecursionError, OverflowError) as error:
-        raise ValueError(f'"{pattern}" is not a regular expression: {error}') from None
+        raise ValueError(f'"{shorten(written, 60)}" is not a valid regular expression: {error}') from None
+
+
+def _filled(text: str) -> str:
+    if not text.strip():
+        raise ValueError("it must not be empty")
+    return text
 
 
 def _expectation(text: str) -> str:
-    if not text.removeprefix("re:").strip():
-        raise ValueError("it must not be empty")
-    if text.startswith("re:"):
-        compile_pattern(text[3:])
-    return text
+    _filled(text.removeprefix("re:"))
+    return f"re:{python_pattern(text[3:])}" if text.startswith("re:") else text
 
 
 def _pairs(value: Any) -> list[tuple[str, str]]:
@@ -166,14 +209,16 @@ def _pairs(value: Any) -> list[tuple[str, str]]:
         if isinstance(item, dict):
             pairs.extend(item.items())
         elif isinstance(item, str) and "=" in item:
-            pairs.append((item.partition("=")[0], item.partition("=")[2]))
+            name, _, text = item.partition("=")
+            pairs.append((text_at(mark_of(item), name), text))
         else:
-            raise ValueError("expected a map, or a list of NAME=value or NAME: value")
+            found = f', not "{shorten(item, 60)}"' if isinstance(item, str) else ""
+            raise NodeError(item, f"expected a map, or a list of NAME=value or NAME: value{found}")
     for name, text in pairs:
         if not VARIABLE_NAME.fullmatch(name):
-            raise ValueError(f'"{name}" is not a valid environment variable name')
+            raise NodeError(name, f'"{name}" is not a valid environment variable name')
         if isinstance(text, dict | list):
-            raise ValueError(f"the value of {name} must be text; quote it")
+            raise NodeError(text, f"the value of {name} must be text; quote it")
     return [(name, text or "") for name, text in pairs]
 
 
@@ -195,12 +240,14 @@ def _duration(value: Any) -> int:
 def _selector(value: Any) -> Any:
     if isinstance(value, str) and value != "local":
         raise ValueError(f'expected a map of labels or "local", not "{value}"')
+    if isinstance(value, dict) and LOCAL in value:
+        raise ValueError("a label needs a name")
     return {LOCAL: ""} if value == "local" else value
 
 
 LOCAL = ""  # The selector key that stands for `local`. No label can have it.
 
-Filled = Annotated[str, matching(re.compile(r"(?s)\s*+\S.*"), "not be empty")]
+Filled = Annotated[str, AfterValidator(_filled)]
 Identifier = Annotated[str, matching(IDENTIFIER, "start with a letter and hold only letters, digits and _")]
 Expectation = Annotated[str, AfterValidator(_expectation)]  # Literal text, or `re:` and a pattern.
 Seconds = Annotated[float, Field(ge=0, le=LONGEST // SECOND)]

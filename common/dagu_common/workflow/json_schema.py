@@ -32,6 +32,8 @@ def load_schema(schema: Any, dag_path: str) -> Any:
         ):
             raise SchemaError("expected an object")
         validators.validator_for(schema, Draft202012Validator).check_schema(cast(Any, schema))
+    except RecursionError:
+        raise InvalidError("invalid JSON Schema: it is nested too deeply") from None
     except SchemaError as error:
         raise InvalidError(f"invalid JSON Schema: {shorten(error.message, 200)}") from None
     return schema

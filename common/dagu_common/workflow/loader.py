@@ -14,13 +14,14 @@ from dagu_common.workflow.order import Implied
 from dagu_common.workflow.problems import Problems
 from dagu_common.workflow.step import Actions, Defaults
 from dagu_common.workflow.steps_reader import StepsReader
+from dagu_common.workflow.strict import check_current
 from dagu_common.workflow.translate import DAG_RENAMES, HANDLER_RENAMES, is_current
-from dagu_common.yamltree import Map, map_at, mark_of
+from dagu_common.yamltree import Map, Mark, map_at, mark_of
 
 BASE_FILE = "base.yaml"
 _RECENT_BYTES = 512 << 10  # Of source text. The models are some twenty times that.
 _APPENDED = ("env",)
-_MERGED = {"handler_on": HANDLER_RENAMES, "smtp": {}, "error_mail": {}, "info_mail": {}, "mail_on": {}}
+_MERGED = {"handler_on": HANDLER_RENAMES, "smtp": {}, "error_mail": {}, "info_mail": {}}
 _RETENTION = {"hist_retention_days", "hist_retention_runs"}
 
 
@@ -56,25 +57,33 @@ class Loader:
 
 def _load(definition: pb.Definition, actions: Actions) -> Documents:
     problems = Problems(definition.path)
-    documents = _documents(definition.source, definition.path, problems)
-    bases = _documents(definition.base, BASE_FILE, problems)
+    written = _documents(definition.source, definition.path, problems)
+    documents = [own_keys(node, problems, DAG_RENAMES) for node in written]
+    bases = [
+        own_keys(node, problems, DAG_RENAMES) for node in _documents(definition.base, BASE_FILE, problems)
+    ]
+    for extra in bases[1:]:
+        problems.add(extra, "there must be only one document here")
     if not documents and not problems.found:
-        problems.add(None, "the file is empty")
+        problems.add(None, 'the file is empty; it needs a document with "steps"')
     classic = not any(is_current(_every_step(document)) for document in documents)
+    for node in () if classic else written:
+        check_current(node, problems)
+    reader = StepsReader(actions, classic, problems)
     dags: dict[str, Any] = {}
     for index, document in enumerate(documents):
         with problems.within(document, ""):
             name = document.get("name")
             if index and not name:
                 problems.add(document, 'a document after the first needs a "name"')
-            elif index and any(name == other.get("name") for other in documents[:index]):
-                problems.add(name, f'two documents are named "{name}"')
+            elif index and (str(name) in dags or name == documents[0].get("name")):
+                problems.add(name, f'duplicate DAG name "{name}"; the names of documents must be unique')
             merged = _inherit(
                 bases[0] if bases else map_at(document.mark), document, definition.child, problems
             )
             if not index:
                 merged["name"] = definition.name or name or stem(definition.path)
-            dags[str(name) if index else ""] = _build(merged, classic, actions, problems)
+            dags[str(name) if index else ""] = _build(merged, classic, reader, problems)
     problems.check()
     return Documents(dags)
 
@@ -83,16 +92,16 @@ def _documents(source: str, file: str, problems: Problems) -> list[Map]:
     nodes = yamltree.parse(source, file) if source else []
     while nodes and nodes[-1] is None:
         nodes.pop()
-    for node in nodes:
+    for number, node in enumerate(nodes, 1):
         if not isinstance(node, dict):
-            problems.add(node, 'a document must be a map with "steps"' if node else "a document is empty")
+            fault = "is empty" if node is None else "must be a map of keys"
+            problems.add(map_at(mark_of(node, Mark(file, 1, 1))), f"document {number} {fault}")
     # As in Compose files, `x-` keys are a place for anchors.
-    maps = [
+    return [
         map_at(node.mark, (item for item in node.items() if item[0][:2] != "x-"))
         for node in nodes
         if isinstance(node, Map)
     ]
-    return [own_keys(node, problems, DAG_RENAMES) for node in maps]
 
 
 def _every_step(document: Map) -> list[Any]:
@@ -121,19 +130,24 @@ def _inherit(base: Map, document: Map, child: bool, problems: Problems) -> Map:
     return merged
 
 
-def _build(node: Map, classic: bool, actions: Actions, problems: Problems) -> Dag | None:
+def _build(node: Map, classic: bool, reader: StepsReader, problems: Problems) -> Dag | None:
     if node.get("type") in ("agent", "controller", "build"):
         problems.unsupported(node.pop("type"), "agent and build workflows")
     chained = node.get("type", "chain" if classic else "graph") == "chain"
     implied: Implied = "previous" if chained else "nothing"
-    reader = StepsReader(actions, _defaults(node, problems), implied, problems)
+    reader.begin(_defaults(node, problems), implied)
     node["steps"] = reader.steps(node.get("steps"))
     if "handler_on" in node:
         node["handler_on"] = reader.handlers(node["handler_on"])
     dag = read(Dag, node, problems)
-    if dag and dag.shell[:1] == ("direct",) and any(step.run for step in dag.steps):
+    if dag is None:
+        return None
+    if dag.shell[:1] == ("direct",) and any(step.run for step in dag.every_step()):
         problems.add(node["shell"], 'the shell "direct" cannot run shell text; use "action: exec"')
-    if dag and classic:
+    if dag.consts:
+        written = tuple((str(name), str(text)) for item in node["consts"] for name, text in item.items())
+        dag = dag.model_copy(update={"written_consts_": written})
+    if classic:
         return dag.model_copy(
             update={"classic_": True, "params": dag.params and dag.params.with_classic_defaults()}
         )

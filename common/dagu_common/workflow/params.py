@@ -2,15 +2,16 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import model_validator
+from pydantic import AfterValidator, model_validator
 
 from dagu_common.errors import InvalidError
 from dagu_common.param_text import KEY, NAMED, Pair, check_transportable, json_pairs, split_params
 from dagu_common.references import to_json
 from dagu_common.text import shorten
-from dagu_common.workflow.fields import IDENTIFIER, Count, Filled, Json, Node, compile_pattern
+from dagu_common.workflow.fields import IDENTIFIER, Count, Filled, Json, Node, python_pattern
+from dagu_common.workflow.problems import NodeError
 from dagu_common.yamltree import typed
 
 _FORMS = {
@@ -32,16 +33,17 @@ class Param(Node):
     maximum: float | None = None
     min_length: Count | None = None
     max_length: Count | None = None
-    pattern: str | None = None
+    pattern: Annotated[str, AfterValidator(python_pattern)] | None = None
     classic_: bool = False  # Set by the loader: `eval` was a default, in which only backticks run.
 
     @model_validator(mode="after")
     def _is_coherent(self) -> Self:
-        compile_pattern(self.pattern or "")
         if self.type not in ("integer", "number") and (self.minimum, self.maximum) != (None, None):
             raise ValueError(
                 f'parameter "{self.name}" has numeric bounds, so it needs "type: integer" or "number"'
             )
+        if self.minimum is not None and self.maximum is not None and self.minimum > self.maximum:
+            raise ValueError(f'parameter "{self.name}" has a "minimum" above its "maximum"')
         if self.default is not None:
             self.check(self.default)
         return self
@@ -92,12 +94,16 @@ class Params(Node):
         }
 
     @model_validator(mode="after")
-    def _names_are_unique(self) -> Self:
+    def _can_be_passed(self) -> Self:
         seen = set()
         for param in self.declared:
             if param.name in seen:
                 raise ValueError(f'parameter "{param.name}" is declared twice')
             seen.add(param.name)
+        try:
+            check_transportable({param.name: param.default or "" for param in self.declared})
+        except InvalidError as error:
+            raise ValueError(str(error)) from None
         return self
 
     def with_classic_defaults(self) -> "Params":
@@ -151,9 +157,8 @@ def _declarations(items: list[Any], rich: bool) -> list[Any]:
     for item in items:
         if rich and isinstance(item, dict) and "name" in item and len(item) > 1:
             if not IDENTIFIER.fullmatch(str(item["name"])):
-                raise ValueError(
-                    f'the name "{item["name"]}" must start with a letter and hold only letters, digits and _'
-                )
+                rule = "start with a letter and hold only letters, digits and _"
+                raise NodeError(item["name"], f'the parameter name "{item["name"]}" must {rule}')
             declarations.append(item)
             continue
         for name, value in _defaults(item, rich):

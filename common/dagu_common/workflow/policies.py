@@ -20,6 +20,12 @@ def _factor(value: Any) -> float:
     return float(word)
 
 
+def _whole(text: str) -> str:
+    if NUMBER.fullmatch(text) and not float(text).is_integer():
+        raise ValueError(f'expected a whole number, not "{text}"')
+    return text
+
+
 def _number_or_reference(text: str) -> str:
     if not NUMBER.fullmatch(text) and "$" not in text and "`" not in text:
         raise ValueError(f'expected a number that is not negative, or a reference to one, not "{text}"')
@@ -28,6 +34,7 @@ def _number_or_reference(text: str) -> str:
 
 Factor = Annotated[float, shaped(_factor, bool | float)]
 LateNumber = Annotated[str, AfterValidator(_number_or_reference), shaped(lambda value: value, float | str)]
+LateCount = Annotated[LateNumber, AfterValidator(_whole)]
 
 
 class Condition(Node):
@@ -42,6 +49,9 @@ class Condition(Node):
 
     @classmethod
     def longhand(cls, value: Any) -> Any:
+        if isinstance(value, dict) and value.get("expected", "") is None:
+            # Were it dropped like other empty keys, the value to compare would be run as a command.
+            raise ValueError('"expected" must be a string, and not empty')
         return {"condition": value} if isinstance(value, str) else value
 
     @model_validator(mode="after")
@@ -59,7 +69,7 @@ Conditions = Annotated[tuple[Condition, ...], shaped(listed, str | Condition | l
 class StepRetry(Node):
     renames = {"exit_codes": "exit_code"}
 
-    limit: LateNumber
+    limit: LateCount
     interval_sec: LateNumber
     exit_code: ExitCodes = ()
     backoff: Factor = 1.0
@@ -84,13 +94,13 @@ class RunRetry(Node):
 
 
 class Repeat(Node):
-    repeat: (
-        Annotated[Literal["while", "until", "true", "false"], shaped(lambda value: value, bool | str)] | None
-    ) = None
+    repeat: Annotated[
+        Literal["while", "until", "true", "false"] | None, shaped(lambda word: str(word).lower(), bool | str)
+    ] = None
     interval_sec: LateNumber = "0"
     backoff: Factor = 1.0
     max_interval_sec: LateNumber = "0"
-    limit: LateNumber = "0"
+    limit: LateCount = "0"
     condition: Filled | None = None
     expected: Expectation | None = None
     exit_code: ExitCodes = ()

@@ -10,6 +10,14 @@ from dagu_common.yamltree import Mark, mark_of
 MAX_SHOWN = 100
 
 
+class NodeError(ValueError):
+    """What a validator raises when it can point at the very node that is wrong."""
+
+    def __init__(self, node: object, message: str) -> None:
+        super().__init__(message)
+        self.node = node
+
+
 class Problems:
     def __init__(self, file: str) -> None:
         self.found: list[tuple[Mark, str]] = []
@@ -26,8 +34,9 @@ class Problems:
             self._near, self.subject = outer
 
     def add(self, node: object, message: str, hint: str = "") -> None:
-        """`node` gives the position, if it has one."""
-        self.found.append((mark_of(node, self._near), shorten(f"{message}{self.subject}{hint}", 1000)))
+        """`node` gives the position, if it has one. The subject goes between `message` and `hint`."""
+        line = f"{message}{self.subject}{hint}".removeprefix(" in ").removeprefix(": ")
+        self.found.append((mark_of(node, self._near), shorten(line, 1000).replace("\n", "\\n")))
         if len(self.found) >= MAX_SHOWN:
             self.check()
 

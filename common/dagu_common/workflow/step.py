@@ -1,5 +1,6 @@
 """A step, in the form that current Dagu files use. `translate` brings older forms to it."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Protocol, Self
 
@@ -18,6 +19,7 @@ from dagu_common.workflow.fields import (
     shaped,
 )
 from dagu_common.workflow.policies import Conditions, ContinueOn, Repeat, StepRetry
+from dagu_common.workflow.problems import NodeError
 
 SHELL, FOREACH = "shell", "foreach"  # The actions behind `run:` and `foreach:`.
 CHILD_ACTIONS = ("dag.run", "dag.enqueue")
@@ -41,7 +43,7 @@ def _commands(value: Any) -> list[str]:
     elif isinstance(value, list):
         commands = [_command(item) for item in value if item is not None]
     else:
-        raise ValueError("expected a command, a script or a list of commands")
+        raise ValueError("expected a string or an array of commands")
     if not any(command.strip() for command in commands):
         raise ValueError("it must not be empty")
     return [command for command in commands if command.strip()]
@@ -51,18 +53,18 @@ def _command(item: Any) -> str:
     # YAML reads an unquoted `echo note: done` as a map.
     if isinstance(item, dict) and len(item) == 1 and isinstance(next(iter(item.values())), str):
         item = ": ".join(*item.items())
-    if not isinstance(item, str) or "\n" in item.rstrip("\n"):
-        raise ValueError("each entry of the list must be one command on one line")
+    if not isinstance(item, str):
+        raise NodeError(item, "each entry of the array must be one command, not a map or a nested array")
+    if "\n" in item.rstrip("\n"):
+        raise NodeError(item, "an entry of the array must not contain a line break")
     return item.rstrip("\n")
 
 
 class OutputField(Node):
     """One named value: a literal, or something read from a stream or a file."""
 
-    renames = {"from": "source"}
-
     value: Json = None
-    source: Literal["stdout", "stderr", "file"] | None = None
+    source: Literal["stdout", "stderr", "file"] | None = Field(None, alias="from")
     path: Filled | None = None
     decode: Literal["text", "json", "yaml"] = "text"
     select: str = ""
@@ -129,7 +131,7 @@ class Parallel(Node):
                 isinstance(each, dict | list | None)
                 for each in (item.values() if isinstance(item, dict) else [item])
             ):
-                raise ValueError("an item must be a single value or a flat map")
+                raise ValueError("an item must be a string, a number or a flat map, with nothing nested")
         return self
 
 
@@ -200,8 +202,10 @@ class Step(Defaults):
         names = [output.name for output in self.outputs]
         if names and not self.id:
             raise ValueError('a step with "outputs" needs an "id"')
-        if len(set(names)) < len(names):
-            raise ValueError('"outputs" declares a name twice')
+        if twice := [name for name, count in Counter(names).items() if count > 1]:
+            raise ValueError(f'"outputs" has the duplicate output name "{twice[0]}"')
+        if self.parallel and self.foreach:
+            raise ValueError('"parallel" cannot be used with "foreach"')
         if self.stderr and self.stderr.outputs:
             raise ValueError('"outputs" belongs under "stdout", not "stderr"')
         if self.action not in CHILD_ACTIONS and (self.parallel or self.worker_selector):

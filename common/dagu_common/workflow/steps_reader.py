@@ -9,7 +9,7 @@ from dagu_common.workflow.order import Implied, link_steps, name_steps
 from dagu_common.workflow.problems import Problems
 from dagu_common.workflow.step import FOREACH, SHELL, Actions, Step
 from dagu_common.workflow.translate import HANDLER_RENAMES, translate_step
-from dagu_common.yamltree import Map, map_at, mark_of
+from dagu_common.yamltree import MAX_NODES, Map, map_at, mark_of
 
 MAX_STEPS = 5000
 _LACKING = {
@@ -25,20 +25,29 @@ _LACKING = {
 
 
 class StepsReader:
-    def __init__(self, actions: Actions, defaults: Map, implied: Implied, problems: Problems) -> None:
-        self._actions, self._defaults, self._implied, self._problems = actions, defaults, implied, problems
-        self._count = 0
+    """Reads the documents of one file in turn, because the limits are the file's."""
+
+    def __init__(self, actions: Actions, classic: bool, problems: Problems) -> None:
+        self._actions, self._classic, self._problems = actions, classic, problems
+        self._count = self._copied = 0
+        self.begin({}, "nothing")
+
+    def begin(self, defaults: dict[str, Any], implied: Implied) -> None:
+        """What applies to the steps of the next document."""
+        self._defaults, self._defaults_size, self._implied = defaults, _size(defaults), implied
+        self._names: set[str] = set()
 
     def steps(self, node: Any, outer: Collection[str] = ()) -> list[Step]:
-        if isinstance(node, dict):
-            node = [map_at(mark_of(name), [("name", name), *step.items()]) if isinstance(step, dict) else step
-                    for name, step in node.items()]  # fmt: skip
+        if isinstance(node, dict) and all(isinstance(step, dict) for step in node.values()):
+            node = [map_at(mark_of(name), [("name", name), *step.items()]) for name, step in node.items()]
         if not isinstance(node, list) or not node:
-            self._problems.add(node, '"steps" must be a list of at least one step')
+            rule = "is required:" if node is None else "must be"
+            self._problems.add(node, f'"steps" {rule} a non-empty sequence of steps')
             return []
-        groups = [group for item in node if (group := self._translate(listed(item), node))]
+        groups = [group for item in node if (group := self._translate(listed(item) or [None], node))]
         steps = [step for group in groups for step in group]
-        names = name_steps(steps, outer, self._problems)
+        names = name_steps(steps, outer, self._classic, self._problems)
+        self._names.update(names.values())
         link_steps(groups, names, self._implied, self._problems)
         visible = {*outer, *names}
         return [built for step in steps if (built := self._build(step, f'step "{step["name"]}"', visible))]
@@ -54,24 +63,35 @@ class StepsReader:
                 del handlers[event]
                 continue
             for step in self._translate([given], node):
-                if "depends" in step:
-                    self._problems.add(step["depends"], f'the {event} handler cannot have "depends"')
-                step["name"] = f"on{event.capitalize()}"
+                step.pop("depends", None)  # A handler's place in the order is fixed.
+                step["name"] = name = f"on{event.capitalize()}"
+                if name in self._names:
+                    self._problems.add(event, f'the {event} handler is logged as "{name}"; rename that step')
                 handlers[event] = self._build(step, f"the {event} handler", ())
         return handlers
 
     def _translate(self, items: list[Any], parent: Any) -> list[Map]:
         steps = []
         for item in items:
-            self._count += 1
-            if self._count > MAX_STEPS:
-                self._problems.add(item, f"the DAG has more than the limit of {MAX_STEPS:,} steps")
-                self._problems.check()
+            self._admit(item)
             if isinstance(item, str | dict):
-                steps.append(translate_step(item, self._problems))
+                name = (item.get("name") or item.get("id")) if isinstance(item, dict) else None
+                with self._problems.within(item, f'step "{name}"' if isinstance(name, str) else ""):
+                    steps.append(translate_step(item, self._problems))
             else:
                 self._problems.add(item or parent, "a step must be a map or a command")
         return steps
+
+    def _admit(self, item: Any) -> None:
+        self._count += 1
+        self._copied += self._defaults_size
+        if self._count > MAX_STEPS:
+            self._problems.add(item, f"the file has more than the limit of {MAX_STEPS:,} steps")
+            self._problems.check()
+        if self._copied > MAX_NODES:
+            limit = f"the limit of {MAX_NODES:,} nodes"
+            self._problems.add(item, f'with "defaults" copied into each step the file passes {limit}')
+            self._problems.check()
 
     def _build(self, step: Map, subject: str, visible: Collection[str]) -> Step | None:
         for key, default in self._defaults.items():
@@ -80,14 +100,14 @@ class StepsReader:
             else:
                 step.setdefault(key, default)
         with self._problems.within(step, subject):
-            self._check_action(step)
+            self._check_action(step, subject)
             if isinstance(body := step.get("foreach"), dict) and "steps" in body:
                 if not (steps := self.steps(body["steps"], visible)):
                     return None
                 step["foreach"] = map_at(mark_of(body), {**body, "steps": steps}.items())
             return read(Step, step, self._problems)
 
-    def _check_action(self, step: Map) -> None:
+    def _check_action(self, step: Map, subject: str) -> None:
         action, options = step["action"], step["with"]
         if not isinstance(action, str):
             return
@@ -97,14 +117,20 @@ class StepsReader:
         elif action == FOREACH and "foreach" not in step:
             self._problems.add(action, '"foreach" is a key, not an action')
         elif action in self._actions:
-            # A value with a reference in it is checked when the step starts.
-            read(
-                self._actions[action].options,
-                options,
-                self._problems,
-                lambda v: isinstance(v, str) and "$" in v,
-            )
+            written = mark_of(options) != step.mark
+            with self._problems.within(step, f'"with" of {subject}' if written else subject):
+                read(self._actions[action].options, options, self._problems, _has_reference)
         elif feature := "remote actions" if "@" in action else _LACKING.get(action.partition(".")[0]):
             self._problems.unsupported(action, feature)
         else:
             self._problems.add(action, f'unknown action "{action}"', did_you_mean(action, self._actions))
+
+
+def _has_reference(value: Any) -> bool:
+    """Such a value is checked when the step starts."""
+    return isinstance(value, str) and "$" in value
+
+
+def _size(node: Any) -> int:
+    items = node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
+    return 1 + sum(map(_size, items))

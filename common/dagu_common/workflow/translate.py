@@ -37,10 +37,12 @@ def is_current(steps: Any) -> bool:
 def translate_step(node: Any, problems: Problems) -> Map:
     """A step with `action`, its inputs under `with`, and `run` if the action is the shell."""
     if isinstance(node, str):
-        return map_at(mark_of(node), [("run", node), ("action", SHELL)])
+        node = map_at(mark_of(node), [("run", node)])
     step = own_keys(node, problems, STEP_RENAMES)
     if _run_names_a_dag(step):
         step["call"] = step.pop("run")
+    if _names_a_variable(step):
+        step["output"] = step["output"]["name"]
     if isinstance(step.get("output"), str):
         step["output_variable"] = step.pop("output").strip().removeprefix("$")
     if not isinstance(step.setdefault("with", map_at(step.mark)), dict):
@@ -53,7 +55,8 @@ def translate_step(node: Any, problems: Problems) -> Map:
         problems.add(clash[0], f'"{clash[0]}" cannot be used with "{current[0]}"')
     elif not current:
         _translate_old(step, old, problems)
-    step.setdefault("action", FOREACH if "foreach" in step else SHELL)
+    only_publishes = "run" not in step and isinstance(step.get("output"), dict)
+    step.setdefault("action", FOREACH if "foreach" in step else "noop" if only_publishes else SHELL)
     for key in [key for key in step if key in SHELL_KEYS]:
         step["with"][key] = step.pop(key)
     return step
@@ -62,6 +65,13 @@ def translate_step(node: Any, problems: Problems) -> Map:
 def _run_names_a_dag(step: dict[str, Any]) -> bool:
     run = step.get("run")
     return isinstance(run, str) and len(run.split()) == 1 and bool(step.keys() & {"params", "parallel"})
+
+
+def _names_a_variable(step: Map) -> bool:
+    """`output: {name: X}` was once the long form of `output: X`."""
+    output = step.get("output")
+    is_old = isinstance(output, dict) and "name" in output and output.keys() <= {"name", "key", "omit"}
+    return is_old and not step.keys() & {"run", "action", "foreach"} and bool(step.keys() & OLD_KEYS)
 
 
 def _translate_old(step: Map, old: dict[str, Any], problems: Problems) -> None:
@@ -93,7 +103,7 @@ def _translate_old(step: Map, old: dict[str, Any], problems: Problems) -> None:
         )
         old = old if kind == "mail" else {}
     for key in old:
-        problems.add(key, f'"{key}" has no meaning')
+        problems.add(key, f'"{key}" does not apply to a {step.get("action", SHELL)} step')
 
 
 def _move(old: dict[str, Any], options: Map, names: dict[str, str]) -> None:
@@ -111,9 +121,7 @@ def _translate_shell(step: Map, old: dict[str, Any]) -> None:
         step["with"].update(command=words[0], args=words[1:])
         return
     if isinstance(command, str) and "args" in old:
-        arguments = [
-            f'"{word}"' if "$" in word else shlex.quote(word) for word in map(str, listed(old.pop("args")))
-        ]
+        arguments = [_quoted(str(word)) for word in listed(old.pop("args")) if word is not None]
         command = text_at(mark_of(command), " ".join([command, *arguments]))
     if isinstance(script, str):
         step["run"] = text_at(mark_of(script), script if "\n" in script else f"{script}\n")
@@ -121,6 +129,11 @@ def _translate_shell(step: Map, old: dict[str, Any]) -> None:
             step["shell"] = command  # The script's interpreter.
     elif (run := command if script is None else script) is not None:
         step["run"] = run
+
+
+def _quoted(word: str) -> str:
+    """One argument for the shell, in which variables still expand."""
+    return '"' + re.sub(r'"|\\(?!\$)', r"\\\g<0>", word) + '"' if "$" in word else shlex.quote(word)
 
 
 def _translate_http(step: Map, old: dict[str, Any], problems: Problems) -> None:

@@ -1,0 +1,198 @@
+"""References that would be left as written, for `dagu validate` to point out. None is an error.
+
+A defect can resolve in no run. Any other notice depends on what a run is given.
+"""
+
+import re
+from collections import ChainMap
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from dagu_common.references import CONTEXT_FIELDS, references_in
+from dagu_common.text import did_you_mean
+from dagu_common.workflow.dag import Dag
+from dagu_common.workflow.fields import Node
+from dagu_common.workflow.step import Foreach, Step
+
+_VARIABLE = re.compile(r"(?<!\w)'[^']*+'|\\.|\$\{([A-Za-z_]\w*)\}|\$([A-Za-z_]\w*+)(?!\.\w)", re.ASCII)
+_PROVIDED = ("DAG_NAME", "DAG_RUN_ID", "DAG_RUN_LOG_FILE", "DAG_RUN_WORK_DIR", "DAG_PARAMS_JSON")
+_ROOT_FIELDS = ("dotenv", "shell", "shell_args", "working_dir", "preconditions", "worker_selector")
+_STEP_FIELDS = (
+    *("run", "with_", "working_dir", "preconditions", "retry_policy", "repeat_policy"),
+    *("parallel", "stdout", "stderr", "output", "worker_selector"),
+)
+_LITERAL = ("expected", "select")
+_IMPLICIT = ("path", "value")  # Longhand keys that an author seldom writes.
+
+
+class Notice(NamedTuple):
+    field: str  # Such as `steps[1].run`.
+    reference: str
+    reason: str
+    detail: str
+    defect: bool
+
+    def __str__(self) -> str:
+        verb = "is left" if self.defect else "may be left"
+        return f"{self.field}: {self.reference} {verb} unchanged: {self.detail} (reason={self.reason})"
+
+
+_Verdict = tuple[str, str, bool] | None
+
+
+class _Graph:
+    """Sibling steps, and the `foreach` step around them if they are a body."""
+
+    def __init__(self, steps: tuple[Step, ...], outer: "_Place | None" = None) -> None:
+        self.outer = outer
+        self.by_id = {step.id: step for step in steps if step.id}
+        self._by_name = {step.name: step for step in steps}
+
+    def waits_for(self, step: Step, producer: Step) -> bool:
+        seen, frontier = set(), set(step.depends)
+        while frontier and producer.name not in frontier:
+            seen |= frontier
+            frontier = {other for name in frontier for other in self._by_name[name].depends} - seen
+        return bool(frontier)
+
+
+@dataclass(frozen=True)
+class _Place:
+    """What the references in a field can see."""
+
+    consts: Mapping[str, str]
+    params: frozenset[str] = frozenset()  # Those that have a value in every run.
+    variables: ChainMap[str, None] = field(default_factory=ChainMap)
+    loading: bool = False
+    graph: _Graph | None = None
+    step: Step | None = None  # None with a graph: after all of its steps.
+    items: tuple[str, ...] = ()  # The names that `foreach` steps give.
+
+    def seeing(self, names: Iterable[str]) -> "_Place":
+        return replace(self, variables=self.variables.new_child(dict.fromkeys(names)))
+
+
+def notices_of(dag: Dag) -> Iterator[Notice]:
+    earlier: dict[str, str] = {}
+    for index, (name, text) in enumerate(dag.written_consts_):
+        yield from _inspect(f"consts[{index}].{name}", text, _Place(earlier, loading=True))
+        earlier[f"consts.{name}"] = text
+    declared = dag.params.declared if dag.params else ()
+    params = frozenset(each.name for each in declared if each.default is not None or each.required)
+    bare = _Place(dag.consts, params).seeing([*_PROVIDED, *(each.name for each in declared)])
+    place = bare.seeing(name for name, _ in dag.env)
+    for index, param in enumerate(declared):
+        if param.eval:
+            yield from _inspect(f"params[{index}].eval", param.eval, place)
+            place = replace(place, params=place.params | {param.name})
+    yield from _inspect_env("env", dag.env, replace(bare, params=place.params))
+    place = place.seeing(secret.name for secret in dag.secrets)
+    for name in _ROOT_FIELDS:
+        yield from _inspect(name, getattr(dag, name), place)
+    place = place.seeing(["PWD", "DAG_RUN_STEP_NAME", *(step.variable for step in dag.every_step())])
+    yield from _inspect_steps("steps", dag.steps, replace(place, graph=_Graph(dag.steps)))
+    for event, step in dag.handler_on or ():
+        if step:
+            yield from _inspect_step(f"handler_on.{event}", step, place)
+
+
+def _inspect_steps(path: str, steps: tuple[Step, ...], place: _Place) -> Iterator[Notice]:
+    for index, step in enumerate(steps):
+        yield from _inspect_step(f"{path}[{index}]", step, replace(place, step=step))
+
+
+def _inspect_step(path: str, step: Step, place: _Place) -> Iterator[Notice]:
+    yield from _inspect_env(f"{path}.env", step.env, place)
+    place = place.seeing(name for name, _ in step.env)
+    for name in _STEP_FIELDS:
+        value = step.run[0] if name == "run" and len(step.run) == 1 else getattr(step, name)
+        yield from _inspect(f"{path}.{name.rstrip('_')}", value, place)
+    if step.foreach:
+        yield from _inspect_foreach(f"{path}.foreach", step.foreach, place)
+
+
+def _inspect_foreach(path: str, rule: Foreach, place: _Place) -> Iterator[Notice]:
+    yield from _inspect(f"{path}.items", rule.items, place)
+    place = replace(place, items=(*place.items, "index", "key", rule.as_))
+    yield from _inspect(f"{path}.key", rule.key, place)
+    body = replace(place, graph=_Graph(rule.steps, place), step=None)
+    yield from _inspect_steps(f"{path}.steps", rule.steps, body)
+    yield from _inspect(f"{path}.collect", rule.collect, body)
+
+
+def _inspect_env(path: str, env: tuple[tuple[str, str], ...], place: _Place) -> Iterator[Notice]:
+    """An entry sees only those above it, and here plain `$NAME` is ours too."""
+    place = place.seeing(())
+    for index, (name, text) in enumerate(env):
+        yield from _inspect(f"{path}[{index}].{name}", text, place)
+        for match in _VARIABLE.finditer(text):
+            if (variable := match[1] or match[2]) and (verdict := _judge(f"env.{variable}", place)):
+                yield Notice(f"{path}[{index}].{name}", match[0], *verdict)
+        place.variables[name] = None
+
+
+def _inspect(path: str, value: Any, place: _Place) -> Iterator[Notice]:
+    if isinstance(value, str):
+        for reference in dict.fromkeys(references_in(value)):
+            if verdict := _judge(reference, place):
+                yield Notice(path, f"${{{_as_written(reference, value)}}}", *verdict)
+    elif isinstance(value, Node):
+        for name, item in value:
+            if name not in _LITERAL:
+                yield from _inspect(path if name in _IMPLICIT else f"{path}.{name}", item, place)
+    elif isinstance(value, dict):
+        for name, item in value.items():
+            yield from _inspect(f"{path}.{name}", item, place)
+    elif isinstance(value, list | tuple):
+        for index, item in enumerate(value):
+            yield from _inspect(f"{path}[{index}]", item, place)
+
+
+def _as_written(reference: str, text: str) -> str:
+    """`references_in` gives a context field's full name, even where the text has its short one."""
+    spellings = (reference, reference.removeprefix("context."), "run.started_at")
+    return next(each for each in spellings if f"${{{each}}}" in text)
+
+
+def _judge(reference: str, place: _Place) -> _Verdict:
+    namespace, _, name = reference.partition(".")
+    if namespace == "consts":
+        detail = f'no {"earlier " if place.loading else ""}const is named "{name}"'
+        return None if reference in place.consts else ("unknown_const_name", detail, True)
+    if place.loading:
+        return "namespace_unavailable", "a const can read only the consts above it", True
+    if namespace == "steps":
+        return _judge_output(name.partition(".")[0], name.rpartition(".")[2], place)
+    if namespace == "foreach" and name.partition(".")[0] not in place.items:
+        return "namespace_unavailable", "no foreach step around this field gives it", True
+    if namespace == "context" and name not in CONTEXT_FIELDS:
+        return (
+            "unknown_context_field",
+            f"the context has no such field{did_you_mean(name, CONTEXT_FIELDS)}",
+            True,
+        )
+    if namespace == "context":
+        return "namespace_unavailable", f"{reference} has a value only during a run", False
+    if namespace == "params" and not (name in place.params if name else place.params):
+        return "missing_param_value", f"{reference} has no value unless the caller passes one", False
+    if namespace == "env" and name not in place.variables:
+        return "unknown_env_binding", f"{reference} has no value unless the run's environment has one", False
+    return None
+
+
+def _judge_output(step_id: str, name: str, place: _Place) -> _Verdict:
+    if place.graph is None:
+        return "namespace_unavailable", "this field cannot read the outputs of steps", True
+    producer = place.graph.by_id.get(step_id)
+    if producer is None:
+        if place.graph.outer:
+            return _judge_output(step_id, name, place.graph.outer)
+        return "unknown_step_id", f'no step in reach has the id "{step_id}"', True
+    if producer is place.step:
+        return "self_reference", "a step cannot read its own output", True
+    if all(output.name != name for output in producer.outputs):
+        return "unknown_output_name", f'step "{step_id}" does not declare "{name}" under "outputs"', True
+    if place.step and not place.graph.waits_for(place.step, producer):
+        return "missing_dependency", f'step "{place.step.name}" does not depend on "{step_id}"', True
+    return None
