@@ -77,28 +77,34 @@ class Cron:
         return by_weekday or last or day.day in self.days
 
     @cached_property
-    def _times_of_day(self) -> list[int]:
-        return sorted((hour * 60 + minute) * MINUTE for hour in self.hours for minute in self.minutes)
+    def _times_of_day(self) -> tuple[int, ...]:
+        return tuple(sorted((hour * 60 + minute) * MINUTE for hour in self.hours for minute in self.minutes))
 
-    def _firings(self, day: date, zone: tzinfo) -> tuple[int, list[int]]:
+    def _firings(self, day: date, zone: tzinfo) -> tuple[int, tuple[int, ...]]:
         """A day's firings, as an origin and sorted offsets from it."""
-        midnight = datetime.combine(day, time(), zone)
-        origin = to_instant(midnight)
+        origin = to_instant(datetime.combine(day, time(), zone))
         if to_datetime(origin - DAY, zone).utcoffset() == to_datetime(origin + 2 * DAY, zone).utcoffset():
             return origin, self._times_of_day
-        walls = (midnight + timedelta(milliseconds=offset) for offset in self._times_of_day)
-        return 0, sorted({instant for wall in walls for instant in self._resolve(wall, zone)})
+        return 0, _near_change(self._times_of_day, day, zone, self.real_time)
 
-    def _resolve(self, wall: datetime, zone: tzinfo) -> tuple[int, ...]:
-        """The instants that stand for a wall time near a change of the clocks."""
-        first, second = to_instant(wall), to_instant(wall.replace(fold=1))
-        if first <= second:
-            return (first, second) if self.real_time else (first,)
-        if self.real_time:
-            return ()
-        before = to_datetime(second, zone).utcoffset()
-        minutes = range(second, first + 1, MINUTE)
-        return (next((at for at in minutes if to_datetime(at, zone).utcoffset() != before), first),)
+
+@lru_cache(maxsize=256)  # It takes milliseconds, and every DAG asks at every slot for several days.
+def _near_change(times_of_day: tuple[int, ...], day: date, zone: tzinfo, real_time: bool) -> tuple[int, ...]:
+    midnight = datetime.combine(day, time(), zone)
+    walls = (midnight + timedelta(milliseconds=offset) for offset in times_of_day)
+    return tuple(sorted({instant for wall in walls for instant in _resolve(wall, zone, real_time)}))
+
+
+def _resolve(wall: datetime, zone: tzinfo, real_time: bool) -> tuple[int, ...]:
+    """The instants that stand for a wall time near a change of the clocks."""
+    first, second = to_instant(wall), to_instant(wall.replace(fold=1))
+    if first <= second:
+        return (first, second) if real_time else (first,)
+    if real_time:
+        return ()
+    before = to_datetime(second, zone).utcoffset()
+    minutes = range(second, first + 1, MINUTE)
+    return (next((at for at in minutes if to_datetime(at, zone).utcoffset() != before), first),)
 
 
 @lru_cache(maxsize=1024)
@@ -123,17 +129,16 @@ def _from_fields(text: str, zone: tzinfo | None, words: list[str]) -> Cron:
             f"it has {len(words)} fields, not five (minute, hour, day of month, month, day of week)"
         )
     minute, hour, day, month, weekday = words
-    days = None if _is_star(day) else _expand(day, _DAY)
-    weekdays = None if _is_star(weekday) else _expand(weekday, _WEEKDAY)
-    months = _expand(month, _MONTH)
+    days, months, weekdays = _restriction(day, _DAY), _expand(month, _MONTH), _restriction(weekday, _WEEKDAY)
     if days and not weekdays and min(days) > max(calendar.monthrange(2000, each)[1] for each in months):
         raise ValueError("it can never fire, because no such month has such a day")
     minutes, hours = _expand(minute, _MINUTE), _expand(hour, _HOUR)
     return Cron(text, zone, minutes, hours, days, months, weekdays, real_time=hour[0] in "*?")
 
 
-def _is_star(word: str) -> bool:
-    return any(part in ("*", "?", "*/1", "?/1") for part in word.split(","))
+def _restriction(word: str, field: _Field) -> frozenset[int] | None:
+    values = _expand(word, field)
+    return None if any(part in ("*", "?", "*/1", "?/1") for part in word.split(",")) else values
 
 
 def _expand(word: str, field: _Field) -> frozenset[int]:

@@ -34,14 +34,18 @@ class Zombies:
                 self._stale[instance] = earlier[instance] + 1
             if owner is Owner.DEAD or self._stale[instance] >= self._patience:
                 how = "died" if owner is Owner.DEAD else "stopped sending heartbeats"
-                for attempt in self._store.write(partial(_bury, instance=instance, seen_at=seen_at, how=how)):
+                bury = partial(
+                    _bury, instance=instance, seen_at=None if owner is Owner.DEAD else seen_at, how=how
+                )
+                for attempt in self._store.write(bury):
                     logfmt.warning("Failed a zombie run", dag=attempt.dag, run_id=attempt.run_id, reason=how)
                 with suppress(OSError):
                     os.unlink(self._config.lock_file(instance))
 
 
-def _bury(tx: Tx, instance: str, seen_at: int, how: str) -> list[Attempt]:
-    if workers.last_heard(tx, local=True).get(instance) != seen_at:
+def _bury(tx: Tx, instance: str, seen_at: int | None, how: str) -> list[Attempt]:
+    """A heartbeat later than `seen_at` saves it, unless it is known to be dead."""
+    if seen_at is not None and workers.last_heard(tx, local=True).get(instance) != seen_at:
         return []
     # Its lock file is about to go, and with it the proof that a standby needs for a quick takeover.
     lease.withdraw(tx, instance)

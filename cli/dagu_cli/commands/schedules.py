@@ -70,8 +70,13 @@ def schedule_show(
     for entry in entries:
         print(f"\n{output.printable(entry['id'])}: {entry['description']}")
         success = entry["lastSuccessAt"] and f"{entry['lastSuccessAt']} ({entry['lastSuccessRunId']})"
+        ahead = (entry["watermark"] or "") > rfc3339(clock.now() + clock.MINUTE)
         fields = [
             ("Status", entry["status"]),
+            (
+                "Waiting",
+                f"the clock was set back; slots up to {entry['watermark']} are decided" if ahead else "",
+            ),
             ("Next", ", ".join(entry["next"])),
             ("Last fired", entry["lastFiredAt"]),
             ("Last success", success),

@@ -62,13 +62,16 @@ class Leadership:
 
     async def _lead(self, term: int) -> None:
         logfmt.info("Scheduler is active", term=term)
+        zombies, swept = Zombies(self._config, self._store, self._config.zombie_checks), asyncio.Event()
+        scheduler = Scheduler(self._installation, self.discovery, term)
+
+        async def schedule() -> float:
+            await swept.wait()  # Or a run that died with the last holder would make its DAG look busy.
+            return await scheduler.once()
+
         duties: list[tuple[str, Callable[[], Awaitable[float]], asyncio.Event | None]] = [
-            (
-                "zombies",
-                partial(self._find_zombies, Zombies(self._config, self._store, self._config.zombie_checks)),
-                None,
-            ),
-            ("scheduler", Scheduler(self._installation, self.discovery, term).once, self._schedule_changed),
+            ("zombies", partial(self._find_zombies, zombies, swept), None),
+            ("scheduler", schedule, self._schedule_changed),
             ("retries", partial(retries.once, self._store, term), self._retry_stored),
             ("housekeeping", partial(housekeeping.once, self._installation, term), None),
         ]
@@ -82,8 +85,11 @@ class Leadership:
             self.term = None if self.term == term else self.term
             logfmt.warning("Another scheduler took over; standing by")
 
-    async def _find_zombies(self, zombies: Zombies) -> float:
-        await asyncio.to_thread(zombies.repair)
+    async def _find_zombies(self, zombies: Zombies, swept: asyncio.Event) -> float:
+        try:
+            await asyncio.to_thread(zombies.repair)
+        finally:
+            swept.set()
         return self._config.zombie_interval / SECOND or float(clock.LONGEST)
 
     async def _tend_lease(self) -> float:

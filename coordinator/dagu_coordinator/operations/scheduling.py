@@ -13,7 +13,7 @@ from dagu_coordinator.installation import Installation
 from dagu_coordinator.schedule import planner, tick
 from dagu_coordinator.schedule.breaker import Breaker
 from dagu_coordinator.schedule.rules import RESTART, STOP, Rule, rules_of
-from dagu_coordinator.schedule.slots import Dispatch, EntryState, Hold, Skip
+from dagu_coordinator.schedule.slots import Dispatch, EntryState, Hold, Reason, Skip
 from dagu_coordinator.schedule.words import describe
 from dagu_coordinator.store import breakers, definitions, lease, schedules
 from dagu_coordinator.store.driver import Tx
@@ -115,6 +115,9 @@ def preview_catchup(installation: Installation, file: DagFile) -> list[Dispatch 
         actions = planner.plan(rules, facts, tx.now).actions
         decided = {action.slot: action for action in actions if isinstance(action, Dispatch | Hold | Skip)}
         every = {**{slot: Hold(slot) for slot in facts.backlog}, **decided}
+        for slot, action in every.items():
+            if isinstance(action, Hold) and (slot.entry, slot.at) in facts.ran:
+                every[slot] = Skip(slot, Reason.ALREADY_EXISTS, slot.at)
         return [every[slot] for slot in sorted(every) if slot.entry not in (STOP, RESTART)]
 
     return installation.store.read(read)

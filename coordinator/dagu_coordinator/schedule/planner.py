@@ -11,9 +11,11 @@ from bisect import bisect_left, bisect_right
 from collections import deque
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import groupby
 from typing import NamedTuple
 
 from dagu_common.clock import MINUTE
+from dagu_common.workflow.schedule import DEFAULT_COMMAND
 from dagu_coordinator.schedule.breaker import Breaker
 from dagu_coordinator.schedule.rules import BACKLOG_LIMIT, RESTART, STOP, Overlap, Rule
 from dagu_coordinator.schedule.slots import Action, Dispatch, EntryState, Hold, Reason, Skip, Slot, Stop
@@ -76,6 +78,8 @@ class _Planner:
         arrivals: list[tuple[Slot, int]] = []
         for rule in self._rules.values():
             self._plan.entries[rule.key] = self._reconcile(rule)
+            if not self._backlogs[rule.key] and self._plan.entries[rule.key].offer_at is not None:
+                self._update(rule, offer_at=None)  # The slot that it was for has been dropped.
             arrivals += self._advance(rule)
         self._offer_backlogs()
         for slot, previous in sorted(arrivals, key=lambda arrival: arrival[0].at):
@@ -130,52 +134,61 @@ class _Planner:
 
     def _recover(self, rule: Rule, state: EntryState, due: Sequence[int]) -> int:
         """Deal with overdue slots. Returns the index from which they still count as live."""
-        start = bisect_right(due, self._facts.forgo_until)
+        in_time = rule.entry.once or self._now - rule.fire_time(due[-1], state.first_seen_at) < GRACE
+        start = len(due) - in_time
+        if rule.window:
+            start = min(start, bisect_left(due, self._now - rule.window))
+        start = max(start, bisect_right(due, self._facts.forgo_until))
+        self._skip_stretch(rule, due[:start], Reason.MISSED)
         if not rule.window:
-            in_time = rule.entry.once or self._now - rule.fire_time(due[-1], state.first_seen_at) < GRACE
-            live = max(start, len(due) - in_time)
-            self._skip_stretch(rule, due[:live], Reason.MISSED)
-            return live
-        start, first, room = (
-            max(start, bisect_left(due, self._now - rule.window)),
-            len(due),
-            rule.replay_limit,
-        )
+            return start
+        self._replay(rule, state, due, start)
+        return len(due)
+
+    def _replay(self, rule: Rule, state: EntryState, due: Sequence[int], start: int) -> None:
+        """Put the newest of the slots from `start` on in the backlog, as many as the rule allows."""
+        first, room = len(due), rule.replay_limit
         while first > start and room:
             first -= 1
             room -= not rule.exclusion(due[first])
-        self._skip_stretch(rule, due[:start], Reason.MISSED)
-        self._skip_stretch(
-            rule, due[start:first], Reason.SUPERSEDED if rule.replay_limit == 1 else Reason.MISSED
-        )
+        over_limit = Reason.SUPERSEDED if rule.replay_limit == 1 else Reason.MISSED
+        self._skip_stretch(rule, due[start:first], over_limit)
+
+        def objection(index: int) -> Reason | None:
+            return self._objection(rule, due[index], due[index - 1] if index else state.watermark)
+
         held = 0
-        for index in range(first, len(due)):
-            slot = Slot(due[index], rule.key)
-            if reason := self._objection(rule, slot, due[index - 1] if index else state.watermark):
-                self._skip(slot, reason)
-            else:
-                self._hold(rule, slot._replace(catchup=True))
-                held += 1
+        for reason, indexes in groupby(range(first, len(due)), objection):
+            times = [due[index] for index in indexes]
+            if reason:
+                self._skip_stretch(rule, times, reason)
+                continue
+            for at in times:
+                self._hold(rule, Slot(at, rule.key, catchup=True))
+            held += len(times)
         if held:
             self._plan.replays.append(Replay(rule, max(state.watermark, self._now - rule.window), held))
-        return len(due)
 
-    def _objection(self, rule: Rule, slot: Slot, previous: int) -> Reason | None:
+    def _objection(self, rule: Rule, at: int, previous: int) -> Reason | None:
         """What speaks against a slot whatever else is going on."""
-        if rule.skip_if_successful:
-            until = rule.fire_time(slot.at, self._plan.entries[rule.key].first_seen_at)
-            for success in self._facts.successes:
-                if previous < success.finished_at <= until and success[1:] != (rule.key, previous):
-                    return rule.exclusion(slot.at) or Reason.ALREADY_SUCCEEDED
-        return rule.exclusion(slot.at)
+        if (excluded := rule.exclusion(at)) or not rule.skip_if_successful:
+            return excluded
+        # From one firing to the next, so that with jitter too a success counts against one slot only.
+        seen = self._plan.entries[rule.key].first_seen_at
+        since, until = rule.fire_time(previous, seen) if previous > seen else seen, rule.fire_time(at, seen)
+        for success in self._facts.successes:
+            if since < success.finished_at <= until and success[1:] != (rule.key, previous):
+                return Reason.ALREADY_SUCCEEDED
+        return None
 
     def _arrive(self, rule: Rule, slot: Slot, previous: int) -> None:
         """Decide a live slot."""
-        if reason := self._objection(rule, slot, previous):
+        if reason := self._objection(rule, slot.at, previous):
             self._skip(slot, reason)
         elif rule.key == STOP:
             self._plan.actions += [Stop("stopped by its stop schedule"), Dispatch(slot, "")]
             self._update(rule, last_fired_at=self._now)
+            self._call_off_restart()
         elif rule.key == RESTART:
             self._plan.actions.append(Stop("stopped by its restart schedule"))
             self._hold(rule, slot)
@@ -187,6 +200,12 @@ class _Planner:
             self._skip(slot, Reason.GUARD_BLOCKED)
         else:
             self._hold(rule, slot)
+
+    def _call_off_restart(self) -> None:
+        """Left waiting, it would start the DAG again after its stop, or as soon as the new run ended."""
+        if waiting := self._backlogs.get(RESTART):
+            self._skip(waiting.pop(), Reason.SUPERSEDED)
+            self._update(self._rules[RESTART], offer_at=None)
 
     def _hold(self, rule: Rule, slot: Slot) -> None:
         backlog = self._backlogs[rule.key]
@@ -200,8 +219,8 @@ class _Planner:
         moving = [backlog for backlog in self._backlogs.values() if backlog]
         while moving:
             backlog = min(moving, key=lambda each: each[0].at)
-            if not self._offer(self._rules[backlog[0].entry], backlog) or not backlog:
-                moving = [each for each in moving if each is not backlog]
+            moved = self._offer(self._rules[backlog[0].entry], backlog)
+            moving = [each for each in moving if each and (moved or each is not backlog)]
 
     def _offer(self, rule: Rule, backlog: deque[Slot]) -> bool:
         offer_at, slot = self._plan.entries[rule.key].offer_at, backlog[0]
@@ -237,6 +256,8 @@ class _Planner:
         self._plan.actions.append(Dispatch(slot, run_id))
         self._unsaved.discard(slot)
         self._busy.add(rule.entry.command)
+        if rule.entry.command == DEFAULT_COMMAND:
+            self._call_off_restart()
         return self._update(rule, last_fired_at=self._now)
 
     def _skip(self, slot: Slot, reason: Reason) -> None:

@@ -39,7 +39,7 @@ _MEANINGS = {
     Reason.INVALID_RUN: "no run could be created",
     Reason.MISSED: "no scheduler was running or the DAG was paused, and catch-up did not cover it",
     Reason.OUTSIDE_WINDOW: "the time is outside only_between",
-    Reason.SUPERSEDED: "newer slots took its place in the backlog",
+    Reason.SUPERSEDED: "another slot took its place while it waited",
 }
 
 

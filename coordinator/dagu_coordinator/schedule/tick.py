@@ -93,9 +93,14 @@ def _busy_commands(tx: Tx, dag: str) -> set[str]:
 
 
 def _successes(tx: Tx, dag: str) -> list[Success]:
-    recent = records.select(tx, "r.dag = ? AND a.latest = 1 ORDER BY r.id DESC LIMIT 100", dag, by_run=True)
-    counted = (each for each in recent if each.state.successful and each.priority != Priority.BACKFILL)
-    return [Success(each.finished_at or 0, each.entry, each.scheduled_at) for each in counted]
+    recent = tx.rows(
+        """SELECT a.state, a.priority, a.finished_at, r.entry, r.scheduled_at FROM runs r CROSS JOIN attempts a
+           WHERE a.run = r.id AND r.dag = ? AND a.latest = 1 ORDER BY r.id DESC LIMIT 100""",
+        dag,
+    )
+    return [
+        Success._make(row[2:]) for row in recent if State(row[0]).successful and row[1] != Priority.BACKFILL
+    ]
 
 
 def _decide(tx: Tx, row: DagRow, held: Lease, loader: Loader, zone: tzinfo, result: Tick) -> None:
@@ -159,15 +164,17 @@ def _stop(tx: Tx, dag: str, action: Stop) -> None:
 
 def _track_progress(tx: Tx, result: Tick) -> None:
     before = schedules.progress(tx)
-    if not before and not result.replays:
-        return
-    progress = before or Progress(tx.now)
     catchup = [decision for _, decision in result.decisions if decision.slot.catchup]
-    progress = progress._replace(
-        total=progress.total + sum(replay.slots for replay in result.replays),
-        dispatched=progress.dispatched + sum(isinstance(each, Dispatch) for each in catchup),
-        skipped=progress.skipped + sum(isinstance(each, Skip) for each in catchup),
-    )
+    if not before and not catchup:
+        return
+    started_at, total, dispatched, skipped = before or Progress(tx.now)
+    dispatched += sum(isinstance(each, Dispatch) for each in catchup)
+    skipped += sum(isinstance(each, Skip) for each in catchup)
+    # A DAG that is resumed brings back a backlog that no replay announces.
+    total += sum(replay.slots for replay in result.replays) if before else 0
+    if total < dispatched + skipped or not before:
+        total = dispatched + skipped + schedules.catchup_backlog(tx)
+    progress = Progress(started_at, total, dispatched, skipped)
     more_due = (wake_at := schedules.next_wake(tx)) is not None and wake_at <= tx.now
     if not more_due and not schedules.is_catching_up(tx):
         result.completed = progress

@@ -20,7 +20,7 @@ class Timetable:
     @property
     def timing(self) -> str:
         times = sorted(str(each.cron or (each.every, each.at, each.after)) for each in self.entries)
-        return f"{'; '.join(times)} in {self.zone}"
+        return times[0] if self.entries[0].once else f"{'; '.join(times)} in {self.zone}"
 
     def after(self, instant: int, first_seen_at: int) -> Iterator[int]:
         entry, origin = self.entries[0], first_seen_at // SECOND * SECOND

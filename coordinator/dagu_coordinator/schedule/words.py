@@ -59,7 +59,8 @@ def _timing(entry: Entry) -> str:
 
 def _times(cron: Cron) -> str:
     minutes, hours = sorted(cron.minutes), sorted(cron.hours)
-    if len(minutes) * len(hours) <= 4:
+    scattered = not _step(hours, 24) and any(first == last for first, last in _spans(hours))
+    if len(minutes) * len(hours) <= 4 or (len(minutes) == 1 and scattered):
         return f"at {_joined([f'{hour:02}:{minute:02}' for hour in hours for minute in minutes])}"
     if minute_step := _step(minutes, 60):
         text = "every minute" if minute_step == 1 else f"every {minute_step} minutes"

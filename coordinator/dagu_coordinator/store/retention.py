@@ -44,17 +44,16 @@ def expired(tx: Tx, dag: str, keep: Keep, limit: int) -> list[int]:
     """Finished runs that `keep` no longer covers, oldest first. Children go with their root."""
     roots = "FROM runs r WHERE r.dag = ? AND r.root IS NULL"
     if keep.runs:
-        newest = tx.value(f"SELECT r.id {roots} ORDER BY r.id DESC LIMIT 1 OFFSET ?", dag, keep.runs)
-        return tx.column(
-            f"SELECT r.id {roots} AND r.id <= ? AND NOT {_ACTIVE} ORDER BY r.id LIMIT ?",
-            dag,
-            newest or 0,
-            limit,
-        )
+        # Only finished runs count, or a long queue would push out every result as it came.
+        finished = f"SELECT r.id {roots} AND NOT {_ACTIVE}"
+        newest = tx.value(f"{finished} ORDER BY r.id DESC LIMIT 1 OFFSET ?", dag, keep.runs)
+        return tx.column(f"{finished} AND r.id <= ? ORDER BY r.id LIMIT ?", dag, newest or 0, limit)
     if keep.days < 0:
         return []
     cutoff = tx.now - keep.days * DAY
-    fresh = tx.value(f"SELECT r.id {roots} AND r.created_at + 0 > ? ORDER BY r.id LIMIT 1", dag, cutoff)
+    # Where the search may stop. It is looked for only so far, or each batch would walk all that is left.
+    oldest = f"SELECT r.id, r.created_at {roots} ORDER BY r.id LIMIT ?"
+    fresh = tx.value(f"SELECT min(id) FROM ({oldest}) o WHERE created_at > ?", dag, limit + BATCH, cutoff)
     recent = "EXISTS (SELECT 1 FROM attempts WHERE run = r.id AND finished_at > ?)"
     sql = f"SELECT r.id {roots} AND r.id < ? AND NOT {_ACTIVE} AND NOT {recent} ORDER BY r.id LIMIT ?"
     return tx.column(sql, dag, fresh or 2**62, cutoff, limit)

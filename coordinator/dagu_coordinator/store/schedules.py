@@ -8,6 +8,8 @@ from dagu_coordinator.store import definitions
 from dagu_coordinator.store.driver import Topic, Tx
 
 FIRING = "suspended = 0 AND error = '' AND gone_at IS NULL AND definition IS NOT NULL"
+_CATCHING_UP = f"""FROM slots s WHERE outcome = 'pending' AND catchup = 1
+                   AND EXISTS (SELECT 1 FROM dags WHERE name = s.dag AND {FIRING})"""
 
 
 class DagRow(NamedTuple):
@@ -130,40 +132,25 @@ def record(tx: Tx, dag: str, decisions: Iterable[Dispatch | Hold | Skip], pendin
         slot = decision.slot
         if slot in was_pending:
             tx.run("DELETE FROM slots WHERE dag = ? AND entry = ? AND first_at = ?", dag, slot.entry, slot.at)
-        match decision:
-            case Dispatch():
-                row = SlotRow(
-                    slot.entry,
-                    slot.at,
-                    slot.at,
-                    1,
-                    Outcome.DISPATCHED.value,
-                    slot.catchup,
-                    "",
-                    "",
-                    decision.run_id,
-                )
-            case Hold():
-                row = SlotRow(
-                    slot.entry, slot.at, slot.at, 1, Outcome.PENDING.value, slot.catchup, "", "", ""
-                )
-            case Skip(_, reason, last_at, count, detail):
-                row = SlotRow(
-                    slot.entry,
-                    slot.at,
-                    last_at,
-                    count,
-                    Outcome.SKIPPED.value,
-                    slot.catchup,
-                    reason.value,
-                    detail,
-                    "",
-                )
-                _count_skips(tx, row)
-                if _join_previous(tx, dag, row):
-                    continue
+        row = _slot_row(decision)
+        if isinstance(decision, Skip):
+            _count_skips(tx, row)
+            if _join_previous(tx, dag, row):
+                continue
         # An entry that was removed and added again may meet a slot of its former self.
         tx.insert("slots", {"dag": dag, **row._asdict()}, "ON CONFLICT DO NOTHING")
+
+
+def _slot_row(decision: Dispatch | Hold | Skip) -> SlotRow:
+    at, entry, catchup = decision.slot
+    row = SlotRow(entry, at, at, 1, Outcome.PENDING.value, catchup, "", "", "")
+    match decision:
+        case Dispatch(_, run_id):
+            return row._replace(outcome=Outcome.DISPATCHED.value, run_id=run_id)
+        case Skip(_, reason, last_at, slots, detail):
+            skipped = row._replace(outcome=Outcome.SKIPPED.value, reason=reason.value, detail=detail)
+            return skipped._replace(last_at=last_at, slots=slots)
+    return row
 
 
 def _count_skips(tx: Tx, row: SlotRow) -> None:
@@ -204,6 +191,8 @@ def save_progress(tx: Tx, value: Progress | None) -> None:
 
 
 def is_catching_up(tx: Tx) -> bool:
-    sql = f"""SELECT 1 FROM slots s WHERE outcome = 'pending' AND catchup = 1
-              AND EXISTS (SELECT 1 FROM dags WHERE name = s.dag AND {FIRING}) LIMIT 1"""
-    return bool(tx.value(sql))
+    return bool(tx.value(f"SELECT 1 {_CATCHING_UP} LIMIT 1"))
+
+
+def catchup_backlog(tx: Tx) -> int:
+    return int(tx.value(f"SELECT count(*) {_CATCHING_UP}"))

@@ -1,0 +1,29 @@
+import pytest
+
+from tests.support.virtual import World
+from tests.support.wall_clock import at
+
+
+@pytest.fixture
+def make_world(tmp_path, request):
+    """Makes stores on a virtual clock, which starts at 09:05 UTC on a Thursday unless it is given."""
+    made = []
+
+    def make(store="sqlite", now=None, **options):
+        url = request.getfixturevalue("postgres").new_database() if store == "postgres" else None
+        made.append(World(tmp_path / f"world-{len(made)}", now or at("2026-03-12 09:05"), url, **options))
+        return made[-1]
+
+    yield make
+    for each in made:
+        each.close()
+
+
+@pytest.fixture
+def world(make_world):
+    return make_world()
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def any_world(make_world, request):
+    return make_world(request.param)
