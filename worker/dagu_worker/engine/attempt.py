@@ -43,6 +43,7 @@ class Attempt:
         self._no_handlers = False
         self._halted = False
         self._work_dir = ""
+        self._wrote_run_log = False
         self._log_file = host.spool.new_path("run.log")
 
     def stop(self, reason: str, *, fenced: bool = False, failed: bool = False) -> None:
@@ -116,7 +117,7 @@ class Attempt:
             return usable_directory(
                 run_directory(self._host.config.work_dir, self._run.dag.name, self._task.run_id)
             )
-        return usable_directory(self._host.spool.new_path("work"))
+        return self._host.spool.new_directory()
 
     async def _stoppable(self, work: Awaitable[Outcome]) -> Outcome:
         task = self._cancellable = asyncio.current_task()
@@ -152,7 +153,7 @@ class Attempt:
         if self._task.handlers_only:
             self._flow.restore_outputs()
             return pb.FAILED, ""
-        if run.mentions_log_files:
+        if run.mentions_own_files:
             self._write_run_log()
         if run.dag.delay_sec:
             self._delivery.changed()
@@ -198,12 +199,16 @@ class Attempt:
         return pb.SUCCEEDED, ""
 
     def _write_run_log(self) -> None:
+        self._wrote_run_log = True
         with suppress(OSError), open(self._log_file, "w", encoding="utf-8") as file:
             file.write(run_log(self._status))
 
     async def _clean_up(self, *, keep: bool) -> None:
-        remove_file(self._log_file)
-        if self._work_dir:
+        if self._wrote_run_log:
+            remove_file(self._log_file)
+        if self._work_dir and not self._host.local:
+            self._host.spool.discard(self._work_dir)
+        elif self._work_dir:  # Now, because a retry uses the same path.
             try:
                 os.rmdir(self._work_dir)
             except OSError:

@@ -2,11 +2,12 @@
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.references import to_json
-from dagu_common.workflow.fields import Node
+from dagu_common.workflow.fields import Node, parse
 from dagu_common.workflow.step import Step
 from dagu_worker.engine.outputs import Output
 from dagu_worker.engine.place import Place
@@ -44,6 +45,10 @@ class Action(Generic[OptionsT]):
     options: type[OptionsT]
     run: Callable[[StepContext, OptionsT], Awaitable[None]]
     unexpanded: tuple[str, ...] = ()
+
+    @cached_property
+    def defaults(self) -> OptionsT:
+        return parse(self.options, {})
 
 
 class NoOptions(Node):

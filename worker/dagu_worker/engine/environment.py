@@ -7,16 +7,17 @@ is first read without running anything, and again once the other two are known.
 
 import io
 import os
-import shlex
+import re
 import signal
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 
 from dagu_common.clock import rfc3339
 from dagu_common.errors import explain
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.references import Scope, to_json
+from dagu_common.references import MAX_EXPANDED, Scope, to_json
 from dagu_common.text import from_bytes, read_text
 from dagu_common.workflow.dag import Dag, Secret
 from dagu_worker.engine.failure import StepError
@@ -63,17 +64,17 @@ class Environment:
         self._params = {
             name: task.params[name] for name in (*declared, *sorted(task.params)) if name in task.params
         }
+        # Where parameters are declared, `${params.name}` reaches no others.
+        self._addressable = declared if dag.params and dag.params.json_schema is None else []
         self.computed: dict[str, str] = {}  # Parameters that `eval` gave.
         self._set_params({})
-        own = os.path.dirname(task.definition.path) if dag.classic_ and not task.root_run_id else ""
+        self._dag_dir = task.definition.path.rpartition("/")[0] or "/"
+        own = self._dag_dir if dag.classic_ and not task.root_run_id else ""
         self._default_dir = own if own and os.path.isdir(own) else context["context.paths.work_dir"]
-        shell = Shell(
-            tuple(shlex.split(host.config.default_shell)) or (host.environ.get("SHELL") or "sh",), True
-        )
         scope = Scope(self._variables({}, {}), self._named, quotes_protect=not dag.classic_)
         # Usable as it stands, so that handlers can run even if `build` fails.
         self.place = Place(
-            host, scope, self._default_dir, shell, Stopping(signal.SIGTERM, grace), dag.classic_
+            host, scope, self._default_dir, host.shell, Stopping(signal.SIGTERM, grace), dag.classic_
         )
 
     async def build(self, secrets: Secrets) -> None:
@@ -83,8 +84,14 @@ class Environment:
         dotenv = self._read_dotenv(env)
         self._settle(env, dotenv)
         if dag.env or dag.params:
-            await self._compute_params({**env, **dotenv})
-            env = await self._read_env(dotenv, run_commands=True)
+            try:
+                await self._compute_params({**env, **dotenv})
+                env = await self._read_env(dotenv, run_commands=True)
+            except StepError:
+                for secret in dag.secrets:  # The error may quote one, read from where it comes from.
+                    with suppress(StepError):
+                        secrets.add(secret.name, self._read_secret(secret))
+                raise
             self._settle(env, dotenv)
         if dag.secrets:
             values = {secret.name: self._read_secret(secret) for secret in dag.secrets}
@@ -96,8 +103,12 @@ class Environment:
 
     def _set_params(self, values: Mapping[str, str]) -> None:
         self._params |= values
-        self._named |= {f"params.{name}": value for name, value in self._params.items()}
         if self._params:
+            self._named |= {
+                f"params.{name}": self._params[name]
+                for name in self._addressable or self._params
+                if name in self._params and not name.isdecimal()
+            }
             self._named["params"] = to_json(self._params)
 
     def _variables(self, env: Mapping[str, str], dotenv: Mapping[str, str]) -> dict[str, str]:
@@ -119,7 +130,7 @@ class Environment:
 
     def _working_dir(self, scope: Scope) -> str:
         path = os.path.expanduser(scope.expand(self._dag.working_dir))
-        return os.path.normpath(os.path.join(os.path.dirname(self._task.definition.path), path))
+        return os.path.normpath(os.path.join(self._dag_dir, path))
 
     def _with_host(self, variables: Mapping[str, str]) -> Place:
         """`env`, `eval` and dotenv paths may read the whole environment of this process."""
@@ -136,15 +147,22 @@ class Environment:
 
     def _search(self, path: str) -> Iterator[str]:
         """The existing files that a path may mean: in the working directory, then beside the DAG."""
-        bases = dict.fromkeys((self.place.cwd, os.path.dirname(self._task.definition.path)))
-        return filter(os.path.isfile, (os.path.join(base, os.path.expanduser(path)) for base in bases))
+        path = os.path.expanduser(path)
+        candidates = (
+            [path] if path.startswith("/") else [f"{base}/{path}" for base in (self.place.cwd, self._dag_dir)]
+        )
+        return (
+            each
+            for each in candidates
+            if "\0" not in each and os.access(each, os.F_OK) and os.path.isfile(each)
+        )
 
     def _read_dotenv(self, env: Mapping[str, str]) -> dict[str, str]:
         values: dict[str, str] = {}
         for name in dict.fromkeys((".env", *self._dag.dotenv) if self._dag.dotenv else ()):
             path = self._with_host(self._variables(env, values)).scope.expand(name) if "$" in name else name
             if found := next(self._search(path), None):
-                values |= _parse_dotenv(found)
+                values |= _parse_dotenv(found, self._with_host(self._variables(env, values)).scope.variables)
         return values
 
     async def _compute_params(self, env: Mapping[str, str]) -> None:
@@ -202,19 +220,27 @@ def usable_directory(path: str) -> str:
 
 def check_size(variables: Mapping[str, str]) -> None:
     """Values that refer to one another can double with each line."""
-    if sum(map(len, variables.values())) > 16 << 20:
+    if sum(map(len, variables.values())) > MAX_EXPANDED:
         raise StepError("the variables are larger than the limit of 16 MiB")
 
 
-def _parse_dotenv(path: str) -> dict[str, str]:
-    from dotenv import dotenv_values
+def _parse_dotenv(path: str, known: Mapping[str, str]) -> dict[str, str]:
+    """The library's own expansion would also change a password in single quotes."""
     from dotenv.parser import parse_stream
+    from dotenv.variables import parse_variables
 
-    text = read_text(path, _MAX_FILE_BYTES)
-    for binding in parse_stream(io.StringIO(text)):
-        if binding.error or (binding.key and "=" in binding.key):
-            blank = len(binding.original.string) - len(binding.original.string.lstrip("\n"))
-            raise StepError(f"{path}:{binding.original.line + blank}: expected NAME=value")
-    return {
-        name: value for name, value in dotenv_values(stream=io.StringIO(text)).items() if value is not None
-    }
+    values: dict[str, str] = {}
+    visible, size = ChainMap(values, dict(known)), 0
+    for name, value, original, error in parse_stream(io.StringIO(read_text(path, _MAX_FILE_BYTES))):
+        if error or (name and not re.fullmatch(r"[\w.-]+", name)):
+            blank = original.string.removesuffix(original.string.lstrip()).count("\n")
+            raise StepError(f"{path}:{original.line + blank}: expected NAME=value")
+        if name is None or value is None:
+            continue
+        if "${" in value and not original.string.partition("=")[2].lstrip().startswith("'"):
+            parts = [atom.resolve(visible) for atom in parse_variables(value)]
+            if (size := size + sum(map(len, parts))) > MAX_EXPANDED:
+                raise StepError(f"{path}: the variables are larger than the limit of 16 MiB")
+            value = "".join(parts)
+        values[name] = value
+    return values

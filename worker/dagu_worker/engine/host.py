@@ -2,6 +2,8 @@
 
 import os
 import resource
+import shlex
+import shutil
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
@@ -9,6 +11,8 @@ from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
 from dagu_common.config import Config
 from dagu_common.workflow.loader import Loader
 from dagu_worker.engine.guard import Guard
+from dagu_worker.engine.readers import Readers
+from dagu_worker.engine.shell import Shell
 from dagu_worker.link.spool import Spool
 
 if TYPE_CHECKING:
@@ -61,15 +65,23 @@ class Host:
             _INHERITED.union(config.env_passthrough),
             _INHERITED_PREFIXES + config.env_passthrough_prefixes,
         )
-        self.inherited = {
+        # What `exec` arguments and the `eval` of a condition may fall back on.
+        self.readable = {
             name: value
             for name, value in self.environ.items()
-            if (name in names or name.startswith(prefixes))
-            and not name.startswith(_CREDENTIALS + _ANOTHER_RUNS)
+            if not name.startswith(_CREDENTIALS + _ANOTHER_RUNS)
+        }
+        self.inherited = {
+            name: value for name, value in self.readable.items() if name in names or name.startswith(prefixes)
         }
         _allow_many_files()
         self.spool = Spool(config.max_log_size, config.max_spool_size)
         self.guard = Guard(self.spool.directory)
+        self.readers = Readers()
+        self.empty_input = os.open(os.devnull, os.O_RDONLY)
+        program, *options = shlex.split(config.default_shell) or [self.environ.get("SHELL") or "sh"]
+        # Found once, since searching PATH is a good part of what a short step costs.
+        self.shell = Shell((shutil.which(program) or program, *options), fail_fast=True)
         self._shared: dict[Callable[[Config], Any], Any] = {}
 
     def shared(self, make: Callable[[Config], C]) -> C:
@@ -85,6 +97,8 @@ class Host:
     async def __aexit__(self, *_: object) -> None:
         for made in self._shared.values():
             await made.close()
+        self.readers.close()
+        os.close(self.empty_input)
         self.guard.close()
         self.spool.close()
 

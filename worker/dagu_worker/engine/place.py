@@ -44,6 +44,13 @@ class Place:
     def seeing(self, variables: Mapping[str, str]) -> "Place":
         return replace(self, scope=replace(self.scope, variables=variables))
 
+    def seeing_host(self) -> "Place":
+        return self.seeing({**self.host.readable, **self.scope.variables})
+
+    def lenient(self) -> "Place":
+        """Without `-e`, for a command that is asked a question, such as `test -f x; echo $?`."""
+        return replace(self, shell=replace(self.shell, fail_fast=False))
+
     def path(self, text: str) -> str:
         """A path as the workflow wrote it, made absolute."""
         return os.path.join(self.cwd, os.path.expanduser(self.scope.expand(text)))
@@ -53,11 +60,11 @@ class Place:
 
     async def run(self, text: str, stdout: Writer, stderr: Writer | None, *, script: bool = False) -> int:
         """Run the author's shell text, with its references resolved."""
-        own = shebang(text) if script and self.shell.fail_fast else None
+        own = self._interpreter(text) if script and self.shell.fail_fast else None
         shell = own or self.shell
         variables: Mapping[str, str] = self.scope.variables
         if "$" in text and shell.is_posix:
-            text, values = hand_over(self.scope.pieces(text, variables=False))
+            text, values = hand_over(self._pieces(text))
             variables = {**variables, **values}
         elif "$" in text:
             text = paste_inert(self._foreign_pieces(text), shell.name)
@@ -65,13 +72,13 @@ class Place:
         arguments = [variables[str(n)] for n in range(1, 100) if str(n) in env] if "1" in env else []
         with ExitStack() as files:
             for name in oversized if shell.is_posix else ():
-                if re.search(rf"\$\{{?#?{re.escape(name)}\b", text):
+                if name.isidentifier() and re.search(rf"\$\{{?#?{re.escape(name)}\b", text):
                     path = shlex.quote(
                         self._temporary(variables[name].replace("\0", "") + ".", "value", files)
                     )
                     text = f"{name}=$(cat {path}); {name}=${{{name}%.}}; {text}"
             if script or len(text) * 4 > _STRING_BYTES:
-                path = self._temporary(text, "ps1" if shell.name == "pwsh" else "script", files)
+                path = self._temporary(*shell.script_file(text), files)
                 argv = [*own.words, path, *arguments] if own else shell.script_line(path, arguments)
             else:
                 argv = shell.command_line(text, arguments)
@@ -104,7 +111,7 @@ class Place:
 
         try:
             async with asyncio.timeout(_SUBSTITUTION_SECONDS):
-                check_exit(await self.run(command, into(stdout), into(stderr)))
+                check_exit(await self.lenient().run(command, into(stdout), into(stderr)))
             if len(stdout) > _SUBSTITUTION_BYTES:
                 raise StepError("its output is larger than 8 MiB")
         except (StepError, TimeoutError) as error:
@@ -113,9 +120,23 @@ class Place:
             raise StepError(f"the command `{shorten(command, 100)}` failed: {reason}{last_words}") from None
         return from_bytes(bytes(stdout)).strip()
 
+    def _pieces(self, text: str) -> Iterable[str | Value]:
+        """A constant is the author's own text, and so may be code."""
+        for piece in self.scope.pieces(text, variables=False):
+            yield piece.text if isinstance(piece, Value) and piece.written.startswith("${consts.") else piece
+
+    def _interpreter(self, script: str) -> Shell | None:
+        """The `#!` line is split before values go in, so that a value stays one word."""
+        pieces = list(self._pieces(script.partition("\n")[0]))
+        own = shebang("".join(piece if isinstance(piece, str) else "\0" for piece in pieces))
+        values = (piece.text for piece in pieces if isinstance(piece, Value))
+        return own and replace(
+            own, words=tuple(re.sub("\0", lambda _: next(values, ""), word) for word in own.words)
+        )
+
     def _foreign_pieces(self, text: str) -> Iterable[str | Value]:
         """Classic files expect `${NAME}` to be filled in for interpreters that have no such syntax."""
-        for piece in self.scope.pieces(text, variables=False):
+        for piece in self._pieces(text):
             if isinstance(piece, Value) or not self.classic:
                 yield piece
                 continue
@@ -138,7 +159,7 @@ class Place:
     async def _spawn(
         self, argv: Sequence[str], env: dict[str, str], stdout: Writer, stderr: Writer | None
     ) -> int:
-        return await run_process(argv, env, self.cwd, stdout, stderr, self.host.guard, self.stopping)
+        return await run_process(argv, env, self.cwd, stdout, stderr, self.host, self.stopping)
 
 
 def remove_file(path: str) -> None:

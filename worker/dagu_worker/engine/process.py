@@ -15,8 +15,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from dagu_common.errors import explain
-from dagu_worker.engine.failure import StepError
-from dagu_worker.engine.guard import Guard
+from dagu_worker.engine.failure import StartError
+from dagu_worker.engine.host import Host
+from dagu_worker.engine.readers import Readers
 
 Writer = Callable[[bytes], None]
 _READ_BYTES = 1 << 20
@@ -36,18 +37,18 @@ async def run_process(
     cwd: str,
     stdout: Writer,
     stderr: Writer | None,
-    guard: Guard,
+    host: Host,
     stopping: Stopping,
 ) -> int:
     """The exit status, negative for a signal. Without `stderr`, both streams share one pipe."""
-    loop = asyncio.get_running_loop()
+    guard, readers = host.guard, host.readers
     pipes: list[_Pipe] = []
     try:
-        pipes.extend(_Pipe(loop, writer) for writer in (stdout, stderr) if writer)
+        pipes.extend(_Pipe(readers, writer) for writer in (stdout, stderr) if writer)
         # These arguments keep Popen on vfork, which is safe beside gRPC's threads; a real fork is not.
         process = subprocess.Popen(
             argv,
-            stdin=subprocess.DEVNULL,
+            stdin=host.empty_input,
             stdout=pipes[0].write_end,
             stderr=pipes[-1].write_end,
             cwd=cwd,
@@ -57,11 +58,11 @@ async def run_process(
         guard.watch(process.pid)
     except (OSError, ValueError) as error:
         reason = explain(error) if isinstance(error, OSError) else str(error)
-        raise StepError(f"cannot start {argv[0]}: {reason.removeprefix(f'{argv[0]}: ')}") from None
+        raise StartError(f"cannot start {argv[0]}: {reason.removeprefix(f'{argv[0]}: ')}") from None
     finally:
         for pipe in pipes:
             pipe.listen()
-    exited = _on_exit(loop, process)
+    exited = _on_exit(readers, process)
     try:
         await exited.wait()
         for pipe in pipes:
@@ -109,32 +110,32 @@ def _has_live_member(group: int) -> bool:
     return False
 
 
-def _on_exit(loop: asyncio.AbstractEventLoop, process: subprocess.Popen[bytes]) -> asyncio.Event:
+def _on_exit(readers: Readers, process: subprocess.Popen[bytes]) -> asyncio.Event:
     exited = asyncio.Event()
 
     def reap() -> None:
-        loop.remove_reader(pidfd)
+        readers.remove(pidfd)
         os.close(pidfd)
         process.wait()
         exited.set()
 
     def wait_in_thread() -> None:
         process.wait()
-        loop.call_soon_threadsafe(exited.set)
+        readers.loop.call_soon_threadsafe(exited.set)
 
     try:
         pidfd = os.pidfd_open(process.pid)
     except (AttributeError, OSError):  # macOS, and Linux before 5.3.
         threading.Thread(target=wait_in_thread, daemon=True).start()
     else:
-        loop.add_reader(pidfd, reap)
+        readers.add(pidfd, reap)
     return exited
 
 
 class _Pipe:
-    def __init__(self, loop: asyncio.AbstractEventLoop, writer: Writer) -> None:
+    def __init__(self, readers: Readers, writer: Writer) -> None:
         self._fd, self.write_end = os.pipe()
-        self._loop = loop
+        self._readers = readers
         self._writer: Writer | None = writer
         self._read_bytes = _PIPE_BYTES
         self._closed = asyncio.Event()
@@ -142,7 +143,7 @@ class _Pipe:
     def listen(self) -> None:
         os.close(self.write_end)
         os.set_blocking(self._fd, False)
-        self._loop.add_reader(self._fd, self._read)
+        self._readers.add(self._fd, self._read)
 
     async def finish(self) -> None:
         if self._read() and not self._closed.is_set():
@@ -164,7 +165,7 @@ class _Pipe:
         except BlockingIOError:
             return False
         if not data:
-            self._loop.remove_reader(self._fd)
+            self._readers.remove(self._fd)
             os.close(self._fd)
             self._closed.set()
         elif self._writer:

@@ -106,7 +106,7 @@ class StepRunner:
         self._place = (
             replace(place, shell=step_shell(step, place)) if step.action == SHELL and step.with_ else place
         )
-        if self._run.mentions_log_files:
+        if self._run.mentions_own_files:
             self._stdout.log.existing_path()
             self._stderr.log.existing_path()
 
@@ -195,7 +195,7 @@ class StepRunner:
         }
         try:
             async with asyncio.timeout(step.timeout_sec or None) as deadline:
-                await action.run(context, parse(action.options, given))
+                await action.run(context, parse(action.options, given) if given else action.defaults)
         except TimeoutError:
             if not deadline.expired():
                 raise
@@ -206,13 +206,12 @@ class StepRunner:
         self._stdout.check_files()
         self._stderr.check_files()
         limit = run.dag.max_output_size
+        file = self._output_file if step.outputs or run.mentions_own_files else None
         self.outputs = context.outputs + outputs.collect(
-            step, self._place, self._stdout, self._stderr, self._output_file, limit
+            step, self._place, self._stdout, self._stderr, file, limit
         )
-        self._status.state, self._status.exit_code = (
-            pb.PARTIALLY_SUCCEEDED if context.partial else pb.SUCCEEDED,
-            0,
-        )
+        self._status.state = pb.PARTIALLY_SUCCEEDED if context.partial else pb.SUCCEEDED
+        self._status.exit_code = 0
 
     def _reset(self) -> None:
         """Each execution starts with no outputs and an empty output file."""
@@ -220,7 +219,7 @@ class StepRunner:
         for sink, wanted in zip((self._stdout, self._stderr), self._captures, strict=True):
             if wanted:
                 sink.capture(self._run.dag.max_output_size)
-        if self._step.outputs:
+        if self._step.outputs or self._run.mentions_own_files:
             try:
                 open(self._output_file, "wb").close()
             except OSError as error:
@@ -235,12 +234,17 @@ class StepRunner:
             or status.exit_code in rule.exit_code
             or (rule.output and await asyncio.to_thread(self._printed, rule.output))
         )
+        step = self._step
+        # A fan-out's summary says which items failed, and older files read what a forgiven step printed.
+        if step.variable and (
+            step.parallel
+            or step.foreach
+            or (rule and forgiven and (rule.mark_success or self._place.classic))
+        ):
+            text = self._stdout.captured(or_nothing=True)
+            self.outputs = [outputs.Output(pb.Value.VARIABLE, step.variable, text)]
         if not rule or not forgiven:
             return Passage.BLOCK
-        if self._step.variable:  # The steps that go on usually want to look at it.
-            self.outputs = [
-                outputs.Output(pb.Value.VARIABLE, self._step.variable, self._stdout.captured(or_nothing=True))
-            ]
         if rule.mark_success:
             status.state, status.error = pb.SUCCEEDED, ""
         return Passage.OPEN

@@ -1,19 +1,23 @@
 """Step output on the worker's own disk, so that a slow or absent coordinator never stalls a step."""
 
+import asyncio
+import errno
 import glob
 import os
 import shutil
 import tempfile
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 
 from dagu_common import logfmt
-from dagu_common.errors import DaguError, explain
+from dagu_common.errors import DaguError, UnavailableError, explain
 from dagu_common.locks import Owner, ProcessLock, owner_of
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.text import format_size
 
 _PREFIX = "dagu-worker-"
+_DISCARD_SECONDS = 0.05
 
 
 class Spool:
@@ -23,6 +27,7 @@ class Spool:
         self.max_stream_bytes, self.max_undelivered_bytes = max_stream_bytes, max_undelivered_bytes
         self.undelivered_bytes = 0
         self._names = 0
+        self._discarded: list[str] = []
         try:
             _sweep()
             self.directory = os.path.realpath(tempfile.mkdtemp(prefix=_PREFIX))
@@ -33,6 +38,23 @@ class Spool:
     def new_path(self, suffix: str) -> str:
         self._names += 1
         return f"{self.directory}/{self._names}.{suffix}"
+
+    def new_directory(self) -> str:
+        try:
+            os.mkdir(path := self.new_path("work"))
+        except OSError as error:
+            raise DaguError(f"cannot create the run's directory {explain(error)}") from None
+        return path
+
+    def discard(self, directory: str) -> None:
+        """Remove a directory in a moment, off the event loop: even an empty one can wait for the disk."""
+        self._discarded.append(directory)
+        if len(self._discarded) == 1:
+            asyncio.get_running_loop().call_later(_DISCARD_SECONDS, self._remove_discarded)
+
+    def _remove_discarded(self) -> None:
+        directories, self._discarded = self._discarded, []
+        threading.Thread(target=lambda: list(map(remove_tree, directories)), daemon=True).start()
 
     def close(self) -> None:
         remove_tree(self.directory)
@@ -49,6 +71,9 @@ def _sweep() -> None:
 
 def remove_tree(path: str) -> None:
     """Remove a directory even if a step left read-only ones in it."""
+    with suppress(OSError):
+        os.rmdir(path)
+        return
     shutil.rmtree(path, ignore_errors=True)
     if os.path.isdir(path) and not os.path.islink(path):
         for parent, children, _ in os.walk(path):
@@ -102,8 +127,12 @@ class LogStream:
         wanted = max(0, min(count, self._on_disk - offset))
         data = b""
         if wanted:
-            with suppress(OSError), open(self.path, "rb", buffering=0) as file:
-                data = os.pread(file.fileno(), wanted, offset)
+            try:
+                with open(self.path, "rb", buffering=0) as file:
+                    data = os.pread(file.fileno(), wanted, offset)
+            except OSError as error:
+                if error.errno in (errno.EMFILE, errno.ENFILE, errno.ENOMEM):  # The bytes are still there.
+                    raise UnavailableError(f"cannot read a spooled log: {error.strerror}") from None
         # A step can truncate its own log file. Offsets must hold all the same.
         tail = self._marker[max(0, offset - self._on_disk) :]
         return data.ljust(wanted, b"?") + tail[: count - wanted]
