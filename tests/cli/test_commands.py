@@ -1,0 +1,175 @@
+"""The commands as a person uses them, with no service running unless a test starts one."""
+
+import csv
+import io
+import json
+import os
+import pty
+import signal
+import subprocess
+
+import pytest
+from typer.main import get_command
+
+from dagu_cli.main import build_app, normalize
+from dagu_common import VERSION
+from tests.support.site import DAGU, steps_of
+from tests.support.waiting import wait_for
+
+TALK = """
+labels: {team: data}
+params: WHO=nobody
+steps:
+  - {name: greet, command: 'echo "hello $WHO"; echo careful >&2'}
+  - {name: judge, command: 'test "$WHO" != villain'}
+"""
+
+
+def test_start_passes_output_through_and_tells_progress_on_stderr(site):
+    site.write("talk", TALK)
+    result = site.dagu("start", "talk", "WHO=two words")
+    assert result.stdout == "hello two words\n"
+    assert "careful\n" in result.stderr
+    assert "greet: succeeded" in result.stderr
+    assert "\x1b" not in result.stderr
+
+    failed = site.dagu("--quiet", "start", "talk", "--params", '{"WHO": "villain"}', exits=1)
+    assert failed.stdout == ""
+    assert failed.stderr.endswith('step "judge" failed: exit status 1\n')
+
+
+def test_start_uses_symbols_and_colour_on_a_terminal(site):
+    site.write("talk", TALK)
+    master, slave = pty.openpty()
+    subprocess.run([DAGU, "start", "talk"], env=site.env, stdout=slave, stderr=slave, check=True)
+    shown = os.read(master, 65536).decode()
+    os.close(master), os.close(slave)
+    assert "\x1b[32m✓\x1b[0m greet: succeeded" in shown
+
+
+def test_ctrl_c_aborts_a_foreground_run_after_its_handlers(site):
+    site.write("slow", "steps: [{id: nap, run: sleep 300}]\nhandler_on: {exit: {run: echo tidy}}")
+    start = site.spawn("start", "slow")
+    site.running("slow")
+    start.signal(signal.SIGINT)
+    assert start.wait() == 1
+    assert steps_of(site.run("slow")) == {"nap": "aborted", "onExit": "succeeded"}
+    assert "tidy" in start.log
+
+
+def test_logs_follow_prints_a_live_step_to_its_end(site):
+    gate = site.root / "gate"
+    site.write(
+        "slow", f"steps: [{{id: a, run: 'echo early; until [ -e {gate} ]; do sleep 0.05; done; echo late'}}]"
+    )
+    site.spawn("start", "slow")
+    site.running("slow")
+    follower = site.spawn("logs", "slow", "--step", "a", "-f").wait_for_log("early")
+    gate.touch()
+    assert (follower.wait(), follower.log) == (0, "early\nlate\n")
+
+
+def test_restart_stops_the_run_and_starts_another_with_its_parameters(site):
+    marker = site.root / "second"
+    site.write(
+        "svc", f"steps: [{{id: a, run: 'echo $N; [ -e {marker} ] || {{ touch {marker}; sleep 300; }}'}}]"
+    )
+    site.spawn("start", "svc", "N=7")
+    wait_for(marker.exists)
+    assert site.dagu("restart", "svc").stdout == "7\n"
+    assert [run.state for run in site.runs("svc")] == ["aborted", "succeeded"]
+
+
+def test_history_filters_and_prints_each_format(site):
+    site.write("talk", TALK)
+    assert site.json("history") == []
+    site.dagu("start", "talk", "--run-id", "bad", "WHO=villain", exits=1)
+    site.dagu("enqueue", "talk", "--run-id=-later", "--", "=1+1")
+
+    def ids(*options):
+        return [run["dagRunId"] for run in site.json("history", *options)]
+
+    assert ids("talk", "--labels", "team=data", "--last", "1h") == ["-later", "bad"]
+    assert ids("--status", "failure,aborted") == ["bad"]
+    assert ids("--to", "2020-01-01") == []
+    rows = list(csv.DictReader(io.StringIO(site.dagu("history", "--format", "csv").stdout)))
+    assert [(row["dagRunId"], row["status"]) for row in rows] == [("'-later", "queued"), ("bad", "failed")]
+    assert (
+        site.dagu("logs", "talk", "-r", "bad").stdout
+        == "==> greet <==\nhello villain\n==> greet (stderr) <==\ncareful\n"
+    )
+
+
+def test_a_dag_in_the_schedulers_own_folder_is_found_by_name(site):
+    elsewhere = site.root / "elsewhere"
+    elsewhere.mkdir()
+    (elsewhere / "file.yml").write_text("name: named\nsteps: [echo found]")
+    site.scheduler("--dags", elsewhere)
+    for reference in ("named", "file"):
+        assert (
+            site.finished("named", site.dagu("enqueue", reference).stdout.strip()).attempt.state
+            == "succeeded"
+        )
+    assert [dag["name"] for dag in site.json("ls")] == ["named"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        (["start", "tolk"], 1, 'did you mean "talk"?'),
+        (["enqueue", "talk", "--run-id", "../x"], 1, "must be 1 to 64 letters"),
+        (["enqueue", "talk", "--run-id", "used"], 1, "already exists"),
+        (["retry", "talk", "--run-id", "used"], 1, "still queued or running"),
+        (["logs", "talk", "--step", "gret"], 1, 'did you mean "greet"?'),
+        (["status", "talk", "--run-id", "none"], 1, 'has no run "none"'),
+        (["history", "--status", "odd"], 2, "is not one of"),
+        (["worker", "--worker.labels=gpu"], 2, "expected key=value"),
+        (["--config", "missing.yaml", "status"], 1, "cannot read missing.yaml"),
+    ],
+)
+def test_a_mistake_gets_one_clear_message(site, arguments, status, message):
+    site.write("talk", TALK)
+    site.enqueue("talk", "used")
+    result = site.dagu(*arguments, exits=status, env={"COLUMNS": "200"})
+    assert message in result.stderr
+    assert result.stdout == ""
+
+
+def test_config_shows_sources_and_hides_secrets(site):
+    site.configure("worker: {maxActiveRuns: 7}\npeer: {token: hush}")
+    shown = json.loads(site.dagu("config", "--format=json", "--headless", env={"DAGU_PORT": "81"}).stdout)
+    assert [shown[key] for key in ("worker.max_active_runs", "port", "headless", "peer.token")] == [
+        7,
+        81,
+        True,
+        "*******",
+    ]
+
+
+def test_a_switch_takes_a_value_or_none():
+    given = ["worker", "--peer.insecure", "--debug", "false", "--headless=false", "--", "--debug"]
+    assert normalize(given) == ["worker", "--peer.insecure=true", *given[2:]]
+
+
+def test_version(site):
+    assert site.dagu("version").stdout == site.dagu("--version").stdout == f"{VERSION}\n"
+
+
+def commands(group):
+    for command in group.commands.values():
+        yield from commands(command) if hasattr(command, "commands") else [command]
+
+
+def test_every_command_and_option_has_help():
+    for command in commands(get_command(build_app())):
+        assert command.help, command.name
+        assert [each.name for each in command.params if not each.help] == [], command.name
+
+
+def test_the_shell_completes_commands_and_flags(site):
+    def completions(line):
+        words = {"_DAGU_COMPLETE": "complete_bash", "COMP_WORDS": line, "COMP_CWORD": str(line.count(" "))}
+        return site.dagu(env=words).stdout.split()
+
+    assert completions("dagu sched") == ["scheduler", "schedule"]
+    assert completions("dagu worker --worker.la") == ["--worker.labels"]
