@@ -33,6 +33,7 @@ class Stage(Site):
         self.authority = trustme.CA()
         self.authority.cert_pem.write_to_path(root / "ca.pem")
         super().__init__(root, SSL_CERT_FILE=str(root / "ca.pem"), TOKEN="s3cr3t/+ value")
+        self.configure("scheduler: {zombie_detection_interval: 1s}")
         self.service = self.scheduler()
 
     def launch(self, text, /, **params):
