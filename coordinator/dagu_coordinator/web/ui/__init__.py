@@ -1,14 +1,57 @@
-"""The web UI: pages rendered on the server."""
+"""The web UI: pages rendered on the server, which the browser fetches again to stay current.
 
-from __future__ import annotations
+Pages only read. Their buttons call the REST API, so that it alone decides what is allowed.
+"""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
-if TYPE_CHECKING:
-    from fastapi import FastAPI
+from fastapi import FastAPI, Request, Response
 
-    from dagu_coordinator.installation import Installation
+from dagu_common.errors import DaguError, InvalidError, NotFoundError
+from dagu_coordinator.installation import Installation
+from dagu_coordinator.web.ui import assets, log_view, run, runs, system, workflow, workflows
+from dagu_coordinator.web.ui.directory import Directory
+from dagu_coordinator.web.ui.visit import Visit
+
+Page = Callable[[Visit], Response]
+
+_PAGES: dict[str, Page] = {
+    "/": workflows.page,
+    "/dags/{reference}": workflow.grid,
+    "/dags/{reference}/schedule": workflow.schedule,
+    "/dags/{reference}/definition": workflow.definition,
+    "/dags/{reference}/start": workflow.start_form,
+    "/dag-runs": runs.page,
+    "/dag-runs/{name}/{run_id}": run.page,
+    "/dag-runs/{name}/{run_id}/log": log_view.piece,
+    "/dag-runs/{name}/{run_id}/download": log_view.download,
+    "/system": system.page,
+    "/assets/{name}": lambda visit: assets.serve(visit.path("name")),
+}
 
 
 def add_pages(app: FastAPI, installation: Installation) -> None:
-    """Add the UI's routes to `app`."""
+    directory = Directory(installation)
+
+    def endpoint(page: Page) -> Callable[[Request], Response]:
+        def serve(request: Request) -> Response:
+            visit = Visit(request, installation, directory)
+            try:
+                return page(visit)
+            except DaguError as error:
+                return _error_page(visit, error)
+
+        return serve
+
+    for path, page in _PAGES.items():
+        app.add_api_route(path, endpoint(page), include_in_schema=False)
+
+
+def _error_page(visit: Visit, error: DaguError) -> Response:
+    if isinstance(error, NotFoundError):
+        status, title = 404, "Not found"
+    elif isinstance(error, InvalidError):
+        status, title = 400, "That cannot be shown"
+    else:
+        status, title = 503, "Not available just now"
+    return visit.render("error.html", status, title=title, message=str(error))

@@ -1,0 +1,82 @@
+"""A step's log, one window at a time, so that its size costs nothing."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from fastapi import Response
+from fastapi.responses import JSONResponse, StreamingResponse
+
+from dagu_common.errors import NotFoundError
+from dagu_common.status import all_steps
+from dagu_common.text import shorten
+from dagu_coordinator.logs import STREAMS, LogKey, Logs, blocks
+from dagu_coordinator.operations import history
+from dagu_coordinator.web.ui import ansi
+from dagu_coordinator.web.ui.visit import Visit
+
+WINDOW = 128 << 10
+# The start of a character, an escape sequence or a CRLF whose rest has not been written yet.
+_UNFINISHED = re.compile(
+    rb"(?:[\xc2-\xdf]|[\xe0-\xef][\x80-\xbf]?|[\xf0-\xf4][\x80-\xbf]{0,2}|\x1b(?:\[[0-?]*)?|\r)\Z"
+)
+
+
+class Window(NamedTuple):
+    start: int
+    data: bytes
+
+
+def piece(visit: Visit) -> Response:
+    """The tail; what follows the offset `after`, unless that is over a window; or what precedes `before`."""
+    key, logs = _key(visit), visit.installation.logs
+    after, before, size = visit.number("after"), visit.number("before"), logs.size(key)
+    done = key.attempt.finished_at is not None
+    end = size if before is None else min(before, size)
+    start, data = read_window(logs, key, after or 0, end, growing=not done and before is None)
+    spans, classes = ansi.spans(data.decode(errors="replace"), visit.text("classes") * (start == after))
+    return JSONResponse(
+        {"start": start, "end": start + len(data), "spans": spans, "classes": classes, "done": done},
+        headers={"Cache-Control": "no-store"},
+    )
+
+
+def read_window(logs: Logs, key: LogKey, start: int, end: int, *, growing: bool) -> Window:
+    """The last bytes of a range, cut where nothing is split."""
+    first = min(end, max(start, end - WINDOW))
+    data = logs.read(key, first, end - first) if end > first else b""
+    if first > start:
+        line_start = data.find(b"\n", 0, WINDOW // 2) + 1
+        skip = line_start or next((at for at, byte in enumerate(data[:4]) if byte & 0xC0 != 0x80), 0)
+        first, data = first + skip, data[skip:]
+    if growing and (unfinished := _UNFINISHED.search(data, max(0, len(data) - 70))):
+        data = data[: unfinished.start()]
+    return Window(first, data)
+
+
+def download(visit: Visit) -> Response:
+    key, logs = _key(visit), visit.installation.logs
+    name = re.sub(r"[^A-Za-z0-9_.-]+", "_", f"{key.attempt.dag}-{key.attempt.run_id}-{key.step}")[:200]
+    size = logs.size(key)
+
+    def as_it_is_now() -> Iterator[bytes]:
+        left = size
+        for block in blocks(logs, key):
+            yield block[:left]
+            if (left := left - len(block)) <= 0:
+                return
+
+    headers = {
+        "Content-Disposition": f'attachment; filename="{name}.{key.stream}.log"',
+        "Content-Length": str(size),
+    }
+    return StreamingResponse(as_it_is_now(), media_type="application/octet-stream", headers=headers)
+
+
+def _key(visit: Visit) -> LogKey:
+    dag, run_id, number = visit.path("name"), visit.path("run_id"), visit.number("attempt")
+    found = visit.installation.store.read(lambda tx: history.read_details(tx, dag, run_id, number))
+    step = visit.text("step")
+    if all(each.name != step for each in all_steps(found.status)):
+        raise NotFoundError(f'this attempt has no step "{shorten(step, 200)}"')
+    return found.log_key(step, visit.choice("stream", STREAMS) or "stdout")

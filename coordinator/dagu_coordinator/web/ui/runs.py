@@ -1,0 +1,62 @@
+"""The list of runs, newest first."""
+
+from datetime import date, datetime, time, timedelta
+
+from fastapi import Response
+
+from dagu_common.clock import to_instant
+from dagu_common.errors import InvalidError
+from dagu_common.states import State, Trigger
+from dagu_common.text import shorten
+from dagu_coordinator.operations import history
+from dagu_coordinator.web.ui.visit import Visit
+
+PAGE_SIZE = 50
+_STATES = (
+    State.RUNNING,
+    State.QUEUED,
+    State.FAILED,
+    State.SUCCEEDED,
+    State.PARTIALLY_SUCCEEDED,
+    State.ABORTED,
+)
+_SUGGESTIONS = 200
+
+
+def page(visit: Visit) -> Response:
+    given = {name: visit.text(name).strip() for name in ("name", "id", "label", "from", "to")}
+    given |= {"status": visit.choice("status", _STATES), "trigger": visit.choice("trigger", list(Trigger))}
+    until = _midnight(visit, "to", days_later=1)
+    wanted = history.Filter(
+        dag=given["name"],
+        states=[State(given["status"])] if given["status"] else [],
+        triggers=[Trigger(given["trigger"])] if given["trigger"] else [],
+        labels=[label for label in given["label"].split(",") if label.strip()][:10],
+        run_id=given["id"].lstrip("…"),
+        since=_midnight(visit, "from"),
+        until=until and until - 1,
+        before=visit.number("before"),
+    )
+    found = history.search(visit.installation, wanted, PAGE_SIZE + 1)
+    shown, typed = found[:PAGE_SIZE], given["name"].lower()
+    return visit.render(
+        "runs.html",
+        runs=shown,
+        waiting=visit.installation.store.read(lambda tx: history.why_waiting(tx, shown)),
+        older=shown[-1].run if len(found) > PAGE_SIZE else None,
+        is_first_page=wanted.before is None,
+        given=given,
+        states=_STATES,
+        triggers=list(Trigger),
+        names=[each.name for each in visit.directory.all() if typed in each.text][:_SUGGESTIONS],
+    )
+
+
+def _midnight(visit: Visit, name: str, days_later: int = 0) -> int | None:
+    if not (text := visit.text(name).strip()):
+        return None
+    try:
+        day = date.fromisoformat(text) + timedelta(days_later)
+        return to_instant(datetime.combine(day, time(), visit.times.zone))
+    except (ValueError, OverflowError):
+        raise InvalidError(f'"{name}" must be a date such as 2026-03-12, not "{shorten(text, 60)}"') from None

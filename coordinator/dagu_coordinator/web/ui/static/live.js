@@ -1,0 +1,122 @@
+// Keeps a page current: fetches its own address again and changes only what differs, so that
+// focus, selection, scrolling and half-typed text survive. A "refresh" event asks for it at once.
+
+const PERIOD = 2000;
+const PATIENCE = 20000;
+const main = document.querySelector("main");
+const stale = document.getElementById("stale");
+let timer;
+let newest = 0;
+
+async function refresh() {
+  clearTimeout(timer);
+  if (document.hidden) return;
+  const turn = ++newest;
+  const began = performance.now();
+  const { page, problem } = await load();
+  if (turn !== newest) return;
+  if (page) {
+    document.title = page.title;
+    mergeChildren(main, page.querySelector("main"));
+  }
+  stale.hidden = !problem;
+  stale.textContent = problem ? `${problem}. This page may be out of date; still trying.` : "";
+  // A slow server is asked less often.
+  timer = setTimeout(refresh, Math.max(PERIOD, 3 * (performance.now() - began)));
+}
+
+async function load() {
+  try {
+    const address = location.origin + location.pathname + location.search;
+    const response = await fetch(address, { signal: AbortSignal.timeout(PATIENCE) });
+    const page = new DOMParser().parseFromString(await response.text(), "text/html");
+    if (response.ok && page.querySelector("main")) return { page };
+    if (main.querySelector("#error")) return {};
+    const message = page.getElementById("error-message")?.textContent;
+    return { problem: message ?? `The server answered ${response.status}` };
+  } catch {
+    return { problem: "The server cannot be reached" };
+  }
+}
+
+// Elements are matched by id where they have one, and otherwise by their order.
+function mergeChildren(parent, fresh) {
+  const wanted = [...fresh.childNodes];
+  const ids = new Set(wanted.map((node) => node.id));
+  const known = new Map();
+  for (const child of [...parent.children].filter((each) => each.id)) {
+    if (ids.has(child.id)) known.set(child.id, child);
+    else child.remove();
+  }
+  let next = parent.firstChild;
+  for (const node of wanted) {
+    let old = known.get(node.id);
+    known.delete(node.id);
+    // Moving an element would cost it its focus and scroll position, so text makes way for it.
+    while (next && !next.tagName && node.tagName) next = removed(next);
+    if (!node.id && next && !next.id && next.nodeName === node.nodeName) old = next;
+    if (old && old === next) next = next.nextSibling;
+    else parent.insertBefore(old ?? node, next);
+    if (old) merge(old, node);
+  }
+  while (next) next = removed(next);
+}
+
+function removed(node) {
+  const following = node.nextSibling;
+  node.remove();
+  return following;
+}
+
+function merge(old, fresh) {
+  if (!old.tagName) {
+    if (old.data !== fresh.data) old.data = fresh.data;
+  } else if (!old.hasAttribute("data-keep") && !old.isEqualNode(fresh)) {
+    for (const name of old.getAttributeNames()) {
+      if (!fresh.hasAttribute(name) && name !== "open" && name !== "aria-busy") old.removeAttribute(name);
+    }
+    for (const { name, value } of fresh.attributes) {
+      if (old.getAttribute(name) !== value) old.setAttribute(name, value);
+    }
+    mergeChildren(old, fresh);
+  }
+}
+
+function show(address) {
+  history.replaceState(null, "", address);
+  return refresh();
+}
+
+function applyFilter(form) {
+  const query = new URLSearchParams([...new FormData(form)].filter(([, value]) => value)).toString();
+  history.replaceState(null, "", form.getAttribute("action") + (query && `?${query}`));
+  newest++;
+  clearTimeout(timer);
+  timer = setTimeout(refresh, 150);
+}
+
+for (const type of ["input", "submit"]) {
+  document.addEventListener(type, (event) => {
+    const form = event.target.closest("form[data-filter]");
+    if (!form) return;
+    event.preventDefault();
+    applyFilter(form);
+  });
+}
+
+document.addEventListener("click", async (event) => {
+  const link = event.target.closest("a[data-stay]");
+  if (!link || event.ctrlKey || event.metaKey || event.shiftKey) return;
+  event.preventDefault();
+  await show(link.getAttribute("href"));
+  document.getElementById(link.dataset.stay)?.scrollIntoView({ block: "nearest" });
+});
+
+document.addEventListener("refresh", refresh);
+document.addEventListener("visibilitychange", refresh);
+timer = setTimeout(refresh, PERIOD);
+
+// What matters most may start outside its scrolling box.
+for (const box of document.querySelectorAll(".from-end")) box.scrollLeft = box.scrollWidth;
+const current = document.querySelector(".timeline [aria-current]");
+if (current) current.closest("ol").scrollTop = current.offsetTop - current.closest("ol").clientHeight / 2;

@@ -1,0 +1,20 @@
+"""The page of schedulers, workers and queues."""
+
+from fastapi import Response
+
+from dagu_coordinator.operations import boards, system
+from dagu_coordinator.web.ui.visit import Visit
+
+SHOWN = 100
+
+
+def page(visit: Visit) -> Response:
+    overview, queue = system.overview(visit.installation), visit.text("queue")
+    return visit.render(
+        "system.html",
+        overview=overview,
+        queue=queue,
+        queues=sorted(overview.queues, key=lambda each: -each.queued)[:SHOWN],
+        waiting=visit.installation.store.read(lambda tx: boards.waiting(tx, queue, SHOWN)),
+        queued=sum(each.queued for each in overview.queues if queue in ("", each.name)),
+    )

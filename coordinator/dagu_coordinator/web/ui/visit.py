@@ -1,0 +1,74 @@
+"""One request for a page: what it asks for, and the means to answer it."""
+
+import re
+from collections.abc import Collection
+from pathlib import Path
+
+from fastapi import Request, Response
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+from dagu_common import VERSION, clock
+from dagu_common.errors import InvalidError
+from dagu_common.param_text import format_params
+from dagu_common.text import format_size, shorten
+from dagu_coordinator.installation import Installation
+from dagu_coordinator.web.ui import wording
+from dagu_coordinator.web.ui.directory import Directory
+from dagu_coordinator.web.ui.urls import Urls
+
+_TEMPLATES = Environment(
+    loader=FileSystemLoader(Path(__file__).with_name("templates")),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    auto_reload=False,
+)
+_TEMPLATES.filters.update(
+    counted=wording.counted,
+    duration=clock.format_duration,
+    elapsed=clock.format_elapsed,
+    number="{:,}".format,
+    params=format_params,
+    sentence=wording.sentence,
+    short_id=wording.short_id,
+    size=format_size,
+    word=wording.word,
+)
+
+
+class Visit:
+    def __init__(self, request: Request, installation: Installation, directory: Directory) -> None:
+        self.installation, self.directory, self._request = installation, directory, request
+        self.urls = Urls(request.scope.get("root_path", "").rstrip("/"))
+        self.times = wording.Times(clock.now(), installation.config.zone)
+
+    def path(self, name: str) -> str:
+        return shorten(self._request.path_params[name], 1024)
+
+    def text(self, name: str) -> str:
+        return shorten(self._request.query_params.get(name, ""), 2000)
+
+    def choice(self, name: str, choices: Collection[str]) -> str:
+        if (value := self.text(name)) and value not in choices:
+            raise InvalidError(f'"{name}" must be one of {", ".join(choices)}, not "{shorten(value, 60)}"')
+        return value
+
+    def number(self, name: str) -> int | None:
+        if (value := self.text(name)) and not re.fullmatch(r"[0-9]{1,15}", value):
+            raise InvalidError(f'"{name}" must be a whole number, not "{shorten(value, 60)}"')
+        return int(value) if value else None
+
+    def render(self, template: str, status: int = 200, /, **values: object) -> Response:
+        config = self.installation.config
+        html = _TEMPLATES.get_template(template).render(
+            urls=self.urls,
+            times=self.times,
+            may_run=config.run_dags,
+            version=VERSION,
+            relative=lambda text: text.replace(config.dags_dir.rstrip("/") + "/", ""),
+            **values,
+        )
+        # A file's name need not be UTF-8.
+        body = html.encode("utf-8", "replace")
+        return Response(body, status, {"Cache-Control": "no-store"}, "text/html")

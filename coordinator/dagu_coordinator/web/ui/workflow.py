@@ -1,0 +1,130 @@
+"""One DAG's pages: its recent runs, its schedule and its definition."""
+
+import re
+from typing import NamedTuple
+
+from fastapi import Response
+
+from dagu_common.clock import DAY
+from dagu_common.proto import worker_pb2 as pb
+from dagu_common.states import State
+from dagu_common.workflow.dag import RunConfig
+from dagu_coordinator.operations import boards, history, scheduling
+from dagu_coordinator.schedule.rules import RESTART, STOP, entry_label
+from dagu_coordinator.schedule.slots import Reason
+from dagu_coordinator.store import runs
+from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.records import Attempt
+from dagu_coordinator.web.ui import fields, graph, highlight
+from dagu_coordinator.web.ui.directory import Listed
+from dagu_coordinator.web.ui.visit import Visit
+
+GRID_RUNS = 25
+GRID_STEPS = 100
+PAST_SLOTS = 30
+
+
+class Column(NamedTuple):
+    run: Attempt
+    steps: dict[str, pb.StepStatus]
+    height: int  # Of its duration bar, as a percentage of the longest.
+
+
+def grid(visit: Visit) -> Response:
+    listed, view = _subject(visit)
+
+    def read(tx: Tx) -> list[tuple[Attempt, pb.DAGRunStatus]]:
+        recent = history.select_runs(tx, history.Filter(view.name), GRID_RUNS)
+        return [(run, runs.status_of(tx, run.id)) for run in reversed(recent)]
+
+    history.repair(visit.installation)
+    columns = _columns(visit.installation.store.read(read), visit.times.now)
+    steps = () if listed.file.error else listed.file.valid()[1].steps
+    # Steps that the file no longer has come last, so that older runs still show whole.
+    names = [step.name for step in steps] + [name for column in columns[::-1] for name in column.steps]
+    names = list(dict.fromkeys(names))
+    return _render(
+        visit,
+        "workflow_runs.html",
+        listed,
+        view,
+        columns=columns,
+        step_names=names[:GRID_STEPS],
+        more_steps=max(0, len(names) - GRID_STEPS),
+        state_of=State.of,
+        graph=graph.lay_out({step.name: step.depends for step in steps}),
+    )
+
+
+def schedule(visit: Visit) -> Response:
+    listed, view = _subject(visit, PAST_SLOTS)
+    upcoming = sorted((at, entry.rule.label) for entry in view.entries for at in entry.upcoming)
+    return _render(
+        visit,
+        "workflow_schedule.html",
+        listed,
+        view,
+        upcoming=upcoming[:5],
+        transitions=scheduling.breaker_history(visit.installation, view.name, 5)[1],
+        meanings={reason.value: reason.meaning for reason in Reason},
+        entry_label=entry_label,
+        has_starts=any(entry.rule.key not in (STOP, RESTART) for entry in view.entries),
+        yesterday=visit.times.now - DAY,
+    )
+
+
+def definition(visit: Visit) -> Response:
+    listed, view = _subject(visit)
+    file = listed.file
+    return _render(
+        visit,
+        "workflow_definition.html",
+        listed,
+        view,
+        lines=highlight.yaml_lines(file.definition.source) if file.definition else [],
+        faulty={int(line) for line in re.findall(rf"(?m)^{re.escape(file.path)}:(\d+):", file.error)},
+    )
+
+
+def start_form(visit: Visit) -> Response:
+    """The inside of the dialog that every Run button opens."""
+    listed = visit.directory.find(visit.path("reference"))
+    dag = listed.file.valid()[1]
+    return visit.render(
+        "start_form.html",
+        listed=listed,
+        fields=fields.of(dag.params, listed.file.path),
+        locks=dag.run_config or RunConfig.model_construct(),
+    )
+
+
+def _subject(visit: Visit, slots: int = 0) -> tuple[Listed, scheduling.ScheduleView]:
+    listed = visit.directory.find(visit.path("reference"))
+    return listed, scheduling.show(visit.installation, listed.file, slots=slots)
+
+
+def _render(
+    visit: Visit, template: str, listed: Listed, view: scheduling.ScheduleView, **values: object
+) -> Response:
+    return visit.render(
+        template,
+        listed=listed,
+        view=view,
+        dag=None if listed.file.error else listed.file.valid()[1],
+        next_run=scheduling.next_run(view.entries),
+        active=visit.installation.store.read(lambda tx: boards.count_active(tx, view.name)),
+        **values,
+    )
+
+
+def _columns(recent: list[tuple[Attempt, pb.DAGRunStatus]], now: int) -> list[Column]:
+    durations = [max(0, (run.finished_at or now) - (run.started_at or now)) for run, _ in recent]
+    longest = max(durations, default=0) or 1
+    return [
+        Column(
+            run,
+            {step.name: step for step in (*status.steps, *status.handlers)},
+            max(6, 100 * duration // longest),
+        )
+        for (run, status), duration in zip(recent, durations, strict=True)
+    ]

@@ -1,0 +1,101 @@
+"""The home page: one row for each DAG."""
+
+from collections.abc import Callable
+from datetime import tzinfo
+from typing import NamedTuple
+
+from fastapi import Response
+
+from dagu_common.text import shorten
+from dagu_common.workflow.dag import Dag
+from dagu_coordinator.operations import boards, history, scheduling
+from dagu_coordinator.schedule.rules import STOP
+from dagu_coordinator.store import lease, schedules
+from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.web.ui.directory import Listed
+from dagu_coordinator.web.ui.visit import Visit
+
+PAGE_SIZE = 50
+STRIP_LENGTH = 12
+_VIEWS = ("failing", "running", "paused", "broken")
+
+
+class Row(NamedTuple):
+    listed: Listed
+    name: str  # What its runs are kept under, which a broken file cannot say.
+    dag: Dag | None
+    suspended: bool
+    tripped: bool
+    results: list[boards.Result]
+    schedule: list[str]
+    next_run: int | None
+
+
+def page(visit: Visit) -> Response:
+    installation, search, view = visit.installation, visit.text("q"), visit.choice("show", _VIEWS)
+    every, words = visit.directory.all(), search.lower().split()
+    found = [each for each in every if all(word in each.text for word in words)] if words else every
+
+    def read(tx: Tx) -> dict[str, object]:
+        views = _views(found, visit.directory.failing(tx), boards.running(tx), boards.suspended(tx))
+        chosen = views[view]
+        pages = max(1, -(-len(chosen) // PAGE_SIZE))
+        number = min(visit.number("page") or 1, pages)
+        first, tripped = (number - 1) * PAGE_SIZE, boards.tripped(tx)
+        return {
+            "rows": [
+                _row(tx, each, tripped, installation.config.zone)
+                for each in chosen[first : first + PAGE_SIZE]
+            ],
+            "counts": {name: len(members) for name, members in views.items()},
+            "number": number,
+            "pages": pages,
+            "first": first,
+            "scheduler_active": lease.active(tx) is not None,
+            "catchup": schedules.progress(tx),
+        }
+
+    history.repair(installation)
+    return visit.render(
+        "workflows.html",
+        **installation.store.read(read),
+        search=search,
+        view=view,
+        total=len(every),
+        strip_length=STRIP_LENGTH,
+        folder=installation.config.dags_dir,
+        folder_error=installation.catalog.error,
+    )
+
+
+def _views(
+    found: list[Listed], failing: set[str], running: set[str], paused: set[str]
+) -> dict[str, list[Listed]]:
+    def those(test: Callable[[Listed], object]) -> list[Listed]:
+        return list(filter(test, found))
+
+    return {
+        "": found,
+        "failing": those(lambda each: each.name in failing),
+        "running": those(lambda each: each.name in running),
+        "paused": those(lambda each: each.name in paused),
+        "broken": those(lambda each: each.file.error),
+    }
+
+
+def _row(tx: Tx, listed: Listed, tripped: set[str], zone: tzinfo) -> Row:
+    stored = scheduling.row_of(tx, listed.file)
+    name, suspended = stored.name if stored else shorten(listed.name, 512), bool(stored and stored.suspended)
+    dag = None if listed.file.error else listed.file.valid()[1]
+    paused = "paused_manual" if suspended else ""
+    entries = scheduling.entry_views(tx, name, dag, zone, paused, 1) if dag else []
+    return Row(
+        listed=listed,
+        name=name,
+        dag=dag,
+        suspended=suspended,
+        tripped=name in tripped,
+        results=boards.recent_results(tx, name, STRIP_LENGTH),
+        schedule=[entry.words for entry in sorted(entries, key=lambda entry: entry.rule.key == STOP)],
+        next_run=scheduling.next_run(entries),
+    )
