@@ -29,15 +29,14 @@ def enqueue(installation: Installation, prepared: Sequence[NewRun]) -> None:
     installation.store.write(lambda tx: [runs.create(tx, run) for run in prepared])
 
 
+async def submit(installation: Installation, run: NewRun, *, singleton: bool = False) -> None:
+    """Queue one run from an event loop, which goes on while it is committed."""
+    await installation.store.submit(lambda tx: _create(tx, run, runs.ORDINARY, singleton))
+
+
 def start(installation: Installation, run: NewRun, here: str = "", *, singleton: bool = False) -> None:
     """Start a run without waiting for its queue. `here` is the instance of a worker in this process."""
-
-    def create(tx: Tx) -> None:
-        if singleton and records.live(tx, run.dag):
-            raise ConflictError(f"{run.dag} is already queued or running")
-        runs.create(tx, run, _at_once(tx, run.selector, here))
-
-    installation.store.write(create)
+    installation.store.write(lambda tx: _create(tx, run, _at_once(tx, run.selector, here), singleton))
 
 
 def retry(installation: Installation, dag: str, run_id: str, step: str = "", here: str = "") -> Attempt:
@@ -118,6 +117,14 @@ def dequeue(installation: Installation, *, queue: str = "", dag: str = "", run_i
 def active_runs(tx: Tx, dag: str) -> list[Attempt]:
     dag = shorten(dag, 512)
     return records.live(tx, dag) + records.select(tx, "a.retry_at IS NOT NULL AND a.dag = ?", dag)
+
+
+def _create(tx: Tx, run: NewRun, placement: Placement, singleton: bool) -> None:
+    if singleton and tx.value(
+        "SELECT 1 FROM attempts WHERE dag = ? AND finished_at IS NULL LIMIT 1", run.dag
+    ):
+        raise ConflictError(f"{run.dag} is already queued or running")
+    runs.create(tx, run, placement)
 
 
 def _at_once(tx: Tx, selector: str, here: str) -> Placement:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from dagu_coordinator.catalog import DagFile
 
 _SUFFIXES = (".yaml", ".yml")
+_SMALL_BYTES = 16 << 10
 
 
 def find(installation: Installation, reference: str) -> "DagFile":
@@ -38,17 +39,27 @@ def find_listed(installation: Installation, reference: str, beside: str = "") ->
         for path in _files_for(inside) if inside.startswith(root.rstrip("/") + "/") else ():
             if path.endswith(_SUFFIXES) and not catalog.is_setting(path):
                 return catalog.load(path)
+    # A scan costs as much as the folder is large, so one that still holds is not repeated.
+    if (known := _named(catalog.files, reference)) and catalog.load(known.path) is known:
+        return known
     catalog.scan()
     files, stem = catalog.files, _without_suffix(reference)
-    found = [file for file in files if file.name == reference] or [
-        file for file in files if file.file_name == stem
-    ]
-    if found:
-        return min(found, key=lambda file: bool(file.error))
+    if found := _named(files, reference):
+        return found
     if _has_store(installation) and (scheduled := _scheduled(installation, reference, stem)):
         return scheduled
     hint = did_you_mean(reference, [file.name for file in files])
     raise NotFoundError(f'DAG "{shorten(reference, 200)}" was not found in {folder}{hint}')
+
+
+def find_small(installation: Installation, stem: str) -> "DagFile | None":
+    """What `find_listed` gives, if that is quick enough for an event loop: a small file of that very name."""
+    path = f"{installation.config.dags_dir}/{stem}.yaml"
+    try:
+        small = "/" not in stem and os.path.getsize(path) <= _SMALL_BYTES and os.path.isfile(path)
+    except (OSError, ValueError):
+        return None
+    return installation.catalog.load(path) if small and not installation.catalog.is_setting(path) else None
 
 
 def name_of(installation: Installation, reference: str) -> str:
@@ -62,7 +73,11 @@ def name_of(installation: Installation, reference: str) -> str:
 
     if reference == shorten(reference, 512) and installation.store.read(is_known):
         return reference
-    file = find(installation, reference)
+    return listed_name(installation, find(installation, reference))
+
+
+def listed_name(installation: Installation, file: "DagFile") -> str:
+    """A broken file cannot say its name, but the scheduler may remember it."""
     if file.error:
         rows = installation.store.read(
             lambda tx: schedules.select_dags(tx, "path = ? AND gone_at IS NULL", shorten(file.path, 4096))
@@ -80,6 +95,14 @@ def listed(installation: Installation) -> list["DagFile"]:
         rows = installation.store.read(lambda tx: schedules.select_dags(tx, "gone_at IS NULL"))
         files = [catalog.load(row.path) for row in rows if os.path.isfile(row.path)]
     return sorted(files, key=lambda file: (file.name.lower(), file.path))
+
+
+def _named(files: list["DagFile"], reference: str) -> "DagFile | None":
+    stem = _without_suffix(reference)
+    found = [file for file in files if file.name == reference] or [
+        file for file in files if file.file_name == stem
+    ]
+    return min(found, key=lambda file: bool(file.error), default=None)
 
 
 def _scheduled(installation: Installation, name: str, stem: str) -> "DagFile | None":

@@ -133,6 +133,14 @@ def details(installation: Installation, dag: str, run_id: str = "", number: int 
     return installation.store.read(lambda tx: read_details(tx, dag, run_id, number))
 
 
+def recent_details(installation: Installation, dag: str, limit: int) -> list[Details]:
+    """Newest first."""
+    repair(installation)
+    return installation.store.read(
+        lambda tx: [read_details(tx, dag, run.run_id) for run in select_runs(tx, Filter(dag), limit)]
+    )
+
+
 def read_details(tx: Tx, dag: str, run_id: str, number: int | None = None) -> Details:
     run = find_run(tx, dag, run_id)
     attempts = sorted(records.select(tx, "a.run = ?", run.run))
@@ -159,6 +167,31 @@ def _with_handlers(status: pb.DAGRunStatus, handlers: list[pb.StepStatus]) -> pb
 def children_of(installation: Installation, run: Attempt, limit: int = 10_000) -> list[Attempt]:
     where = "r.parent = ? AND a.latest = 1 ORDER BY r.id LIMIT ?"
     return installation.store.read(lambda tx: records.select(tx, where, run.run, limit, by_run=True))
+
+
+def ancestors(installation: Installation, run: Attempt) -> tuple[Attempt | None, Attempt]:
+    """A run's parent, if it has one that is still kept, and its root, which may be itself."""
+
+    def read(tx: Tx, key: int | None) -> Attempt | None:
+        return next(iter(records.select(tx, "a.run = ? AND a.latest = 1", key)), None) if key else None
+
+    if not run.parent:
+        return None, run
+    return installation.store.read(lambda tx: (read(tx, run.parent), read(tx, run.root) or run))
+
+
+def descendant(installation: Installation, dag: str, run_id: str, child_id: str) -> Attempt:
+    """A child of a run or, if that run is a root, any run below it."""
+
+    def read(tx: Tx) -> Attempt:
+        run = find_run(tx, dag, run_id)
+        for link in ("parent", "root"):
+            where = f"r.{link} = ? AND r.run_id = ? AND a.latest = 1"
+            if found := records.select(tx, where, run.run, shorten(child_id, 200), by_run=True):
+                return found[0]
+        raise NotFoundError(f'run {run.run_id} of {dag} has no child run "{shorten(child_id, 200)}"')
+
+    return installation.store.read(read)
 
 
 def definition_of(installation: Installation, run: Attempt) -> pb.Definition:

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from dagu_common.clock import SECOND
+from dagu_common.text import shorten
 from dagu_coordinator.admission import Admission, Ticket
 from dagu_coordinator.installation import Installation
 from dagu_coordinator.operations import history
@@ -28,6 +30,13 @@ class WorkerView(NamedTuple):
     status: str  # healthy, draining or disconnected
     seen_at: int
     silence: int
+
+    @property
+    def health(self) -> str:
+        """Dagu's three grades. A worker sends a heartbeat each second."""
+        if self.status == "disconnected" or self.silence > 15 * SECOND:
+            return "unhealthy"
+        return "warning" if self.silence > 5 * SECOND else "healthy"
 
 
 class QueueView(NamedTuple):
@@ -68,6 +77,25 @@ def active(
         return [(attempt, reasons.get(attempt.id, "")) for attempt in found]
 
     history.repair(installation)
+    return installation.store.read(read)
+
+
+def running(installation: Installation) -> list[Attempt]:
+    return sorted(installation.store.read(lambda tx: records.select(tx, "a.state = 'running'")))
+
+
+def queued(
+    installation: Installation, queue: str, after: tuple[int, int], limit: int
+) -> list[tuple[Attempt, str]]:
+    """A queue's attempts in order, each with why it waits, from `after` a priority and an id."""
+
+    def read(tx: Tx) -> list[tuple[Attempt, str]]:
+        where = """a.state = 'queued' AND a.queue = ? AND (a.priority, a.id) > (?, ?)
+                   ORDER BY a.priority, a.id LIMIT ?"""
+        found = records.select(tx, where, shorten(queue, 512), *after, limit)
+        reasons = history.why_waiting(tx, found)
+        return [(attempt, reasons[attempt.id]) for attempt in found]
+
     return installation.store.read(read)
 
 

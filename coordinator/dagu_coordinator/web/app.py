@@ -1,13 +1,17 @@
 """The web application: the API and the pages, behind one guard."""
 
 from fastapi import FastAPI
-from starlette.applications import Starlette
-from starlette.routing import Mount
-from starlette.types import ASGIApp
+from starlette.responses import RedirectResponse
+from starlette.types import ASGIApp, Receive, Scope, Send
 
+from dagu_common.addresses import is_loopback
 from dagu_common.config import Config
 from dagu_common.health import Health
 from dagu_coordinator.installation import Installation
+from dagu_coordinator.web.api import create_api
+from dagu_coordinator.web.credentials import required_credentials
+from dagu_coordinator.web.errors import add_error_handlers, refusal
+from dagu_coordinator.web.guard import Guard
 
 
 def base_path(config: Config) -> str:
@@ -15,9 +19,28 @@ def base_path(config: Config) -> str:
 
 
 def create_app(installation: Installation, health: Health) -> ASGIApp:
+    config, base = installation.config, base_path(installation.config)
+    api, pages = create_api(installation, health), _create_pages(installation)
+    versions = [f"{base}/api/v1", f"{base}/api/v2"]
+    mounts = [*((prefix, api) for prefix in versions), (base, pages)]
+
+    async def route(scope: Scope, receive: Receive, send: Send) -> None:
+        path = scope["path"]
+        for prefix, app in mounts:
+            if path.startswith(f"{prefix}/"):
+                return await app({**scope, "root_path": prefix}, receive, send)
+        astray = refusal(404, f"everything is served under {base}/")
+        return await (RedirectResponse(f"{base}/") if path in ("/", base) else astray)(scope, receive, send)
+
+    probes = {f"{prefix}/health" for prefix in versions}
+    return Guard(route, required_credentials(config), probes, loopback=is_loopback(config.host))
+
+
+def _create_pages(installation: Installation) -> FastAPI:
     app = FastAPI(openapi_url=None)
+    add_error_handlers(app)
     if not installation.config.headless:
         from dagu_coordinator.web.ui import add_pages
 
         add_pages(app, installation)
-    return Starlette(routes=[Mount(base_path(installation.config), app)])
+    return app

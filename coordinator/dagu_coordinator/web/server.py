@@ -42,7 +42,7 @@ async def serve_web(installation: Installation, health: Health) -> AsyncIterator
     scheme = "https" if _uses_tls(config) else "http"
     with _listen(config.host, config.port) as listener:
         server = _Embedded(_settings(config, create_app(installation, health)))
-        # Opened now, so that a store that cannot be used stops the service and no two requests race to open it.
+        # Opened now, so that an unusable store stops the service and no two requests race to open it.
         installation.logs  # noqa: B018
         await asyncio.to_thread(installation.catalog.scan)
         serving = asyncio.create_task(server.serve([listener]))

@@ -1,0 +1,81 @@
+"""Lists of DAGs. They come from the catalog's last scan, and only one page is looked up in the store."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from dagu_coordinator.catalog import DagFile
+from dagu_coordinator.installation import Installation
+from dagu_coordinator.operations import history, scheduling
+from dagu_coordinator.schedule.rules import STOP
+from dagu_coordinator.store import schedules
+from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.records import Attempt
+
+
+class Standing(NamedTuple):
+    file: DagFile
+    name: str
+    suspended: bool
+    next_run: int | None
+    latest: Attempt | None
+
+
+def matching(installation: Installation, text: str, labels: Iterable[str], *, active: bool) -> list[DagFile]:
+    """As with runs, every label must match, and `team` matches `team=data` too."""
+    files = installation.catalog.files
+    if text := text.strip().lower():
+        files = [file for file in files if text in file.name.lower() or text in file.file_name.lower()]
+    if wanted := {label.strip().lower() for label in labels} - {""}:
+        files = [file for file in files if wanted <= _label_forms(file)]
+    if active:
+        paused = set(
+            installation.store.read(lambda tx: tx.column("SELECT name FROM dags WHERE suspended = 1"))
+        )
+        files = [file for file in files if _is_scheduled(file) and file.name not in paused]
+    return files
+
+
+def ordered(
+    installation: Installation, files: Iterable[DagFile], *, by_next_run: bool, descending: bool
+) -> list[DagFile]:
+    """DAGs without a next run come last, in either direction."""
+    by_name = sorted(files, key=lambda file: file.name.lower(), reverse=descending and not by_next_run)
+    if not by_next_run:
+        return by_name
+    sql = f"""SELECT dag, min(next_slot) FROM entries JOIN dags ON name = dag
+              WHERE next_slot IS NOT NULL AND entry <> ? AND {schedules.FIRING} GROUP BY dag"""
+    due: dict[str, int] = dict(installation.store.read(lambda tx: tx.rows(sql, STOP)))
+    firing = sorted(
+        (file for file in by_name if file.name in due), key=lambda file: due[file.name], reverse=descending
+    )
+    return firing + [file for file in by_name if file.name not in due]
+
+
+def standings(installation: Installation, files: Sequence[DagFile]) -> list[Standing]:
+    def read(tx: Tx, file: DagFile) -> Standing:
+        row = scheduling.row_of(tx, file)
+        name, suspended, next_run = row.name if row else file.name, bool(row and row.suspended), None
+        if _is_scheduled(file) and not suspended:
+            entries = scheduling.entry_views(tx, name, file.valid()[1], installation.config.zone, "", 1)
+            next_run = scheduling.next_run(entries)
+        latest = history.select_runs(tx, history.Filter(name), 1)
+        return Standing(file, name, suspended, next_run, latest[0] if latest else None)
+
+    history.repair(installation)
+    return installation.store.read(lambda tx: [read(tx, file) for file in files])
+
+
+def all_labels(installation: Installation) -> list[str]:
+    return sorted({label for file in installation.catalog.files for label in _labels(file)})
+
+
+def _is_scheduled(file: DagFile) -> bool:
+    return not file.error and file.valid()[1].schedule is not None
+
+
+def _labels(file: DagFile) -> tuple[str, ...]:
+    return file.documents[""].labels if file.documents else ()
+
+
+def _label_forms(file: DagFile) -> set[str]:
+    return {form for label in _labels(file) for form in (label.lower(), label.lower().partition("=")[0])}

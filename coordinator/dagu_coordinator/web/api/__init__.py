@@ -1,0 +1,40 @@
+"""The REST API: Dagu's routes and field names, over the operations that the CLI uses."""
+
+from typing import Any
+
+from fastapi import FastAPI
+
+from dagu_common import VERSION
+from dagu_common.health import Health
+from dagu_coordinator.installation import Installation
+from dagu_coordinator.web.api import dags, launch, logs, runs, schedules, system
+from dagu_coordinator.web.api.answers import Error
+from dagu_coordinator.web.errors import add_error_handlers
+from dagu_coordinator.web.metrics import Metrics
+
+
+class _Api(FastAPI):
+    def openapi(self) -> dict[str, Any]:
+        """Credentials are checked before any route is reached, so no route declares them."""
+        schema = super().openapi()
+        schemes = {name: {"type": "http", "scheme": name} for name in ("basic", "bearer")}
+        schema["components"]["securitySchemes"] = schemes
+        schema["security"] = [{}, *({name: []} for name in schemes)]
+        return schema
+
+
+def create_api(installation: Installation, health: Health) -> FastAPI:
+    api = _Api(
+        title="dagu-py",
+        version=VERSION,
+        docs_url=None,
+        redoc_url=None,
+        redirect_slashes=False,
+        responses={"default": {"model": Error, "description": "A refusal or a failure"}},
+        generate_unique_id_function=lambda route: route.name,
+    )
+    api.state.installation, api.state.health, api.state.metrics = installation, health, Metrics(installation)
+    add_error_handlers(api)
+    for module in (launch, runs, logs, dags, schedules, system):  # Tried in order, so the busiest is first.
+        api.include_router(module.router)
+    return api

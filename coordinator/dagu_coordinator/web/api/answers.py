@@ -1,0 +1,322 @@
+"""The shapes of answers, from which the OpenAPI document is made. An unset time is an empty string."""
+
+from typing import Any, NotRequired
+
+from typing_extensions import TypedDict
+
+
+class Error(TypedDict):
+    code: str
+    message: str
+
+
+class Errors(TypedDict):
+    errors: list[str]
+
+
+class Step(TypedDict):
+    name: str
+    id: NotRequired[str]
+    description: NotRequired[str]
+    depends: NotRequired[list[str]]
+    commands: NotRequired[list[dict[str, str]]]
+    dir: NotRequired[str]
+    output: NotRequired[str]
+    call: NotRequired[str]
+    timeoutSec: NotRequired[int]
+    executorConfig: NotRequired[dict[str, str]]
+
+
+class Outcome(TypedDict):
+    status: int
+    statusLabel: str
+    startedAt: str
+    finishedAt: str
+    error: str
+
+
+class RunSummary(Outcome):
+    name: str
+    dagRunId: str
+    queuedAt: str
+    scheduleTime: str
+    triggerType: str
+    params: str
+    labels: list[str]
+    tags: list[str]
+    workerId: str
+    autoRetryCount: int
+    autoRetryLimit: int
+    artifactsAvailable: bool
+    attempt: int
+    queue: str
+    retryAt: str
+    waitingReason: str
+
+
+class SubRun(Outcome):
+    name: str
+    dagName: str
+    dagRunId: str
+    params: str
+
+
+class Node(Outcome):
+    step: Step
+    stdout: str
+    stderr: str
+    retryCount: int
+    doneCount: int
+    exitCode: NotRequired[int]
+    subRuns: NotRequired[list[SubRun]]
+
+
+class AttemptSummary(Outcome):
+    attempt: int
+    cause: str
+    workerId: str
+
+
+class RunDetails(RunSummary):
+    rootDAGRunName: str
+    rootDAGRunId: str
+    parentDAGRunName: str
+    parentDAGRunId: str
+    log: str
+    nodes: list[Node]
+    foreachNodes: list[Node]
+    attempts: list[AttemptSummary]
+    onInit: NotRequired[Node]
+    onSuccess: NotRequired[Node]
+    onFailure: NotRequired[Node]
+    onAbort: NotRequired[Node]
+    onExit: NotRequired[Node]
+
+
+class Started(TypedDict):
+    dagRunId: str
+
+
+class StartedMany(TypedDict):
+    dagRunIds: list[str]
+
+
+class RunPage(TypedDict):
+    dagRuns: list[RunSummary]
+    nextCursor: NotRequired[str]
+
+
+class GridRow(TypedDict):
+    name: str
+    history: list[int]
+
+
+class RecentRuns(TypedDict):
+    dagRuns: list[RunDetails]
+    gridData: list[GridRow]
+
+
+class Outputs(TypedDict):
+    metadata: dict[str, str]
+    outputs: dict[str, str]
+
+
+class Log(TypedDict):
+    content: str
+    lineCount: int
+    totalLines: int
+    hasMore: bool
+    isEstimate: bool
+    size: int
+
+
+class DagSummary(TypedDict):
+    name: str
+    group: NotRequired[str]
+    description: NotRequired[str]
+    schedule: NotRequired[list[dict[str, str]]]
+    params: NotRequired[list[str]]
+    defaultParams: NotRequired[str]
+    labels: NotRequired[list[str]]
+    tags: NotRequired[list[str]]
+    queue: NotRequired[str]
+    maxActiveRuns: NotRequired[int]
+    runConfig: NotRequired[dict[str, bool]]
+
+
+class DagDetails(DagSummary):
+    steps: list[Step]
+    handlerOn: dict[str, Step]
+    paramDefs: list[dict[str, Any]]
+    histRetentionDays: int
+    maxActiveSteps: int
+
+
+class DagStanding(Errors):
+    fileName: str
+    suspended: bool
+    nextRun: NotRequired[str]
+
+
+class ListedDag(DagStanding):
+    dag: DagSummary
+    latestDAGRun: RunSummary
+
+
+class Pagination(TypedDict):
+    totalRecords: int
+    currentPage: int
+    totalPages: int
+    nextPage: int
+    prevPage: int
+
+
+class DagPage(Errors):
+    dags: list[ListedDag]
+    pagination: Pagination
+
+
+class LocalDag(Errors):
+    name: str
+    dag: DagDetails
+
+
+class DagSpec(Errors):
+    spec: str
+    dag: NotRequired[DagDetails]
+
+
+class OneDag(DagStanding, DagSpec):
+    latestDAGRun: RunDetails
+    localDags: list[LocalDag]
+
+
+class Validation(Errors):
+    valid: bool
+    dag: NotRequired[DagDetails]
+
+
+class Entry(TypedDict):
+    id: str
+    description: str
+    status: str
+    next: list[str]
+    watermark: str
+    lastFiredAt: str
+    lastSuccessAt: str
+
+
+class Slot(TypedDict):
+    """One slot, or `count` consecutive ones that were skipped for one reason."""
+
+    entry: str
+    scheduledTime: str
+    lastScheduledTime: str
+    count: int
+    outcome: str
+    catchup: bool
+    reason: str
+    explanation: str
+    dagRunId: str
+
+
+class Slots(Errors):
+    name: str
+    suspended: bool
+    schedulerActive: bool
+    backlog: int
+    entries: list[Entry]
+    slots: list[Slot]
+
+
+class BackfillSlot(TypedDict):
+    entry: str
+    scheduledTime: str
+    dagRunId: str
+    action: str
+    earlierStatus: str
+
+
+class Backfilled(TypedDict):
+    total: int
+    queued: int
+    skipped: int
+    slots: list[BackfillSlot]
+
+
+class Breaker(TypedDict):
+    name: str
+    state: str
+    transitions: list[dict[str, str]]
+    failures: NotRequired[int]
+    threshold: NotRequired[int]
+    resetAfter: NotRequired[str]
+    openedAt: NotRequired[str]
+    probeAt: NotRequired[str]
+
+
+class Health(TypedDict):
+    status: str
+    version: str
+    uptime: int
+    timestamp: str
+    failing: NotRequired[list[str]]
+
+
+class Queue(TypedDict):
+    name: str
+    type: str
+    maxConcurrency: NotRequired[int]
+    runningCount: int
+    queuedCount: int
+    running: list[RunSummary]
+
+
+class QueueTotals(TypedDict):
+    totalQueues: int
+    totalRunning: int
+    totalQueued: int
+    totalCapacity: int
+    utilizationPercentage: float
+
+
+class Queues(TypedDict):
+    queues: list[Queue]
+    summary: QueueTotals
+
+
+class QueuePage(TypedDict):
+    items: list[RunSummary]
+    nextCursor: NotRequired[str]
+
+
+class Worker(TypedDict):
+    id: str
+    labels: dict[str, str]
+    totalPollers: int
+    busyPollers: int
+    runningTasks: list[dict[str, str]]
+    lastHeartbeatAt: str
+    healthStatus: str
+    status: str
+
+
+class Workers(Errors):
+    workers: list[Worker]
+
+
+class Scheduler(TypedDict):
+    instanceId: str
+    host: str
+    status: str
+    startedAt: str
+
+
+class Schedulers(TypedDict):
+    schedulers: list[Scheduler]
+    backlog: int
+    catchup: NotRequired[dict[str, int | str]]
+
+
+class Coordinator(Scheduler):
+    port: int

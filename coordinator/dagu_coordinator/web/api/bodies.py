@@ -1,0 +1,107 @@
+"""What requests hold. A null counts as absent, and a field that would have no effect is refused."""
+
+import json
+import re
+from typing import Annotated, Any, ClassVar
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+from pydantic.alias_generators import to_camel
+
+MAX_BATCH = 10_000
+
+
+def _storable(text: str) -> str:
+    if re.search("[\0\ud800-\udfff]", text):
+        raise ValueError("it must be Unicode text without NUL")
+    return text
+
+
+Text = Annotated[str, AfterValidator(_storable)]
+Label = Annotated[Text, Field(max_length=255, pattern=r"^[^\n]+$")]
+
+
+class Body(BaseModel):
+    model_config = ConfigDict(alias_generator=to_camel, extra="forbid", strict=True)
+    lacking: ClassVar[tuple[str, ...]] = ()  # Fields of Dagu's that are accepted only when empty or false.
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_unset(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        for name in cls.lacking:
+            if data.get(name):
+                raise ValueError(f'dagu-py does not support "{name}"')
+        return {name: value for name, value in data.items() if value is not None and name not in cls.lacking}
+
+
+class RunRequest(Body):
+    lacking = ("profile", "noReuse")
+
+    params: Annotated[Text, Field(description="`A=1 B=two`, or a JSON object or its text.")] = ""
+    dag_run_id: Text = ""
+    labels: Annotated[list[Label], Field(max_length=100, description="Added to the DAG's own.")] = []
+    tags: Annotated[list[Label], Field(max_length=100, description="The older name of `labels`.")] = []
+
+    @model_validator(mode="before")
+    @classmethod
+    def _params_as_text(cls, data: Any) -> Any:
+        if isinstance(data, dict) and isinstance(data.get("params"), dict | list):
+            return {**data, "params": json.dumps(data["params"])}
+        return data
+
+
+class Start(RunRequest):
+    dag_name: Annotated[Text, Field(description="Keep the run under another name.")] = ""
+    singleton: Annotated[bool, Field(description="Refuse if the DAG is queued or running.")] = False
+
+
+class Enqueue(Start):
+    queue: Text = ""
+
+
+class EnqueueBatch(Body):
+    runs: Annotated[list[RunRequest], Field(min_length=1, max_length=MAX_BATCH)]
+    queue: Text = ""
+
+
+class StartSpec(RunRequest):
+    spec: Text
+    name: Text = ""
+    singleton: bool = False
+
+
+class EnqueueSpec(StartSpec):
+    queue: Text = ""
+
+
+class Retry(Body):
+    lacking = ("includeDownstream", "subDAGRunId")
+
+    dag_run_id: Annotated[Text, Field(description="If given, the same run as in the path.")] = ""
+    step_name: Annotated[Text, Field(description="Run only this step again.")] = ""
+
+
+class Create(Body):
+    name: Text
+    spec: Text = ""
+
+
+class Spec(Body):
+    spec: Text
+
+
+class Validate(Spec):
+    name: Text = ""
+
+
+class Suspend(Body):
+    suspend: bool
+    catchup: Annotated[bool, Field(description="False records the slots of the pause as missed.")] = True
+
+
+class Backfill(Body):
+    start: Annotated[Text, Field(description="RFC 3339, or a date or time in the configured zone.")]
+    end: Text
+    rerun: bool = False
+    dry_run: bool = False

@@ -1,0 +1,69 @@
+"""What routes are given: the installation, the permission to act, and the DAG or run that a path names."""
+
+from typing import Annotated
+
+from fastapi import Depends, HTTPException, Path, Query, Request
+
+from dagu_common.config import Config
+from dagu_common.config.setting import Setting
+from dagu_coordinator.catalog import DagFile
+from dagu_coordinator.installation import Installation
+from dagu_coordinator.operations import dags, history
+from dagu_coordinator.operations.history import Details
+
+FileName = Annotated[str, Path(alias="fileName", description="The file's stem, or the DAG's name.")]
+RunId = Annotated[str, Path(alias="dagRunId", description="A run id, or `latest`.")]
+AttemptNumber = Annotated[int | None, Query(ge=1, le=2**31, description="Default: the latest attempt.")]
+PageSize = Annotated[int, Query(ge=1, le=500)]
+
+
+def require(installation: Installation, permission: Setting[bool]) -> None:
+    if not permission.value_in(installation.config):
+        raise HTTPException(403, f"this server has {permission.key} turned off")
+
+
+# These are coroutines because a plain function would be sent to a thread.
+async def _installation(request: Request) -> Installation:
+    installation: Installation = request.app.state.installation
+    return installation
+
+
+async def _running(request: Request) -> Installation:
+    require(installation := await _installation(request), Config.run_dags)
+    return installation
+
+
+async def _writing(request: Request) -> Installation:
+    require(installation := await _installation(request), Config.write_dags)
+    return installation
+
+
+Reading = Annotated[Installation, Depends(_installation)]
+Running = Annotated[Installation, Depends(_running)]
+Writing = Annotated[Installation, Depends(_writing)]
+
+
+def _file(installation: Reading, file_name: FileName) -> DagFile:
+    return dags.find_listed(installation, file_name)
+
+
+def find_run(installation: Reading, name: str, run_id: RunId, attempt: AttemptNumber = None) -> Details:
+    return history.details(installation, name, run_id, attempt)
+
+
+def find_child(
+    installation: Reading,
+    name: str,
+    run_id: RunId,
+    child_id: Annotated[str, Path(alias="subDAGRunId")],
+    attempt: AttemptNumber = None,
+) -> Details:
+    child = history.descendant(installation, name, run_id, child_id)
+    return history.details(installation, child.dag, child.run_id, attempt)
+
+
+File = Annotated[DagFile, Depends(_file)]
+Run = Annotated[Details, Depends(find_run)]
+Child = Annotated[Details, Depends(find_child)]
+RUN_PATH = "/dag-runs/{name}/{dagRunId}"
+CHILD_PATH = RUN_PATH + "/sub-dag-runs/{subDAGRunId}"

@@ -1,0 +1,92 @@
+"""DAGs as the API shows them.
+
+A loaded DAG has base.yaml merged in, which is where credentials tend to live. So the fields that
+it commonly supplies (env, smtp, step defaults, what handlers run) are never shown.
+"""
+
+from typing import Any
+
+from dagu_common.clock import format_duration, rfc3339
+from dagu_common.param_text import format_params
+from dagu_common.workflow.dag import Dag, RunConfig
+from dagu_common.workflow.params import Param
+from dagu_common.workflow.schedule import Entry
+from dagu_common.workflow.step import CHILD_ACTIONS, Step
+from dagu_coordinator.inputs import keep_of
+from dagu_coordinator.web.api import answers
+
+
+def summary(dag: Dag) -> answers.DagSummary:
+    defaults = {param.name: param.default for param in _declared(dag) if param.default is not None}
+    locks = dag.run_config or RunConfig.model_construct()
+    return {
+        "name": dag.name,
+        "group": dag.group,
+        "description": dag.description,
+        "schedule": [_entry(entry) for entry in dag.schedule.start] if dag.schedule else [],
+        "params": [f"{name}={value}" for name, value in defaults.items()],
+        "defaultParams": format_params(defaults),
+        "labels": list(dag.labels),
+        "tags": list(dag.labels),
+        "queue": dag.queue,
+        "maxActiveRuns": dag.max_active_runs,
+        "runConfig": {
+            "disableParamEdit": locks.disable_param_edit,
+            "disableRunIdEdit": locks.disable_run_id_edit,
+        },
+    }
+
+
+def details(dag: Dag) -> answers.DagDetails:
+    return {
+        **summary(dag),
+        "steps": [step_view(step) for step in dag.steps],
+        "handlerOn": {event: {"name": step.name} for event, step in dag.handler_on or () if step},
+        "paramDefs": [_param(param) for param in _declared(dag)],
+        "histRetentionDays": keep_of(dag)[0],
+        "maxActiveSteps": dag.max_active_steps,
+    }
+
+
+def step_view(step: Step) -> answers.Step:
+    view: answers.Step = {
+        "name": step.name,
+        "id": step.id,
+        "description": step.description,
+        "depends": list(step.depends),
+        "commands": [{"command": command} for command in step.run],
+        "dir": step.working_dir,
+        "output": step.variable,
+        "timeoutSec": int(step.timeout_sec),
+        "executorConfig": {"type": step.action},
+    }
+    if step.action in CHILD_ACTIONS:
+        view["call"] = str(step.with_.get("dag", ""))
+    return view
+
+
+def _declared(dag: Dag) -> tuple[Param, ...]:
+    return dag.params.declared if dag.params else ()
+
+
+def _param(param: Param) -> dict[str, Any]:
+    fields = {
+        **{key: getattr(param, key) for key in ("name", "type", "default", "required", "minimum", "maximum")},
+        "description": param.description or None,
+        "enum": list(param.enum) or None,
+        "minLength": param.min_length,
+        "maxLength": param.max_length,
+        "pattern": param.pattern,
+    }
+    return {key: value for key, value in fields.items() if value is not None}
+
+
+def _entry(entry: Entry) -> dict[str, str]:
+    if entry.cron:
+        return {"kind": "cron", "expression": entry.cron}
+    if entry.at is not None:
+        return {"kind": "at", "at": rfc3339(entry.at)}
+    return {
+        "kind": "every" if entry.every else "after",
+        "expression": format_duration(entry.every or entry.after or 0),
+    }

@@ -1,0 +1,140 @@
+"""Routes that list, read and change DAG files."""
+
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Query
+
+from dagu_common.errors import InvalidError
+from dagu_coordinator.operations import dag_files, dag_list, history
+from dagu_coordinator.operations.dag_list import Standing
+from dagu_coordinator.web.api import answers, bodies, dag_views, run_views
+from dagu_coordinator.web.api.context import File, Reading, Writing
+
+router = APIRouter(tags=["dags"])
+
+
+@router.get("/dags")
+def list_dags(
+    installation: Reading,
+    page: Annotated[int, Query(ge=1, le=2**31)] = 1,
+    size: Annotated[int, Query(alias="perPage", ge=1, le=1000)] = 50,
+    name: Annotated[str, Query(description="Any part of the DAG's or the file's name.")] = "",
+    labels: Annotated[str, Query(description="Separated by commas. All must match.")] = "",
+    tags: str = "",
+    active: Annotated[bool, Query(description="Only those with a schedule that is not suspended.")] = False,
+    sort: Literal["name", "nextRun"] = "name",
+    order: Literal["asc", "desc"] = "asc",
+) -> answers.DagPage:
+    files = dag_list.matching(installation, name, f"{labels},{tags}".split(","), active=active)
+    files = dag_list.ordered(installation, files, by_next_run=sort == "nextRun", descending=order == "desc")
+    shown, pages = files[(page - 1) * size : page * size], max(1, -(-len(files) // size))
+    return {
+        "dags": [_listed(each) for each in dag_list.standings(installation, shown)],
+        "errors": _errors(installation.catalog.error),
+        "pagination": {
+            "totalRecords": len(files),
+            "currentPage": page,
+            "totalPages": pages,
+            "nextPage": min(page + 1, pages),
+            "prevPage": min(max(page - 1, 1), pages),
+        },
+    }
+
+
+@router.get("/dags/labels")
+def list_labels(installation: Reading) -> dict[str, list[str]]:
+    """Every label that a DAG has, under `labels`."""
+    return {"labels": dag_list.all_labels(installation), "errors": []}
+
+
+@router.get("/dags/tags")
+def list_tags(installation: Reading) -> dict[str, list[str]]:
+    """The same under their older name, `tags`."""
+    return {"tags": dag_list.all_labels(installation), "errors": []}
+
+
+@router.post("/dags", status_code=201)
+def create_dag(installation: Writing, body: bodies.Create) -> dict[str, str]:
+    """Write a new file, if its spec is valid. The answer has its `name`."""
+    return {"name": dag_files.create(installation, body.name, body.spec or dag_files.STARTER).file_name}
+
+
+@router.post("/dags/validate")
+def validate(installation: Reading, body: bodies.Validate) -> answers.Validation:
+    """Check a spec without storing it."""
+    try:
+        dag = dag_files.check(
+            installation, body.name or "spec", body.spec, trusted=installation.config.write_dags
+        )
+    except InvalidError as error:
+        return {"valid": False, "errors": _errors(str(error))}
+    return {"valid": True, "errors": [], "dag": dag_views.details(dag)}
+
+
+@router.get("/dags/{fileName}")
+def get_dag(installation: Reading, file: File) -> answers.OneDag:
+    standing, documents = dag_list.standings(installation, [file])[0], dict(file.documents or {})
+    latest = history.recent_details(installation, standing.name, 1)
+    return {
+        **_standing(standing),
+        **get_spec(file),
+        "latestDAGRun": run_views.details(installation, latest[0])
+        if latest
+        else run_views.never_run(standing.name),
+        "localDags": [
+            {"name": name, "dag": dag_views.details(dag), "errors": []}
+            for name, dag in documents.items()
+            if name
+        ],
+    }
+
+
+@router.delete("/dags/{fileName}", status_code=204)
+def delete_dag(installation: Writing, file: File) -> None:
+    """Remove the file. Its runs and their logs stay."""
+    dag_files.delete(installation, file)
+
+
+@router.get("/dags/{fileName}/spec")
+def get_spec(file: File) -> answers.DagSpec:
+    view: answers.DagSpec = {
+        "spec": file.definition.source if file.definition else "",
+        "errors": _errors(file.error),
+    }
+    if not file.error:
+        view["dag"] = dag_views.details(file.valid()[1])
+    return view
+
+
+@router.put("/dags/{fileName}/spec")
+def update_spec(installation: Writing, file: File, body: bodies.Spec) -> answers.Errors:
+    """Replace the file's text, if the new text is valid."""
+    dag_files.update(installation, file, body.spec)
+    return {"errors": []}
+
+
+def _errors(text: str) -> list[str]:
+    return text.split("\n") if text else []
+
+
+def _standing(standing: Standing) -> answers.DagStanding:
+    file = standing.file
+    view: answers.DagStanding = {
+        "fileName": file.file_name,
+        "suspended": standing.suspended,
+        "errors": _errors(file.error),
+    }
+    if standing.next_run:
+        view["nextRun"] = run_views.instant(standing.next_run)
+    return view
+
+
+def _listed(standing: Standing) -> answers.ListedDag:
+    file = standing.file
+    return {
+        **_standing(standing),
+        "dag": {"name": standing.name} if file.error else dag_views.summary(file.valid()[1]),
+        "latestDAGRun": run_views.summary(standing.latest)
+        if standing.latest
+        else run_views.never_run(standing.name),
+    }

@@ -1,0 +1,107 @@
+"""Routes that create runs."""
+
+from dataclasses import replace
+
+from fastapi import APIRouter, HTTPException
+from fastapi.concurrency import run_in_threadpool
+
+from dagu_common.config import Config
+from dagu_common.errors import InvalidError
+from dagu_common.param_text import parse_params
+from dagu_common.workflow.dag import DAG_NAME, DAG_NAME_RULE
+from dagu_coordinator import inputs
+from dagu_coordinator.catalog import DagFile
+from dagu_coordinator.installation import Installation
+from dagu_coordinator.operations import control, dag_files, dags
+from dagu_coordinator.store.runs import NewRun
+from dagu_coordinator.web.api import answers, bodies
+from dagu_coordinator.web.api.context import File, FileName, Running, require
+
+router = APIRouter(tags=["runs"])
+_SMALL_PARAMS = 4096
+
+
+@router.post("/dags/{fileName}/enqueue")
+async def enqueue(
+    installation: Running, file_name: FileName, body: bodies.Enqueue | None = None
+) -> answers.Started:
+    """Queue a run. It is committed before the answer is sent."""
+    body = body or bodies.Enqueue()
+    # A thread costs more than the usual request does, but a large one must not hold up the event loop.
+    small = len(body.params) <= _SMALL_PARAMS and not body.dag_name
+    if small and (file := dags.find_small(installation, file_name)):
+        run = _prepare(file, body, body.queue)
+    else:
+        run = await run_in_threadpool(_prepare_named, installation, file_name, body, body.queue)
+    await control.submit(installation, run, singleton=body.singleton)
+    return {"dagRunId": run.run_id}
+
+
+@router.post("/dags/{fileName}/start")
+def start(installation: Running, file_name: FileName, body: bodies.Start | None = None) -> answers.Started:
+    """Start a run without waiting for a place in its queue."""
+    body = body or bodies.Start()
+    control.start(
+        installation, run := _prepare_named(installation, file_name, body), singleton=body.singleton
+    )
+    return {"dagRunId": run.run_id}
+
+
+@router.post("/dags/{fileName}/enqueue-batch")
+def enqueue_batch(installation: Running, file: File, body: bodies.EnqueueBatch) -> answers.StartedMany:
+    """Queue all of these runs in order, or none."""
+    file.valid()
+    prepared = []
+    for index, request in enumerate(body.runs):
+        try:
+            prepared.append(_prepare(file, request, body.queue))
+        except InvalidError as error:
+            raise InvalidError(f"runs.{index}: {error}") from None
+    control.enqueue(installation, prepared)
+    return {"dagRunIds": [run.run_id for run in prepared]}
+
+
+@router.post("/dag-runs")
+def start_spec(installation: Running, body: bodies.StartSpec) -> answers.Started:
+    """Start a run of a definition that is in no file. It needs both permissions."""
+    control.start(installation, run := _prepare_spec(installation, body), singleton=body.singleton)
+    return {"dagRunId": run.run_id}
+
+
+@router.post("/dag-runs/enqueue")
+async def enqueue_spec(installation: Running, body: bodies.EnqueueSpec) -> answers.Started:
+    """Queue a run of a definition that is in no file. It needs both permissions."""
+    run = await run_in_threadpool(_prepare_spec, installation, body, body.queue)
+    await control.submit(installation, run, singleton=body.singleton)
+    return {"dagRunId": run.run_id}
+
+
+def _prepare_named(installation: Installation, file_name: str, body: bodies.Start, queue: str = "") -> NewRun:
+    file = dags.find_listed(installation, file_name)
+    if body.dag_name and body.dag_name != file.name:
+        if not DAG_NAME.fullmatch(body.dag_name):
+            raise InvalidError(f"dagName must {DAG_NAME_RULE}")
+        file = installation.catalog.parse(file.path, file.valid()[0].source, body.dag_name)
+    return _prepare(file, body, queue)
+
+
+def _prepare_spec(installation: Installation, body: bodies.StartSpec, queue: str = "") -> NewRun:
+    require(installation, Config.write_dags)
+    path = dag_files.path_for(installation, body.name or "inline")
+    return _prepare(dag_files.parse(installation, path, body.spec, body.name), body, queue)
+
+
+def _prepare(file: DagFile, request: bodies.RunRequest, queue: str) -> NewRun:
+    definition, dag = file.valid()
+    given = parse_params(request.params)
+    run = control.prepare(file, given, request.dag_run_id, queue)
+    if locks := dag.run_config:
+        if locks.disable_run_id_edit and request.dag_run_id:
+            raise HTTPException(403, f"{dag.name} sets disable_run_id_edit, so a run id cannot be chosen")
+        if locks.disable_param_edit and given and run.params != inputs.bind_params(definition, dag, {}):
+            raise HTTPException(
+                403, f"{dag.name} sets disable_param_edit, so its parameters cannot be changed"
+            )
+    if added := request.labels + request.tags:
+        return replace(run, labels=tuple(dict.fromkeys((*run.labels, *added))))
+    return run

@@ -1,0 +1,140 @@
+"""Runs as the API shows them."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import cast
+from urllib.parse import quote
+
+from dagu_common.clock import rfc3339
+from dagu_common.errors import InvalidError
+from dagu_common.param_text import format_params
+from dagu_common.proto import worker_pb2 as pb
+from dagu_common.states import State
+from dagu_coordinator.installation import Installation
+from dagu_coordinator.operations import history
+from dagu_coordinator.operations.history import Details
+from dagu_coordinator.store.records import Attempt
+from dagu_coordinator.web.api import answers
+from dagu_coordinator.web.api.dag_views import step_view
+
+_SHARED_NUMBERS = {
+    State.NOT_STARTED: 0,
+    State.RUNNING: 1,
+    State.FAILED: 2,
+    State.ABORTED: 3,
+    State.SUCCEEDED: 4,
+    State.PARTIALLY_SUCCEEDED: 6,
+}
+RUN_NUMBERS = {**_SHARED_NUMBERS, State.QUEUED: 5}
+STEP_NUMBERS = {**_SHARED_NUMBERS, State.SKIPPED: 5, State.RETRYING: 9}
+
+
+def instant(value: int | None) -> str:
+    return rfc3339(value) if value else ""
+
+
+def summary(run: Attempt, waiting: str = "") -> answers.RunSummary:
+    return {
+        **_outcome(run),
+        "name": run.dag,
+        "dagRunId": run.run_id,
+        "queuedAt": instant(run.queued_at),
+        "scheduleTime": instant(run.scheduled_at),
+        "triggerType": run.trigger_type.value,
+        "params": format_params(run.param_values),
+        "labels": run.label_list,
+        "tags": run.label_list,
+        "workerId": run.worker_id,
+        "autoRetryCount": run.retries_used,
+        "autoRetryLimit": json.loads(run.retry)[0] if run.retry else 0,
+        "artifactsAvailable": False,
+        "attempt": run.number,
+        "queue": run.queue,
+        "retryAt": instant(run.retry_at),
+        "waitingReason": waiting,
+    }
+
+
+def never_run(name: str) -> answers.RunDetails:
+    """Dagu's clients expect a latest run even of a DAG that has none. Each field has its type's zero."""
+    fields = answers.RunDetails.__annotations__
+    blank = {key: fields[key]() for key in answers.RunDetails.__required_keys__}
+    return cast(answers.RunDetails, {**blank, "name": name, "statusLabel": State.NOT_STARTED.value})
+
+
+def details(installation: Installation, found: Details) -> answers.RunDetails:
+    run, status = found.attempt, found.status
+    parent, root = history.ancestors(installation, run)
+    path = f"/dag-runs/{quote(run.dag, safe='')}/{run.run_id}"
+    steps, children = _steps(installation, run), _children(installation, run)
+
+    def node(step: pb.StepStatus) -> answers.Node:
+        return _node(step, steps.get(step.name, {"name": step.name}), path, children.get(step.name, ()))
+
+    view = {
+        **summary(run, found.waiting),
+        "rootDAGRunName": root.dag,
+        "rootDAGRunId": root.run_id,
+        "parentDAGRunName": parent.dag if parent else "",
+        "parentDAGRunId": parent.run_id if parent else "",
+        "log": f"{path}/log",
+        "nodes": [node(step) for step in status.steps or (pb.StepStatus(name=name) for name in steps)],
+        "foreachNodes": [node(step) for step in status.items],
+        "attempts": [
+            {**_outcome(each), "attempt": each.number, "cause": each.cause.value, "workerId": each.worker_id}
+            for each in found.attempts
+        ],
+    }
+    return cast(answers.RunDetails, view | {step.name: node(step) for step in status.handlers})
+
+
+def sub_run(run: Attempt) -> answers.SubRun:
+    params = format_params(run.param_values)
+    return {**_outcome(run), "name": run.dag, "dagName": run.dag, "dagRunId": run.run_id, "params": params}
+
+
+def _outcome(run: Attempt) -> answers.Outcome:
+    return {
+        "status": RUN_NUMBERS[run.state],
+        "statusLabel": run.state.value,
+        "startedAt": instant(run.started_at),
+        "finishedAt": instant(run.finished_at),
+        "error": run.error,
+    }
+
+
+def _steps(installation: Installation, run: Attempt) -> Mapping[str, answers.Step]:
+    try:
+        dag = installation.loader.load(history.definition_of(installation, run))
+    except InvalidError:
+        return {}  # Another release accepted this definition. The run's status can still be shown.
+    return {step.name: step_view(step) for step in dag.steps}
+
+
+def _children(installation: Installation, run: Attempt) -> Mapping[str, list[Attempt]]:
+    by_step: dict[str, list[Attempt]] = {}
+    for child in history.children_of(installation, run):
+        by_step.setdefault(child.parent_step, []).append(child)
+    return by_step
+
+
+def _node(status: pb.StepStatus, step: answers.Step, path: str, children: Sequence[Attempt]) -> answers.Node:
+    state, log = State.of(status.state), f"{path}/steps/{quote(status.name, safe='')}/log"
+    state = state if state in STEP_NUMBERS else State.NOT_STARTED
+    node: answers.Node = {
+        "step": step,
+        "status": STEP_NUMBERS[state],
+        "statusLabel": state.value,
+        "startedAt": instant(status.started_at),
+        "finishedAt": instant(status.finished_at),
+        "error": status.error,
+        "stdout": f"{log}?stream=stdout",
+        "stderr": f"{log}?stream=stderr",
+        "retryCount": status.retries,
+        "doneCount": status.executions,
+    }
+    if status.HasField("exit_code"):
+        node["exitCode"] = status.exit_code
+    if children:
+        node["subRuns"] = [sub_run(child) for child in children]
+    return node

@@ -1,0 +1,146 @@
+"""Routes about schedules: pausing, slots, backfills and circuit breakers."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Query
+
+from dagu_common.clock import format_duration, parse_instant, rfc3339
+from dagu_common.config import Config
+from dagu_common.errors import InvalidError
+from dagu_common.text import shorten
+from dagu_coordinator.operations import backfill, dags, scheduling
+from dagu_coordinator.operations.scheduling import EntryView
+from dagu_coordinator.schedule.breaker import Circuit
+from dagu_coordinator.schedule.rules import entry_label
+from dagu_coordinator.schedule.slots import Reason
+from dagu_coordinator.store.schedules import SlotRow
+from dagu_coordinator.web.api import answers, bodies
+from dagu_coordinator.web.api.context import File, Reading, Running, require
+from dagu_coordinator.web.api.run_views import instant
+
+router = APIRouter(tags=["schedules"])
+
+
+@router.post("/dags/{fileName}/suspend")
+def suspend(installation: Running, file: File, body: bodies.Suspend) -> dict[str, bool]:
+    """Pause or resume a schedule. The answer has `suspended`."""
+    if body.suspend:
+        scheduling.suspend(installation, file)
+    else:
+        scheduling.resume(installation, file, catchup=body.catchup)
+    return {"suspended": body.suspend}
+
+
+@router.get("/dags/{fileName}/slots")
+def list_slots(
+    installation: Reading,
+    file: File,
+    upcoming: Annotated[int, Query(ge=1, le=100, description="How many next times of each entry.")] = 5,
+    limit: Annotated[int, Query(ge=1, le=10_000, description="How many past slots.")] = 100,
+) -> answers.Slots:
+    """Each entry with its next times, and what became of past slots, newest first."""
+    view = scheduling.show(installation, file, upcoming, limit)
+    return {
+        "name": view.name,
+        "errors": view.error.splitlines(),
+        "suspended": view.suspended,
+        "schedulerActive": view.scheduler_active,
+        "backlog": view.backlog,
+        "entries": [_entry(entry) for entry in view.entries],
+        "slots": [_slot(row) for row in view.slots],
+    }
+
+
+@router.post("/dags/{fileName}/backfill")
+def run_backfill(installation: Reading, file: File, body: bodies.Backfill) -> answers.Backfilled:
+    """Queue a run for each slot from `start` to `end`, both included. `dryRun` only counts them."""
+    if not body.dry_run:
+        require(installation, Config.run_dags)
+    start, end = _time("start", body.start, installation.config), _time("end", body.end, installation.config)
+    planned = backfill.plan(installation, file, start, end, rerun=body.rerun)
+    wanted = (each.run_id for each in planned if each.action != "skip")
+    queued = set(wanted if body.dry_run else backfill.submit(installation, file, planned))
+    return {
+        "total": len(planned),
+        "queued": len(queued),
+        "skipped": len(planned) - len(queued),
+        "slots": [
+            {
+                "entry": each.rule.label,
+                "scheduledTime": rfc3339(each.slot.at),
+                "dagRunId": each.run_id,
+                "action": each.action if each.run_id in queued else "skip",
+                "earlierStatus": each.earlier or "",
+            }
+            for each in planned
+        ],
+    }
+
+
+@router.get("/dags/{fileName}/breaker")
+def get_breaker(installation: Reading, file: File) -> answers.Breaker:
+    """The circuit breaker and its changes, newest first. Its state is `off` if the DAG has none."""
+    breaker, changes = scheduling.breaker_history(installation, name := dags.listed_name(installation, file))
+    transitions = [
+        {
+            "at": rfc3339(each.happened_at),
+            "from": each.from_state,
+            "to": each.to_state,
+            "reason": each.reason,
+            "dagRunId": each.run_id,
+        }
+        for each in changes
+    ]
+    if breaker is None:
+        return {"name": name, "state": "off", "transitions": transitions}
+    return {
+        "name": name,
+        "state": breaker.state.value,
+        "transitions": transitions,
+        "failures": breaker.failures,
+        "threshold": breaker.threshold,
+        "resetAfter": format_duration(breaker.reset_after),
+        "openedAt": instant(breaker.opened_at),
+        "probeAt": instant(breaker.opened_at + breaker.reset_after) if breaker.state is Circuit.OPEN else "",
+    }
+
+
+@router.post("/dags/{fileName}/breaker/reset")
+def reset_breaker(installation: Running, file: File) -> answers.Breaker:
+    """Close the circuit breaker."""
+    scheduling.reset_breaker(installation, dags.listed_name(installation, file))
+    return get_breaker(installation, file)
+
+
+def _time(field: str, text: str, config: Config) -> int:
+    try:
+        return parse_instant(shorten(text, 100), config.zone)
+    except (ValueError, OverflowError) as error:
+        raise InvalidError(f"{field}: {error}") from None
+
+
+def _entry(entry: EntryView) -> answers.Entry:
+    state = entry.state
+    return {
+        "id": entry.rule.label,
+        "description": entry.words,
+        "status": entry.status,
+        "next": [rfc3339(at) for at in entry.upcoming],
+        "watermark": instant(state.watermark) if state else "",
+        "lastFiredAt": instant(state.last_fired_at) if state else "",
+        "lastSuccessAt": instant(state.last_success_at) if state else "",
+    }
+
+
+def _slot(row: SlotRow) -> answers.Slot:
+    return {
+        "entry": entry_label(row.entry),
+        "scheduledTime": rfc3339(row.first_at),
+        "lastScheduledTime": rfc3339(row.last_at),
+        "count": row.slots,
+        "outcome": row.outcome,
+        "catchup": bool(row.catchup),
+        "reason": row.reason,
+        "explanation": row.reason and ": ".join(filter(None, (Reason(row.reason).meaning, row.detail))),
+        "dagRunId": row.run_id,
+    }

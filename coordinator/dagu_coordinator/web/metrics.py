@@ -1,0 +1,165 @@
+"""Prometheus metrics, under Dagu's names where it has one.
+
+The text is written here because client libraries rename a counter such as `dagu_dag_runs_total_by_dag`,
+and hold every sample in memory, which with thousands of DAGs is more than the rest of the process.
+"""
+
+import platform
+import threading
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain
+
+from dagu_common import VERSION
+from dagu_common.clock import SECOND
+from dagu_common.states import State
+from dagu_coordinator.installation import Installation
+from dagu_coordinator.operations import measures, system
+from dagu_coordinator.operations.measures import Histogram, Present, Today
+from dagu_coordinator.operations.system import Overview, WorkerView
+from dagu_coordinator.schedule.slots import Reason
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_IDLE_RATIO = 50  # Summing up a very busy day takes at most this fraction of the time.
+_CHEAP_SECONDS = 0.25
+_OUTCOMES = (State.SUCCEEDED, State.PARTIALLY_SUCCEEDED, State.FAILED, State.ABORTED)
+_Samples = Iterable[tuple[Mapping[str, object], float]]
+
+
+class Metrics:
+    def __init__(self, installation: Installation) -> None:
+        self._installation, self._started = installation, time.monotonic()
+        self._today, self._fresh_until, self._lock = Today([], {}, {}), 0.0, threading.Lock()
+
+    @property
+    def uptime(self) -> float:
+        return time.monotonic() - self._started
+
+    def lines(self) -> Iterator[str]:
+        """The store is read before this returns, so an outage cannot cut an answer short."""
+        overview, present = system.overview(self._installation), measures.present(self._installation)
+        return chain(
+            self._process(),
+            _schedule(overview, present),
+            _live(overview, present),
+            _finished(self._read_today()),
+            _workers([worker for worker in overview.workers if not worker.local], present),
+        )
+
+    def _read_today(self) -> Today:
+        with self._lock:
+            if (began := time.monotonic()) >= self._fresh_until:
+                self._today = measures.today(self._installation)
+                cost = time.monotonic() - began
+                self._fresh_until = began + max(0, cost - _CHEAP_SECONDS) * _IDLE_RATIO
+            return self._today
+
+    def _process(self) -> Iterator[str]:
+        files = self._installation.catalog.files
+        build = {"version": VERSION, "python_version": platform.python_version()}
+        yield from _family("dagu_info", "The program's version.", [(build, 1)])
+        yield from _single("dagu_uptime_seconds", "Time since this server started.", round(self.uptime, 3))
+        yield from _single("dagu_dags_total", "DAG files in the folder.", len(files))
+        yield from _single(
+            "dagu_dags_invalid", "Those that cannot be loaded.", sum(1 for f in files if f.error)
+        )
+
+
+def _schedule(overview: Overview, present: Present) -> Iterator[str]:
+    active, lag = sum(each.active for each in overview.schedulers), present.schedule_lag / SECOND
+    skipped = _by("reason", {**{reason.value: 0 for reason in Reason}, **present.skipped})
+    breakers = _by("dag", dict.fromkeys(present.open_breakers, 1))
+    yield from _single("dagu_scheduler_running", "1 while a scheduler is active.", active)
+    yield from _single("dagu_schedule_lag_seconds", "How overdue the oldest undecided slot is.", lag)
+    yield from _single("dagu_schedule_backlog_slots", "Slots that wait for their turn.", overview.backlog)
+    yield from _family("dagu_schedule_skipped_slots_total", "Slots that got no run.", skipped, "counter")
+    yield from _family("dagu_circuit_breaker_open", "1 for a breaker that is open or half-open.", breakers)
+
+
+def _live(overview: Overview, present: Present) -> Iterator[str]:
+    running, queued = present.running, present.queued
+    queues = _by("queue", {queue.name: queue.queued for queue in overview.queues})
+    yield from _single("dagu_dag_runs_currently_running", "Runs that are running.", sum(running.values()))
+    yield from _single("dagu_dag_runs_queued_total", "Runs that are queued.", sum(queued.values()))
+    yield from _family("dagu_dag_runs_currently_running_by_dag", "Running, by DAG.", _by("dag", running))
+    yield from _family("dagu_dag_runs_queued_by_dag", "Queued, by DAG.", _by("dag", queued))
+    yield from _family("dagu_dag_runs_queued_by_queue", "Queued, by queue.", queues)
+
+
+def _finished(today: Today) -> Iterator[str]:
+    totals = Counter({state.value: 0 for state in _OUTCOMES})
+    for _, state, count in today.outcomes:
+        totals[state] += count
+    by_dag = (({"dag": dag, "status": state}, count) for dag, state, count in today.outcomes)
+    yield from _family("dagu_dag_runs_total", "Attempts finished today.", _by("status", totals), "counter")
+    yield from _family("dagu_dag_runs_total_by_dag", "Attempts finished today, by DAG.", by_dag, "counter")
+    yield from _histogram(
+        "dagu_dag_run_duration_seconds", "How long they ran.", measures.DURATION_BOUNDS, today.durations
+    )
+    yield from _histogram(
+        "dagu_queue_wait_seconds", "How long they waited.", measures.WAIT_BOUNDS, today.waits
+    )
+
+
+def _workers(workers: Sequence[WorkerView], present: Present) -> Iterator[str]:
+    labels = (
+        ({"worker_id": each.id, "label_name": name, "label_value": value}, 1)
+        for each in workers
+        for name, value in each.labels.items()
+    )
+    health = (
+        ({"worker_id": each.id, "status": status}, int(status == each.health))
+        for each in workers
+        for status in ("healthy", "warning", "unhealthy")
+    )
+    slots = (
+        ({"worker_id": each.id, "state": state}, max(0, count))
+        for each in workers
+        for state, count in (
+            ("total", each.slots),
+            ("busy", each.running),
+            ("idle", each.slots - each.running),
+        )
+    )
+    heard = _by("worker_id", {each.id: each.seen_at / SECOND for each in workers})
+    tasks = {each.id: present.tasks.get(each.id, (0, present.now)) for each in workers}
+    counts = _by("worker_id", {name: count for name, (count, _) in tasks.items()})
+    ages = _by("worker_id", {name: (present.now - oldest) / SECOND for name, (_, oldest) in tasks.items()})
+    yield from _single("dagu_workers_registered", "Remote workers that the store knows.", len(workers))
+    yield from _family("dagu_worker_info", "Each label of each worker.", labels)
+    yield from _family("dagu_worker_heartbeat_timestamp_seconds", "When it was last heard.", heard)
+    yield from _family("dagu_worker_health_status", "1 for its present health.", health)
+    yield from _family("dagu_worker_pollers", "Its slots.", slots)
+    yield from _family("dagu_worker_running_tasks", "Attempts that it runs, children included.", counts)
+    yield from _family("dagu_worker_oldest_running_task_age_seconds", "The age of the oldest.", ages)
+
+
+def _by(label: str, values: Mapping[str, float]) -> _Samples:
+    return (({label: key}, value) for key, value in values.items())
+
+
+def _single(name: str, meaning: str, value: float) -> Iterator[str]:
+    return _family(name, meaning, [({}, value)])
+
+
+def _family(name: str, meaning: str, samples: _Samples, kind: str = "gauge") -> Iterator[str]:
+    yield f"# HELP {name} {meaning}\n# TYPE {name} {kind}\n"
+    for labels, value in samples:
+        pairs = ",".join(f'{key}="{_escaped(text)}"' for key, text in labels.items())
+        yield f"{name}{{{pairs}}} {value}\n" if pairs else f"{name} {value}\n"
+
+
+def _histogram(
+    name: str, meaning: str, bounds: Sequence[int], by_dag: Mapping[str, Histogram]
+) -> Iterator[str]:
+    yield from _family(name, meaning, (), "histogram")
+    for dag, (total, within) in by_dag.items():
+        label = f'dag="{_escaped(dag)}"'
+        for bound, count in zip((*bounds, "+Inf"), within, strict=True):
+            yield f'{name}_bucket{{{label},le="{bound}"}} {count}\n'
+        yield f"{name}_sum{{{label}}} {total / SECOND}\n{name}_count{{{label}}} {within[-1]}\n"
+
+
+def _escaped(value: object) -> str:
+    return str(value).replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
