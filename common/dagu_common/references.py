@@ -8,9 +8,12 @@ import json
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from fnmatch import fnmatchcase
+from fnmatch import translate
 from typing import Any, NamedTuple
 
+from dagu_common.errors import InvalidError
+
+MAX_EXPANDED = 16 << 20
 _DOLLAR = re.compile(r"(?<!\\)(\\*+)\$")
 _BRACED = re.compile(r"\{((?:[^{}]|\{[^{}]{0,256}+\}){1,1024}+)\}")
 _BARE = re.compile(r"[A-Za-z_]\w*|[1-9]", re.ASCII)
@@ -19,6 +22,9 @@ _PATH = re.compile(r"([A-Za-z_]\w*)((?:\.[\w-]+|\.?\[[0-9]{1,9}\])+)", re.ASCII)
 _SINGLE_QUOTED = re.compile(r"(?<!\w)'[^']*+'")
 _OPERATION = re.compile(r"([A-Za-z_]\w*)(:?[-+?=]|##?|%%?|:)(.*)", re.ASCII | re.DOTALL)
 _SLICE = re.compile(r" *(-?[0-9]{1,9}) *(?:: *(-?[0-9]{1,9}))?")
+_GLOB_TOKEN = re.compile(r"\\(.)|(\[[!^]?+\]?+[^\]]*+\])|(.)", re.DOTALL)
+# JSON can spell half of a surrogate pair. Those left out here stand for bytes that are not UTF-8.
+_HALF_PAIR = re.compile("[\ud800-\udc7f\udd00-\udfff]")
 CONTEXT_FIELDS = frozenset(
     {
         *(
@@ -68,7 +74,12 @@ class Scope:
     def expand(self, text: str) -> str:
         if "$" not in text:
             return str(text)
-        return "".join(piece if isinstance(piece, str) else piece.text for piece in self.pieces(text))
+        parts, size = [], 0
+        for piece in self.pieces(text):
+            parts.append(piece if isinstance(piece, str) else piece.text)
+            if (size := size + len(parts[-1])) > MAX_EXPANDED:
+                raise InvalidError("a value is larger than the limit of 16 MiB once it is expanded")
+        return "".join(parts)
 
     def expand_all(self, node: Any) -> Any:
         """Expand every string in nested maps and lists."""
@@ -81,7 +92,7 @@ class Scope:
     def pieces(self, text: str, *, variables: bool = True) -> Iterator[str | Value]:
         """The author's text and the values in it, apart. Without `variables`, `$NAME` is the shell's."""
         quoted = _quoted_positions(text) if variables and self.quotes_protect else set()
-        start = 0
+        start = untouched = 0
         for dollar in _DOLLAR.finditer(text):
             if dollar.start() < start:
                 continue
@@ -93,8 +104,10 @@ class Scope:
                     start = at - 1
             elif match := braced or _BARE.match(text, at):
                 value = self._dotted(braced[1]) if braced else None
-                if value is None and variables and at - 1 not in quoted:
+                if value is None and variables and at > untouched and at - 1 not in quoted:
                     value = self._variable(braced[1] if braced else match[0])
+                    if value is None and braced and _OPERATION.fullmatch(braced[1]):
+                        untouched = braced.end()  # The whole of `${UNSET:-$OTHER}` stays.
                 if value is not None:
                     yield text[start : at - 1]
                     yield Value(value, text[at - 1 : match.end()])
@@ -155,11 +168,15 @@ def select(data: Any, path: str) -> Any:
 
 def as_text(data: Any) -> str:
     """JSON data as it is inserted into text: a string bare, and anything else as compact JSON."""
-    return str(data) if isinstance(data, str) else to_json(data)
+    return _encodable(str(data)) if isinstance(data, str) else to_json(data)
 
 
 def to_json(data: Any) -> str:
-    return json.dumps(data, separators=(",", ":"), ensure_ascii=False)
+    return _encodable(json.dumps(data, separators=(",", ":"), ensure_ascii=False))
+
+
+def _encodable(text: str) -> str:
+    return text if text.isascii() else _HALF_PAIR.sub("\ufffd", text)
 
 
 def _quoted_positions(text: str) -> set[int]:
@@ -181,12 +198,36 @@ def _operate(value: str, operator: str, word: str) -> str | None:
         case ":":
             return _substring(value, word)
         case "#" | "##":
-            cuts = range(len(value) + 1) if operator == "#" else range(len(value), -1, -1)
-            return next((value[cut:] for cut in cuts if fnmatchcase(value[:cut], word)), value)
+            return value[_prefix_length(value, _glob_tokens(word), longest=operator == "##") :]
         case "%" | "%%":
-            cuts = range(len(value) + 1) if operator == "%%" else range(len(value), -1, -1)
-            return next((value[:cut] for cut in cuts if fnmatchcase(value[cut:], word)), value)
+            length = _prefix_length(value[::-1], _glob_tokens(word)[::-1], longest=operator == "%%")
+            return value[: len(value) - length]
     return value
+
+
+def _glob_tokens(pattern: str) -> list[str]:
+    """A regular expression for each character that a glob matches, and "" for each `*`."""
+    tokens = []
+    for escaped, members, plain in _GLOB_TOKEN.findall(pattern):
+        if members:
+            tokens.append(translate(re.sub(r"^\[\^", "[!", members))[:-2])  # Without its end anchor.
+        else:
+            tokens.append({"*": "", "?": "."}.get(plain, re.escape(escaped or plain)))
+    return tokens
+
+
+def _prefix_length(value: str, tokens: list[str], *, longest: bool) -> int:
+    """Each part between stars is looked for once, so a long value cannot make this slow."""
+    parts = [""]
+    for token in tokens:
+        parts[-1:] = [parts[-1] + token] if token else [parts[-1], ""]
+    at = 0
+    for number, part in enumerate(parts):
+        gap = "" if not number else ".*" if longest and number == len(parts) - 1 else ".*?"
+        if not (match := re.compile(gap + part, re.DOTALL).match(value, at)):
+            return 0
+        at = match.end()
+    return at
 
 
 def _substring(value: str, bounds: str) -> str | None:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from dagu_common.text import shorten
 from dagu_common.workflow.policies import Condition
+from dagu_worker.engine.failure import StartError
 from dagu_worker.engine.place import Place, discard
 
 _TEST = re.compile(r"\s*(\[\[? .* \]\]?|test .*)\s*", re.DOTALL)
@@ -24,10 +25,13 @@ async def _check(condition: Condition, place: Place) -> tuple[bool, str]:
     text, expected = condition.condition or "", condition.expected
     # A test prints nothing, so `expected: "true"` can only mean its exit status.
     if expected is None or (expected in ("true", "false") and _TEST.fullmatch(text)):
-        status = await place.run(text, discard, None, script="\n" in text.strip())
+        try:
+            status = await _exit_status(text, place)
+        except StartError as error:
+            return False, f"did not run ({error})"
         return (status == 0) == (expected != "false"), f"exited with status {status}"
-    value = await (place.evaluate(condition.eval) if condition.eval else place.resolve(text))
-    lines = value.splitlines() or [""]
+    value = await (place.seeing_host().evaluate(condition.eval) if condition.eval else place.resolve(text))
+    lines = re.split(r"\r?\n", value.removesuffix("\n"))
     met = (
         any(re.search(expected[3:], line) for line in lines)
         if expected.startswith("re:")
@@ -36,3 +40,11 @@ async def _check(condition: Condition, place: Place) -> tuple[bool, str]:
     # A value is quoted whole or not at all: a cut through a secret would defeat the masking.
     shown = f'"{value}"' if len(value) <= 200 else "a long value"
     return met, f'is {shown}, expected "{expected}"'
+
+
+async def _exit_status(text: str, place: Place) -> int:
+    if place.shell.name == "direct":
+        return await place.execute([place.scope.expand(text)], discard, None)
+    if "\n" in text.strip():
+        return await place.run(text, discard, None, script=True)
+    return await place.lenient().run(text, discard, None)

@@ -11,6 +11,10 @@ class StepError(DaguError):
         self.exit_code = exit_code
 
 
+class StartError(StepError):
+    """A process could not be started."""
+
+
 def check_exit(status: int) -> None:
     if status < 0:
         name = signal.Signals(-status).name if -status in list(signal.Signals) else f"signal {-status}"

@@ -63,7 +63,7 @@ class Flow:
                         graph.finish(index, await self._run_step(index, place))
                 if not graph.done:
                     self._run.delivery.changed(urgent=True)
-        except asyncio.CancelledError:
+        except BaseException:
             await cancel_all(list(running))
             raise
 
@@ -160,7 +160,11 @@ class Flow:
     def _field(self, index: int, field: str, strict: bool) -> str | None:
         """`outputs.NAME` of a step, or one of the older `stdout`, `stderr`, `exit_code` and `output`."""
         status, outputs = self._statuses[index], self._outputs.get(index, [])
-        named = [each for each in outputs if each.kind in (pb.Value.DECLARED, pb.Value.PUBLISHED)]
+        step, kinds = self._steps[index], [pb.Value.DECLARED]
+        # `steps.*` reads what was declared, or what a step type offers of itself.
+        if not (strict and (step.action == "outputs.write" or (step.stdout and step.stdout.outputs))):
+            kinds.append(pb.Value.PUBLISHED)
+        named = [each for each in outputs if each.kind in kinds]
         if field.startswith("outputs."):
             return next((each.inserted for each in named if f"outputs.{each.name}" == field), None)
         if strict:

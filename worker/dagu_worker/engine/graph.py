@@ -14,24 +14,28 @@ class Passage(IntEnum):
 
 
 class Graph:
-    """Steps are numbered. Those in `kept` have their result from an earlier attempt."""
+    """Steps are numbered. Those in `kept` have their result from an earlier attempt.
+
+    A kept step is never started, but it still keeps the steps before it ahead of those after it.
+    """
 
     def __init__(self, depends: Sequence[Sequence[int]], limit: int = 0, kept: Collection[int] = ()) -> None:
         self._limit = limit or len(depends)
         self._running = 0
+        self._kept = kept
         self._dependents: list[list[int]] = [[] for _ in depends]
         self._waiting = [0] * len(depends)
         self._passages = [Passage.OPEN] * len(depends)
         self._ready: deque[int] = deque()
         for step, others in enumerate(depends):
-            if step in kept:
-                continue
             for other in others:
-                if other not in kept:
-                    self._dependents[other].append(step)
-                    self._waiting[step] += 1
-            if not self._waiting[step]:
+                self._dependents[other].append(step)
+            self._waiting[step] = len(others)
+            if not others and step not in kept:
                 self._ready.append(step)
+        for step in kept:
+            if not depends[step]:
+                self._release(step, Passage.OPEN)
 
     @property
     def done(self) -> bool:
@@ -49,11 +53,21 @@ class Graph:
 
     def finish(self, step: int, passage: Passage) -> None:
         self._running -= 1
-        for dependent in self._dependents[step]:
-            self._passages[dependent] = max(self._passages[dependent], passage)
-            self._waiting[dependent] -= 1
-            if not self._waiting[dependent]:
-                self._ready.append(dependent)
+        if self._dependents[step]:
+            self._release(step, passage)
+
+    def _release(self, step: int, passage: Passage) -> None:
+        ended = [(step, passage)]
+        for step, passage in ended:
+            for dependent in self._dependents[step]:
+                self._passages[dependent] = max(self._passages[dependent], passage)
+                self._waiting[dependent] -= 1
+                if self._waiting[dependent]:
+                    continue
+                if dependent in self._kept:
+                    ended.append((dependent, Passage.OPEN))
+                else:
+                    self._ready.append(dependent)
 
 
 def upstream(depends: Sequence[Sequence[int]], step: int) -> list[int]:

@@ -3,9 +3,11 @@
 import re
 
 from dagu_common.proto import worker_pb2 as pb
+from dagu_common.references import to_json
 from dagu_common.text import from_bytes, to_bytes
 
 MASK = b"*******"
+_IN_JSON = " as JSON"
 
 
 class Secrets:
@@ -15,13 +17,15 @@ class Secrets:
 
     def add(self, name: str, value: str) -> None:
         """A file's last newline is part of its secret, but is usually gone when that is printed."""
-        if secret := to_bytes(value.strip()):
-            self._names.setdefault(secret, name)
+        if secret := value.strip():
+            self._names.setdefault(to_bytes(secret), name)
+            # Structured outputs are stored as JSON, which spells quotes and line breaks differently.
+            self._names.setdefault(to_bytes(to_json(secret)[1:-1]), name + _IN_JSON)
             self._pattern = re.compile(b"|".join(map(re.escape, sorted(self._names, key=len, reverse=True))))
 
     def found_in(self, text: str) -> str | None:
         match = self._pattern.search(to_bytes(text)) if self._pattern else None
-        return self._names[match[0]] if match else None
+        return self._names[match[0]].removesuffix(_IN_JSON) if match else None
 
     def mask(self, text: str) -> str:
         return from_bytes(self._pattern.sub(MASK, to_bytes(text))) if self._pattern else text
@@ -47,14 +51,20 @@ class Secrets:
         data = to_bytes(text)
         if not self._pattern:
             return pb.Value(name=name, data=data, kind=kind)
-        masks = re.compile(self._pattern.pattern + b"|" + re.escape(MASK))
-        names = [self._names.get(match[0], "") for match in masks.finditer(data)]
+        # Stars just before a mask would hide where it starts, so they are kept in front of its name.
+        masks = re.compile(rb"(\*{0,6}?)(%b)|%b" % (self._pattern.pattern, re.escape(MASK)))
+        names = [stars.decode() + self._names.get(secret, "") for stars, secret in masks.findall(data)]
         return pb.Value(name=name, data=masks.sub(MASK, data), kind=kind, secrets=names if any(names) else ())
 
     def unseal(self, value: pb.Value) -> str:
         secrets = {name: secret for secret, name in self._names.items()}
         names = iter(value.secrets)
-        return from_bytes(re.sub(re.escape(MASK), lambda _: secrets.get(next(names, ""), MASK), value.data))
+
+        def restore(_: re.Match[bytes]) -> bytes:
+            stars, star, name = next(names, "").rpartition("*")
+            return to_bytes(stars + star) + secrets.get(name, MASK)
+
+        return from_bytes(re.sub(re.escape(MASK), restore, value.data))
 
 
 def _unfinished(data: bytes, secret: bytes) -> int:

@@ -49,7 +49,7 @@ def captures(step: Step) -> tuple[bool, bool]:
 
 
 def collect(
-    step: Step, place: Place, stdout: Sink, stderr: Sink, output_file: str, limit: int
+    step: Step, place: Place, stdout: Sink, stderr: Sink, output_file: str | None, limit: int
 ) -> list[Output]:
     def value_of(field: OutputField, default_source: str | None = None) -> Any:
         source = field.source or (default_source if "value" not in field.model_fields_set else None)
@@ -73,7 +73,7 @@ def collect(
             rule, stdout
         )
         outputs += [Output(pb.Value.PUBLISHED, name, to_json(value)) for name, value in values.items()]
-    if step.outputs:
+    if output_file:
         records = parse_output_file(_read(output_file, limit), step.outputs)
         outputs += [Output(pb.Value.DECLARED, name, text) for name, text in records.items()]
     return outputs

@@ -28,21 +28,32 @@ class Run:
     delivery: Delivery
     secrets: Secrets = field(default_factory=Secrets)
     logs: dict[tuple[str, pb.StreamType], LogStream] = field(default_factory=dict)
+    outer_rounds: dict[str, int] = field(default_factory=dict)  # For body steps of a repeated `foreach`.
+    child_calls: dict[tuple[str, int], int] = field(default_factory=dict)  # By step and round.
     _items: dict[str, pb.StepStatus] = field(default_factory=dict)
     _output_bytes: int = 0
 
     @cached_property
-    def mentions_log_files(self) -> bool:
-        """Log files appear with their first byte, unless the workflow may want to open them sooner."""
+    def mentions_own_files(self) -> bool:
+        """Log and output files appear with their first byte, unless the workflow may open them sooner."""
         text = (self.task.definition.source + self.task.definition.base).lower()
-        return any(word in text for word in ("log_file", "stdout_file", "stderr_file"))
+        return "_file" in text and any(
+            f"{word}_file" in text for word in ("log", "stdout", "stderr", "output")
+        )
+
+    def round_of(self, status: pb.StepStatus) -> int:
+        """A number that differs for each repetition of a step, or of a `foreach` around it."""
+        return (self.outer_rounds.get(status.name, 0) * 65_599 + status.executions) % 2**32
 
     def explain(self, error: object) -> str:
         """An error as it may be stored."""
         return shorten(self.secrets.mask(str(error)), MAX_ERROR_BYTES)
 
     def seal(self, outputs: list[Output]) -> list[pb.Value]:
-        values = [self.secrets.seal(shorten(each.name, 255), each.text, each.kind) for each in outputs]
+        secrets = self.secrets
+        values = [
+            secrets.seal(shorten(secrets.mask(each.name), 255), each.text, each.kind) for each in outputs
+        ]
         self.count_outputs(values)
         return values
 

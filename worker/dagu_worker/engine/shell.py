@@ -9,6 +9,12 @@ from dagu_worker.engine.failure import StepError
 
 _POSIX = ("sh", "bash", "zsh", "ksh", "ash", "dash")
 _POWERSHELL = ("pwsh", "powershell")
+_POWERSHELL_CARRIERS = re.compile(r"-(c|command|f|file|e|ec|enc|encodedcommand)(:.*)?", re.IGNORECASE)
+_POWERSHELL_SET_UP = (
+    "$ErrorActionPreference = 'Stop'; "
+    "$OutputEncoding = [Console]::OutputEncoding = [System.Text.UTF8Encoding]::new($false); "
+)
+_SHEBANG_PART = re.compile(r"""'([^']*)'|"((?:[^"\\]|\\.)*)"|((?:[^'"\\ \t]|\\.)+)|([ \t]+)|.""")
 
 
 @dataclass(frozen=True)
@@ -33,11 +39,7 @@ class Shell:
         if name == "nix-shell":
             return self._nix(command)
         if name in _POWERSHELL:
-            return [
-                *self._powershell("-Command", "-C"),
-                "-Command",
-                f"$ErrorActionPreference = 'Stop'; {command}",
-            ]
+            return [*self._powershell("-Command", "-C"), "-Command", _POWERSHELL_SET_UP + command]
         return [
             *self._options("-c"),
             "-c",
@@ -45,12 +47,18 @@ class Shell:
             *([name, *arguments] if name in _POSIX and arguments else []),
         ]
 
+    def script_file(self, script: str) -> tuple[str, str]:
+        """The content and the suffix of the file that holds a script."""
+        return (_POWERSHELL_SET_UP + script, "ps1") if self.name in _POWERSHELL else (script, "script")
+
     def script_line(self, path: str, arguments: list[str]) -> list[str]:
         name = self.name
         if name == "nix-shell":
             return self._nix(f". {shlex.quote(path)}")
         if name in _POWERSHELL:
-            return [*self._powershell("-File", "-F"), "-File", path, *arguments]
+            words = self._powershell("-File", "-F")
+            policy = [] if "-executionpolicy" in map(str.lower, words) else ["-ExecutionPolicy", "Bypass"]
+            return [*words, *policy, "-File", path, *arguments]
         if name in _POSIX and any(re.fullmatch(r"-[A-Za-z]*[cs][A-Za-z]*", word) for word in self.words[1:]):
             raise StepError(f"a script cannot run in {name} with -c or -s among the shell's arguments")
         return [*self._options(""), path, *arguments]
@@ -80,6 +88,8 @@ class Shell:
 
     def _powershell(self, *carriers: str) -> list[str]:
         words = self._options(*carriers)
+        if other := next(filter(_POWERSHELL_CARRIERS.fullmatch, words), None):
+            raise StepError(f'the shell\'s argument "{other}" cannot be used with "{carriers[0]}"')
         given = [word.lower() for word in words]
         return [*words, *(flag for flag in ("-NoProfile", "-NonInteractive") if flag.lower() not in given)]
 
@@ -101,10 +111,15 @@ class Shell:
 def shebang(script: str) -> Shell | None:
     if not script.startswith("#!"):
         return None
-    try:
-        words = shlex.split(script[2:].partition("\n")[0])
-    except ValueError as error:
-        raise StepError(f"invalid #! line: {str(error).lower()}") from None
-    if not words or not words[0]:
-        raise StepError("the #! line names no interpreter")
+    words = [""]
+    for part in _SHEBANG_PART.finditer(script[2:].partition("\n")[0].strip(" \t\r")):
+        single, double, bare, space = part.groups()
+        if part.lastindex is None:
+            raise StepError("the shebang line has an unterminated quote or a trailing backslash")
+        if space:
+            words.append("")
+        else:
+            words[-1] += single or re.sub(r"\\(.)", r"\1", double or bare or "")
+    if not words[0]:
+        raise StepError("the shebang line names no interpreter")
     return Shell(tuple(words), fail_fast=False)

@@ -17,6 +17,10 @@ _INERT = re.compile(r"[\w .,:/@%+=-]*")
 _EXPANSIONS = {"$((": "))", "$(": ")", "`": "`"}
 _IN_CODE = {**_EXPANSIONS, "((": "))", "(": ")", "$'": "$'", "'": "'", '"': '"'}
 _BODY = "heredoc"
+# Where else bash takes a word as arithmetic: `[[ A -gt B ]]`, `$[A]` and `${NAME:A:B}`.
+_COMPARISON = re.compile(r"\[\[\s(?:(?!\]\]).){0,1000}+")
+_OPERANDS = re.compile(r"(?<!\S)\S++\s++-(?:eq|ne|lt|le|gt|ge)\s++\S++")
+_OLD_ARITHMETIC = re.compile(r"\$\[[^\]\n]{0,1000}+|\$\{\w++:(?![-+=?])[^}\n]{0,1000}+")
 
 
 def hand_over(pieces: Iterable[str | Value]) -> tuple[str, dict[str, str]]:
@@ -29,7 +33,9 @@ def hand_over(pieces: Iterable[str | Value]) -> tuple[str, dict[str, str]]:
         text += _HOLE if isinstance(piece, Value) else piece.replace(_HOLE, "")
     if not values:
         return text, {}
-    return _Rewriter(values).rewrite(text, ""), {_name(n): value.text for n, value in enumerate(values)}
+    return _Rewriter(values, _in_bash_arithmetic(text)).rewrite(text, ""), {
+        _name(n): value.text for n, value in enumerate(values)
+    }
 
 
 def paste_inert(pieces: Iterable[str | Value], interpreter: str) -> str:
@@ -45,13 +51,22 @@ def paste_inert(pieces: Iterable[str | Value], interpreter: str) -> str:
     return "".join(parts)
 
 
+def _in_bash_arithmetic(text: str) -> set[int]:
+    """The numbers of the values that stand in such a place."""
+    spans = [match.span() for match in _OLD_ARITHMETIC.finditer(text)]
+    for test in _COMPARISON.finditer(text):
+        spans += [match.span() for match in _OPERANDS.finditer(text, *test.span())]
+    places = {at for start, end in spans for at in range(start, end)}
+    return {number for number, hole in enumerate(re.finditer(_HOLE, text)) if hole.start() in places}
+
+
 def _name(number: int) -> str:
     return f"_DAGU_VALUE_{number}"
 
 
 class _Rewriter:
-    def __init__(self, values: list[Value]) -> None:
-        self._values = enumerate(values)
+    def __init__(self, values: list[Value], numeric: set[int]) -> None:
+        self._values, self._numeric = enumerate(values), numeric
 
     def rewrite(self, text: str, outermost: str) -> str:
         out: list[str] = []
@@ -98,7 +113,8 @@ class _Rewriter:
         number, value = next(self._values)
         variable = f"${{{_name(number)}}}"
         # Arithmetic evaluates a variable's text, and in bash that can run a command.
-        if contexts[-1] in ("))", "+)") and not re.fullmatch(r" *[-+]?[0-9]+ *", value.text):
+        numeric = contexts[-1] in ("))", "+)") or (number in self._numeric and value.text)
+        if numeric and not re.fullmatch(r" *[-+]?[0-9]+ *", value.text):
             raise StepError(f"{value.written} is used in arithmetic, so its value must be an integer")
         return f'\'"{variable}"{contexts[-1]}' if contexts[-1] in ("'", "$'") else variable
 

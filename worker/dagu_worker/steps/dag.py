@@ -78,9 +78,13 @@ async def enqueue(context: StepContext, options: EnqueueOptions) -> None:
 def _requests(context: StepContext, options: RunOptions) -> list[pb.ChildRequest]:
     """One for each distinct DAG and parameters."""
     scope, parallel = context.place.scope, context.step.parallel
+    run, name, round_ = context.run, context.status.name, context.run.round_of(context.status)
+    calls = run.child_calls[name, round_] = run.child_calls.get((name, round_), -1) + 1
+    rerun = not calls and not _resumes(run.task, name)
     requests: dict[tuple[str, str], pb.ChildRequest] = {}
     for item in _items(parallel, scope) if parallel else [None]:
         request = _request(context, options, item)
+        request.round, request.retry, request.rerun = round_, calls, rerun
         requests.setdefault((request.dag, to_json(sorted(request.params.items()))), request)
     return list(requests.values())
 
@@ -95,7 +99,9 @@ def _request(context: StepContext, options: RunOptions, item: Any) -> pb.ChildRe
     }
     passed = {**params, **({"ITEM": as_text(item)} if item is not None else {})}
     check_transportable(passed)
-    if secret := next(filter(None, map(run.secrets.found_in, passed.values())), None):
+    dag = scope.expand(options.dag)
+    stored = (dag, *passed, *passed.values(), *selector, *selector.values())
+    if secret := next(filter(None, map(run.secrets.found_in, stored)), None):
         raise StepError(
             f"a child's parameters are stored, so they cannot hold the secret {secret}; "
             "declare it in the child"
@@ -104,20 +110,21 @@ def _request(context: StepContext, options: RunOptions, item: Any) -> pb.ChildRe
         instance=run.link.instance,
         parent_attempt_id=run.task.attempt_id,
         step=status.name,
-        dag=shorten(scope.expand(options.dag), 4096),
+        dag=shorten(dag, 4096),
         params=params,
         local=selector.pop(LOCAL, None) is not None,
         selector={shorten(key, 255): shorten(value, 255) for key, value in selector.items()},
         item=None if item is None else as_text(item),
-        round=status.executions,
-        retry=status.retries,
-        rerun=run.task.only_step == status.name and not _failed_before(run.task, status.name),
     )
 
 
-def _failed_before(task: pb.Task, step: str) -> bool:
+def _resumes(task: pb.Task, step: str) -> bool:
+    """Whether the previous attempt left this step, or the `foreach` around it, half done."""
     return any(
-        each.name == step and not State.of(each.state).successful for each in task.previous_status.steps
+        (step == each.name or step.startswith(f"{each.name}["))
+        and each.started_at
+        and each.state in (pb.FAILED, pb.ABORTED)
+        for each in task.previous_status.steps
     )
 
 

@@ -1,7 +1,5 @@
 """`exec`: a program and its arguments, with no shell between."""
 
-from collections import ChainMap
-
 from dagu_common.workflow.fields import Filled, Node
 from dagu_worker.engine.context import Action, StepContext
 from dagu_worker.engine.failure import check_exit
@@ -14,7 +12,7 @@ class Options(Node):
 
 async def run(context: StepContext, options: Options) -> None:
     place = context.place
-    scope = place.seeing(ChainMap(dict(place.scope.variables), place.host.environ)).scope
+    scope = place.seeing_host().scope
     argv = [scope.expand(word) for word in (options.command, *options.args)]
     stderr = None if context.stderr is context.stdout else context.stderr.write
     check_exit(await place.execute(argv, context.stdout.write, stderr))

@@ -46,6 +46,8 @@ def _item_place(place: Place, rule: Foreach, index: int, item: Any) -> Place:
 async def _run_body(context: StepContext, rule: Foreach, place: Place) -> dict[str, Any]:
     index = int(place.scope.named["foreach.index"])
     statuses = [context.run.item_status(f"{context.status.name}[{index}].{step.name}") for step in rule.steps]
+    if round_ := context.run.round_of(context.status):
+        context.run.outer_rounds.update((status.name, round_) for status in statuses)
     flow = Flow(context.run, rule.steps, statuses, reported=False)
     await flow.run(place, context.run.dag.max_active_steps)
     state, error = flow.outcome()

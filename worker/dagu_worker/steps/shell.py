@@ -4,10 +4,11 @@ from typing import Self
 
 from pydantic import model_validator
 
+from dagu_common.references import Value
 from dagu_common.workflow.fields import Node, Texts, Words, parse
 from dagu_common.workflow.step import SHELL, Step
 from dagu_worker.engine.context import Action, StepContext
-from dagu_worker.engine.failure import check_exit
+from dagu_worker.engine.failure import StepError, check_exit
 from dagu_worker.engine.place import Place
 from dagu_worker.engine.shell import Shell
 
@@ -36,7 +37,18 @@ def step_shell(step: Step, place: Place) -> Shell:
 async def run(context: StepContext, _: Options) -> None:
     stderr = None if context.stderr is context.stdout else context.stderr.write
     for text in context.step.run:
+        if "${" in text and "\n" not in text and not context.place.classic:
+            _check_one_line(text, context.place)
         check_exit(await context.place.run(text, context.stdout.write, stderr, script="\n" in text))
+
+
+def _check_one_line(command: str, place: Place) -> None:
+    for piece in place.scope.pieces(command, variables=False):
+        if isinstance(piece, Value) and ("\n" in piece.text or "\r" in piece.text):
+            raise StepError(
+                f"the value of {piece.written} holds a line break, which a one-line command cannot take; "
+                'use a script ("run: |") or pass the value through "env"'
+            )
 
 
 ACTIONS = {SHELL: Action(Options, run, unexpanded=("shell", "shell_args", "shell_packages"))}
