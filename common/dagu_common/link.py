@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from dagu_common.errors import DaguError
+from dagu_common.errors import DaguError, InvalidError
 from dagu_common.proto import worker_pb2 as pb
 
 PROTOCOL_VERSION = 1
@@ -57,6 +57,14 @@ class Coordinator(Protocol):
     address: str
 
     def connect(self) -> Connection: ...
+
+
+def authorization(token: str) -> str:
+    """The metadata value that carries a token. A token read from a file often ends in a newline."""
+    bare = token.strip()
+    if token and not (bare and bare.isascii() and bare.isprintable()):
+        raise InvalidError("peer.token must be printable ASCII on one line, which is all that gRPC can carry")
+    return f"Bearer {bare}" if token else ""
 
 
 def version_mismatch(*, worker: int, coordinator: int) -> RefusedError:

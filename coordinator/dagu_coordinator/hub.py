@@ -51,10 +51,13 @@ class Hub:
         self._sessions[session.token] = session  # Before the commit, whose follow-up may have tasks for it.
         self._publish()
         try:
-            fenced = await self._store.submit(partial(self._register, worker=worker, held=set(hello.held)))
+            assigned = await self._store.submit(partial(self._register, worker=worker))
         except BaseException:
             self.close(session)
             raise
+        # A hello can be read long after its worker gave up on it and took tasks elsewhere. Only
+        # a heartbeat shows that this one is current, so the requeueing waits for that.
+        session.missing, fenced = assigned - set(hello.held), sorted(set(hello.held) - assigned)
         self.close_sessions(
             [
                 each.session or ""
@@ -96,10 +99,11 @@ class Hub:
         if heartbeat.leaving:
             await self._store.submit(lambda tx: _leave(tx, worker))
             self.close(session)
-        elif worker != session.worker or heartbeat.declined:
-            session.worker = worker
+        elif worker != session.worker or heartbeat.declined or session.missing:
+            returned = session.missing.union(heartbeat.declined)
+            session.worker, session.missing = worker, set()
             self._publish()
-            await self._store.submit(lambda tx: _take_back(tx, worker, set(heartbeat.declined)))
+            await self._store.submit(lambda tx: _take_back(tx, worker, returned))
 
     async def report(self, batch: pb.StatusBatch) -> pb.StatusAcks:
         def apply(tx: Tx) -> list[int]:
@@ -161,8 +165,8 @@ class Hub:
         )
         return pb.Welcome(store_id=self.store_id, heartbeat_ms=beat, patience_ms=patience)
 
-    def _register(self, tx: Tx, worker: Worker, held: set[int]) -> list[int]:
-        """Returns the attempts that the worker holds and must give up."""
+    def _register(self, tx: Tx, worker: Worker) -> set[int]:
+        """Returns the attempts that are running on the worker as far as the store knows."""
         for other in workers.select(
             tx, "instance = ? OR (worker_id = ? AND is_local = 0)", worker.instance, worker.worker_id
         ):
@@ -171,11 +175,7 @@ class Hub:
             elif (other.worker_id, other.is_local) != (worker.worker_id, worker.is_local):
                 raise RefusedError("this instance belongs to another worker")
         workers.save(tx, worker)
-        running = lifecycle.running_on(tx, worker.instance)
-        for attempt in running:
-            if attempt.id not in held:
-                lifecycle.requeue(tx, attempt)
-        return sorted(held - {attempt.id for attempt in running})
+        return {attempt.id for attempt in lifecycle.running_on(tx, worker.instance)}
 
     def _replace(self, tx: Tx, old: Worker) -> None:
         elsewhere = old.coordinator != self.instance and tx.now - old.seen_at < _OPEN_ELSEWHERE
@@ -201,10 +201,12 @@ def _check_hello(hello: pb.Hello, store_id: str, local: bool) -> None:
         raise RefusedError(f'the worker id "{LOCAL_WORKER}" is reserved')
 
 
-def _take_back(tx: Tx, worker: Worker, declined: set[int]) -> None:
+def _take_back(tx: Tx, worker: Worker, returned: set[int]) -> None:
+    if not workers.holds_session(tx, worker):
+        return  # A later session may have delivered these very attempts.
     workers.update_capacity(tx, worker)
-    for attempt in lifecycle.running_on(tx, worker.instance) if declined else ():
-        if attempt.id in declined:
+    for attempt in lifecycle.running_on(tx, worker.instance) if returned else ():
+        if attempt.id in returned:
             lifecycle.requeue(tx, attempt)
 
 

@@ -3,12 +3,13 @@
 from itertools import groupby
 
 from dagu_common import logfmt
-from dagu_common.errors import UnavailableError
 from dagu_common.proto import worker_pb2 as pb
-from dagu_coordinator.logs import STREAMS, LogKey, Logs
+from dagu_coordinator.logs import STREAMS, LogDiskError, LogKey, Logs
 from dagu_coordinator.store import records
 from dagu_coordinator.store.driver import marks
 from dagu_coordinator.store.store import Store
+
+_STEP_BYTES = 2500  # PostgreSQL cannot index a key much longer.
 
 
 def store_batch(store: Store, logs: Logs, batch: pb.LogBatch) -> pb.LogAcks:
@@ -20,12 +21,13 @@ def store_batch(store: Store, logs: Logs, batch: pb.LogBatch) -> pb.LogAcks:
         batch.chunks, lambda c: (c.attempt_id, c.step_name, c.stream_type)
     ):
         ack = acks.acks.add(attempt_id=attempt_id, step_name=step, stream_type=kind)
-        if attempt_id not in owned or kind not in (pb.STDOUT, pb.STDERR) or "\0" in step or len(step) > 2000:
+        storable = kind in (pb.STDOUT, pb.STDERR) and "\0" not in step and len(step.encode()) <= _STEP_BYTES
+        if attempt_id not in owned or not storable:
             ack.refused = True
             continue
         try:
             ack.stored = _append(logs, LogKey(owned[attempt_id], step, STREAMS[kind]), list(group))
-        except UnavailableError as error:
+        except LogDiskError as error:
             logfmt.error("Cannot store a log; its worker will send it again", reason=str(error))
             ack.error = str(error)
     return acks

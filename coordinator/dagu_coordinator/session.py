@@ -14,6 +14,7 @@ class Session:
         self.worker, self.token = worker, worker.session or ""
         self.heard = False
         self.closed = False
+        self.missing: set[int] = set()  # Assigned to the worker, and not in its hello.
         self._tasks: deque[pb.Task] = deque()
         self._stops: list[pb.Stop] = []
         self._stops_sent: dict[int, int] = {}

@@ -17,7 +17,7 @@ from dagu_worker.link.link import Link
 from dagu_worker.link.outbox import Outbox
 
 _RECONNECT_SECONDS = 0.5
-_REFUSAL_SECONDS = 8  # A predecessor with our id may take this long to be known as gone.
+_REFUSAL_SECONDS = 8  # Time for a predecessor with our id to be known as gone.
 _LAST_WORDS_SECONDS = 5
 
 
@@ -31,6 +31,8 @@ class Worker:
         self._links: dict[str, Link] = {}
         self._running: dict[tuple[Link, int], Attempt] = {}
         self._busy: dict[Link, int] = {}  # Slots in use. Children take none, so parents cannot starve them.
+        self._fenced: set[tuple[Link, int]] = set()  # Still stopping, in slots that the store takes for free.
+        self._refusals: dict[str, str] = {}  # By address, for as long as it keeps refusing.
         self._progress = asyncio.Event()
         self._halted = False
         self._group = asyncio.TaskGroup()
@@ -47,16 +49,18 @@ class Worker:
         """Work until drained. Raises RefusedError if every coordinator refuses this worker."""
         async with self._group:
             dialers = [self._group.create_task(self._dial(each)) for each in coordinators]
-            while not self.draining and not all(dialer.done() for dialer in dialers):
-                self._health.advanced("worker", within=15)
+            while not self.draining and (
+                self._running or self.connected or len(self._refusals) < len(dialers)
+            ):
                 await self._wait(5)
-            if not self.draining:
+            refusal = "" if self.draining else next(iter(self._refusals.values()))
+            if refusal:
                 self.halt()
             await self._wind_down()
             for dialer in dialers:
                 dialer.cancel()
-        if refusals := [dialer.result() for dialer in dialers if not dialer.cancelled() and dialer.result()]:
-            raise RefusedError(refusals[0])
+        if refusal:
+            raise RefusedError(refusal)
 
     async def wait_until_connected(self) -> None:
         while not self.connected:
@@ -77,11 +81,13 @@ class Worker:
             attempt.halt(f"worker {self.id} was stopped")
 
     def slots_for(self, link: Link) -> int:
-        return max(0, self._config.worker_slots - sum(self._busy.values()) + self._busy[link])
+        taken = sum(self._busy.values()) - self._busy[link] + sum(each is link for each, _ in self._fenced)
+        return max(0, self._config.worker_slots - taken)
 
     def accept(self, link: Link, task: pb.Task) -> bool:
         is_child = bool(task.root_run_id)
-        if self._halted or (not is_child and (self.draining or self._busy[link] >= self.slots_for(link))):
+        is_full = sum(self._busy.values()) >= self._config.worker_slots
+        if self._halted or (not is_child and (self.draining or is_full)):
             return False
         attempt = Attempt(self._host, task, link, link.outbox.hold(task))
         self._running[link, task.attempt_id] = attempt
@@ -92,12 +98,18 @@ class Worker:
     def stop(self, link: Link, stop: pb.Stop) -> None:
         if attempt := self._running.get((link, stop.attempt_id)):
             attempt.stop(stop.reason, fenced=stop.fenced)
+            if stop.fenced and (link, stop.attempt_id) not in self._fenced:
+                self._fenced.add((link, stop.attempt_id))
+                logfmt.warning(
+                    "Stopping a run that was given up", run_id=link.outbox.held[stop.attempt_id].run_id
+                )
 
     async def _execute(self, link: Link, task: pb.Task, attempt: Attempt) -> None:
         try:
             await attempt.run()
         finally:
             del self._running[link, task.attempt_id]
+            self._fenced.discard((link, task.attempt_id))
             self._busy[link] -= not task.root_run_id
             self._released()
 
@@ -106,6 +118,7 @@ class Worker:
             self._progress.set()
 
     async def _wait(self, seconds: float) -> None:
+        self._health.advanced("worker", within=seconds + 10)
         with suppress(TimeoutError):
             await asyncio.wait_for(self._progress.wait(), seconds)
         self._progress.clear()
@@ -120,7 +133,6 @@ class Worker:
             )
         deadline = time.monotonic() + self._config.drain_timeout / 1000
         while holding() and not self._halted and (left := deadline - time.monotonic()) > 0:
-            self._health.advanced("worker", within=15)
             await self._wait(min(left, 5))
         for attempt in self._running.values():
             attempt.stop(f"worker {self.id} shut down before the run finished", failed=True)
@@ -134,8 +146,8 @@ class Worker:
         if holding():
             logfmt.error("Exiting with status or logs that no coordinator has acknowledged")
 
-    async def _dial(self, coordinator: Coordinator) -> str:
-        """Keep a session through one address. Returns the reason if it is refused for good."""
+    async def _dial(self, coordinator: Coordinator) -> None:
+        """Keep a session through one address. One that refuses is still tried: it may be upgraded."""
         complaint, refused_since = "", None
         while True:
             try:
@@ -143,13 +155,16 @@ class Worker:
             except RefusedError as error:
                 reason = str(error)
                 refused_since = refused_since or time.monotonic()
-                if time.monotonic() - refused_since > _REFUSAL_SECONDS and not self._running:
+                if time.monotonic() - refused_since > _REFUSAL_SECONDS:
+                    self._refusals[coordinator.address] = (
+                        f"{coordinator.address} refused this worker: {error}"
+                    )
                     self._progress.set()
-                    return f"{coordinator.address} refused this worker: {error}"
             except (UnavailableError, InvalidError) as error:
                 reason, refused_since = str(error), None
+                self._refusals.pop(coordinator.address, None)
             if any(link.leaving for link in self._links.values()):
-                return ""
+                return
             if reason != complaint:
                 logfmt.warning(
                     "No session with coordinator; trying again", address=coordinator.address, reason=reason

@@ -10,9 +10,12 @@ from functools import partial
 
 from dagu_common import logfmt
 from dagu_common.clock import SECOND
+from dagu_common.errors import UnavailableError
 from dagu_coordinator.hub import Hub
 from dagu_coordinator.store import lifecycle, workers
-from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.driver import Topic, Tx
+
+_LOOK_AGAIN_SECONDS = 5
 
 Silences = Mapping[str, tuple[int, float]]  # By instance: its last heartbeat, and the seconds since.
 
@@ -36,15 +39,25 @@ class Detector:
         self._interval = min(1.0, self._threshold / 4)
         self._silences: Silences = {}
         self._last_pass: float | None = None
+        self._looked_at = time.monotonic()
 
     async def once(self) -> float:
         store, heard = self._hub.installation.store, self._hub.take_heard()
         if not heard and not self._listens:
             return self._interval
+        if time.monotonic() - self._looked_at > _LOOK_AGAIN_SECONDS:
+            # A wake-up that came while the store was out of reach is lost, and nothing repeats it.
+            self._looked_at = time.monotonic()
+            store.prompt(Topic.QUEUE | Topic.STOP)
         since, self._last_pass = self._last_pass, None
-        known, remote = await store.submit(
-            lambda tx: (workers.note_heard(tx, heard), workers.last_heard(tx, local=False))
-        )
+        try:
+            known, remote = await store.submit(
+                lambda tx: (workers.note_heard(tx, heard), workers.last_heard(tx, local=False))
+            )
+        except UnavailableError:
+            if self._listens:  # Another coordinator may have the store, and take our workers for silent.
+                self._hub.close_sessions()
+            raise
         self._hub.close_sessions(set(heard) - known)
         self._last_pass = time.monotonic()
         seconds = min(self._last_pass - since, 2 * self._interval) if since else 0

@@ -52,17 +52,25 @@ async def serve_workers(hub: Hub, health: Health) -> AsyncIterator[None]:
     logfmt.info(
         "Coordinator is listening", address=address, advertise=advertised_address(config), tls=config.peer_tls
     )
-    if not is_loopback(config.coordinator_host) and not (config.peer_ca_file or config.peer_token):
-        logfmt.warning(
-            "ANY HOST that can reach this port can join as a worker and read its tasks; "
-            "set peer.client_ca_file (mutual TLS) or peer.token",
-            address=address,
-        )
+    warn_if_open(config, address)
     try:
         yield
     finally:
         hub.close_sessions()
         await server.stop(grace=0.2)
+
+
+def warn_if_open(config: Config, address: str) -> None:
+    if is_loopback(config.coordinator_host) or config.peer_ca_file:
+        return
+    if not config.peer_token:
+        logfmt.warning(
+            "ANY HOST that can reach this port can join as a worker and read its tasks; "
+            "set peer.client_ca_file (mutual TLS) or peer.token",
+            address=address,
+        )
+    elif not config.peer_tls:
+        logfmt.warning("peer.token crosses the network unencrypted; turn TLS on", address=address)
 
 
 def _why_unbound(config: Config) -> str:
@@ -111,3 +119,6 @@ class _HealthService(health_pb2_grpc.HealthServicer):
     async def Check(self, request: Any, context: Context) -> Any:
         response = health_pb2.HealthCheckResponse
         return response(status=response.NOT_SERVING if self._health.problems() else response.SERVING)
+
+    async def Watch(self, request: Any, context: Context) -> None:
+        await context.abort(grpc.StatusCode.UNIMPLEMENTED, "use Check")

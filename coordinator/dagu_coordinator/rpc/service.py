@@ -10,7 +10,7 @@ import grpc
 
 from dagu_common import logfmt
 from dagu_common.errors import DaguError, UnavailableError
-from dagu_common.link import PROTOCOL_VERSION, RefusedError
+from dagu_common.link import PROTOCOL_VERSION, RefusedError, authorization
 from dagu_common.proto import worker_pb2 as pb
 from dagu_coordinator.hub import Hub
 from dagu_coordinator.session import Session as WorkerSession
@@ -21,7 +21,7 @@ Context = grpc.aio.ServicerContext[Any, Any]
 class CoordinatorService:
     def __init__(self, hub: Hub, token: str) -> None:
         self._hub = hub
-        self._authorization = f"Bearer {token}".encode() if token else b""
+        self._authorization = authorization(token).encode()
 
     async def Identify(self, request: pb.IdentifyRequest, context: Context) -> pb.Identity:
         async with self._guarded(context):

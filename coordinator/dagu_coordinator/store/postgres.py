@@ -28,7 +28,7 @@ _CHANNEL = "dagu"
 _WAIT_SECONDS = 5
 # Server-side estimates must not tempt it away from the indexes that keep each pass cheap.
 _SESSION = """
-SET idle_in_transaction_session_timeout = '5s'; SET lock_timeout = '10s';
+SET idle_in_transaction_session_timeout = '5s'; SET lock_timeout = '10s'; SET tcp_user_timeout = '15s';
 SET default_transaction_isolation = 'read committed'; SET enable_seqscan = off; SET jit = off
 """
 _DEFAULTS = {
@@ -73,6 +73,7 @@ class PostgresDriver:
             max_size=8,
             timeout=_WAIT_SECONDS,
             reconnect_timeout=2,  # Or its delays would grow, and outlast the outage.
+            reconnect_failed=ConnectionPool.check,  # Which starts again, for those who are still waiting.
             configure=_configure,
             open=True,
         )
@@ -131,12 +132,11 @@ class PostgresDriver:
 
     @contextmanager
     def _connection(self) -> Iterator[_Connection]:
-        with self._translated():
+        with self._translated(), self._pool.connection() as connection:
             try:
-                with self._pool.connection() as connection:
-                    yield connection
+                yield connection
             except psycopg.Error as error:
-                if not isinstance(error, PoolTimeout) and connection.broken:
+                if connection.broken:
                     self._pool.drain()  # The others have very likely gone the same way.
                     raise psycopg.OperationalError(str(error)) from None
                 raise

@@ -6,7 +6,7 @@ from typing import Protocol, TypeVar
 
 from dagu_common import logfmt
 from dagu_common.errors import UnavailableError
-from dagu_common.link import PROTOCOL_VERSION, Connection
+from dagu_common.link import PROTOCOL_VERSION, Connection, RefusedError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_worker.link.outbox import Outbox
 
@@ -41,6 +41,7 @@ class Link:
         self._online, self._offline, self._nudged = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self._offline.set()
         self._declined: list[int] = []
+        self._stopped_before: set[int] = set()  # In an earlier session. Each new one repeats the order.
         self._heard = False
 
     @property
@@ -60,6 +61,7 @@ class Link:
             self._online.set()
             self._offline.clear()
             self._obey(orders)
+            self.nudge()  # The first heartbeat confirms the hello.
             async with asyncio.TaskGroup() as group:
                 group.create_task(self._beat(connection, orders.welcome))
                 group.create_task(self._listen(connection))
@@ -91,6 +93,7 @@ class Link:
     async def _hello(self, connection: Connection) -> pb.Orders:
         owner = self._owner
         self._declined.clear()  # Leaving them out of `held` says the same.
+        self._stopped_before = {id for id, delivery in self.outbox.held.items() if delivery.told_to_stop}
         hello = pb.Hello(
             protocol_version=PROTOCOL_VERSION,
             store_id=self._store_id,
@@ -106,6 +109,11 @@ class Link:
                 return await connection.hello(hello)
         except TimeoutError:
             raise UnavailableError("the coordinator did not answer") from None
+        except RefusedError:
+            # Another process has our id, which it can have only once our attempts were given up.
+            for attempt_id in self.outbox.held:
+                self._fenced(attempt_id)
+            raise
 
     async def _beat(self, connection: Connection, welcome: pb.Welcome) -> None:
         unanswered = 0  # Counted in beats and not by the clock, so that our own stalls do not count.
@@ -135,7 +143,11 @@ class Link:
                 self._declined.append(task.attempt_id)
                 self.nudge()
         for stop in orders.stops:
-            self._owner.stop(self, stop)
+            if stop.attempt_id in self._stopped_before and not stop.fenced:
+                self._stopped_before.remove(stop.attempt_id)  # Obeying twice would stop its handlers too.
+            elif delivery := self.outbox.held.get(stop.attempt_id):
+                delivery.told_to_stop = True
+                self._owner.stop(self, stop)
 
     def _fenced(self, attempt_id: int) -> None:
         self._owner.stop(

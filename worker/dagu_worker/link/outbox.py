@@ -24,6 +24,7 @@ class Delivery:
         self.status = pb.DAGRunStatus(state=pb.RUNNING)
         self.finished = False
         self.final_acknowledged = False
+        self.told_to_stop = False
         self.logs_stuck = False  # The coordinator cannot store logs, so the status does not wait.
         self.unshipped: set[LogStream] = set()
         self.streams: list[LogStream] = []

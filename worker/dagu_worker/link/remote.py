@@ -10,7 +10,7 @@ import grpc
 
 from dagu_common.config import Config
 from dagu_common.errors import InvalidError, UnavailableError
-from dagu_common.link import GRPC_OPTIONS, PROTOCOL_VERSION, RefusedError, version_mismatch
+from dagu_common.link import GRPC_OPTIONS, PROTOCOL_VERSION, RefusedError, authorization, version_mismatch
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.proto.worker_pb2_grpc import CoordinatorStub
 from dagu_common.tls import read_tls_files
@@ -25,10 +25,12 @@ _REFUSALS = (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.FAILED_PRECONDITIO
 
 class RemoteCoordinator:
     def __init__(self, address: str, config: Config) -> None:
-        if not re.fullmatch(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+):[0-9]{1,5}", address):
+        parts = re.fullmatch(r"(?:\[[0-9a-fA-F:.]+\]|[\w.-]+):([0-9]{1,5})", address)
+        if not parts or not 0 < int(parts[1]) < 65536:
             raise InvalidError(f'the coordinator address "{address}" must be host:port')
         if config.peer_tls:
             read_tls_files(config)
+        authorization(config.peer_token)
         self.address = address
         self._config = config
 
@@ -41,7 +43,7 @@ class RemoteConnection:
 
     def __init__(self, address: str, config: Config) -> None:
         self._config = config
-        self._metadata = (("authorization", f"Bearer {config.peer_token}"),) if config.peer_token else ()
+        self._metadata = (("authorization", authorization(config.peer_token)),) if config.peer_token else ()
         # Logs have a connection of their own so that a flood cannot delay heartbeats.
         self._channels = (_channel(address, config), _channel(address, config))
         self._stub, self._log_stub = (CoordinatorStub(channel) for channel in self._channels)
