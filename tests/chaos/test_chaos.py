@@ -1,0 +1,206 @@
+"""Real processes under a seeded storm of faults.
+
+CHAOS_RUNS sets the size (the full form is 1000) and CHAOS_SEED the order and length of the faults.
+Every step writes to a ledger outside the product, and the store must agree with that ledger.
+"""
+
+import os
+import time
+from collections import Counter
+from contextlib import ExitStack, closing
+from itertools import pairwise
+from random import Random
+from typing import NamedTuple
+
+import pytest
+
+from dagu_common import clock
+from dagu_common.errors import ConflictError, UnavailableError
+from dagu_common.proto import worker_pb2 as pb
+from dagu_coordinator.logs import LogKey, blocks
+from dagu_coordinator.operations import dags, scheduling
+from dagu_coordinator.store import records, runs
+from tests.chaos.cluster import STALE_SECONDS, Cluster
+from tests.support.faults import processes_under
+from tests.support.postgres import Postgres
+from tests.support.site import Site
+from tests.support.waiting import wait_for
+
+RUNS, SEED = int(os.environ.get("CHAOS_RUNS", "150")), int(os.environ.get("CHAOS_SEED", "1"))
+RUNS_PER_FAULT = 8
+PATIENCE = 120 + RUNS / 2  # Seconds. It only ends a failure.
+LINES = {"one": 20, "two": 4000, "three": 300}
+FAULT_SECONDS = (0.2, 0.5, 1, 2, 3, STALE_SECONDS, STALE_SECONDS + 3)
+
+pytestmark = [pytest.mark.long, pytest.mark.timeout(300 + 2 * RUNS)]
+
+
+def workflow(ledger, retries):
+    """Each step prints half of its lines, rests so that faults find it at work, and prints the rest."""
+    steps, after = "", ""
+    for name, lines in LINES.items():
+        steps += f"""
+          - id: {name}
+            depends: [{after}]
+            run: |
+              me="$DAG_RUN_ID ${{context.attempt.id}} {name}"
+              echo "$me $PPID began" >> {ledger}
+              seq -f "$me %g" 1 {lines // 2}
+              sleep 0.2
+              seq -f "$me %g" {lines // 2 + 1} {lines}
+              echo "$me $PPID printed" >> {ledger}"""
+        after = name
+    return f"""
+        max_active_runs: 20
+        retry_policy: {{limit: {retries}, interval_sec: 1}}
+        steps:{steps}
+        """
+
+
+class Execution(NamedTuple):
+    run_id: str
+    attempt: int
+    step: str
+    worker_pid: int
+
+    @property
+    def output(self):
+        prefix = f"{self.run_id} {self.attempt} {self.step}"
+        return "".join(f"{prefix} {number}\n" for number in range(1, LINES[self.step] + 1)).encode()
+
+
+def read_ledger(path, event):
+    lines = [line.split() for line in path.read_text().splitlines()]
+    return [Execution(run, int(n), step, int(pid)) for run, n, step, pid, what in lines if what == event]
+
+
+def storm(site, cluster, random):
+    """Enqueue every run while faults come and go. Returns the runs, and how often each fault was done."""
+    waiting = [(random.choice(["retried", "once"]), f"r{number}") for number in range(RUNS)]
+    accepted, deck, active, done = [], [], {}, Counter()
+
+    def let_time_pass(seconds):
+        until = time.monotonic() + seconds
+        while time.monotonic() < until:
+            time.sleep(0.05)
+            cluster.supervise()
+            for target in [each for each, (ends_at, _) in active.items() if ends_at < time.monotonic()]:
+                active.pop(target)[1]()
+
+    while waiting or active or deck:
+        if waiting and not deck:
+            deck = list(cluster.faults())
+            random.shuffle(deck)
+        if "database" not in active and backlog(site) < 4 * RUNS_PER_FAULT:
+            for run in waiting[:RUNS_PER_FAULT]:
+                if enqueue(site, *run):
+                    waiting.remove(run)
+                    accepted.append(run)
+        elif active:  # Faults that fall on a cluster that is already stuck would prove little.
+            let_time_pass(0.2)
+            continue
+        let_time_pass(random.uniform(0.3, 1.2))
+        if deck:
+            target, fault = deck.pop()
+            while target in active:
+                let_time_pass(0.1)
+            active[target] = (time.monotonic() + random.choice(FAULT_SECONDS), fault(random))
+            done[getattr(fault, "func", fault).__name__] += 1
+    return accepted, done
+
+
+def enqueue(site, dag, run_id):
+    try:
+        site.enqueue(dag, run_id)
+    except UnavailableError:
+        return False
+    except ConflictError:
+        pass  # An earlier try went through, though its answer was lost.
+    return True
+
+
+def backlog(site):
+    sql = "SELECT count(*) FROM attempts WHERE finished_at IS NULL OR retry_at IS NOT NULL"
+    try:
+        return site.installation.store.read(lambda tx: tx.value(sql))
+    except UnavailableError:
+        return RUNS + 100
+
+
+def check_runs(site, accepted, ledger, killed):
+    """Returns how the attempts ended."""
+    stored = site.installation.store.read(
+        lambda tx: [(each, runs.status_of(tx, each.id)) for each in records.select(tx, "a.dag <> 'tick'")]
+    )
+    attempts = {(attempt.run_id, attempt.number): attempt for attempt, _ in stored}
+    began, printed = read_ledger(ledger, "began"), set(read_ledger(ledger, "printed"))
+    times = Counter(each[:3] for each in began)
+    assert sorted((each.dag, each.run_id) for each in attempts.values() if each.latest) == sorted(accepted)
+    assert [key for key, count in times.items() if count > 1 or key[:2] not in attempts] == []
+
+    succeeded = set()
+    for attempt, status in stored:
+        if attempt.state == "succeeded":
+            assert [step.state for step in status.steps] == [pb.SUCCEEDED] * len(LINES), attempt
+            succeeded.add((attempt.run_id, attempt.number))
+        else:
+            assert (attempt.state, "became unresponsive" in attempt.error) == ("failed", True), attempt
+            assert not attempt.latest or attempt.number == (3 if attempt.dag == "retried" else 1), attempt
+        assert attempt.number == 1 or attempts[attempt.run_id, attempt.number - 1].state == "failed", attempt
+        for step in status.steps:
+            if step.state == pb.SUCCEEDED:
+                assert times[attempt.run_id, step.attempt, step.name] == 1, (attempt, step)
+                assert times[attempt.run_id, attempt.number + 1, step.name] == 0, (attempt, step)
+
+    for execution in began:
+        key = LogKey(attempts[execution[:2]], execution.step, "stdout")
+        log = b"".join(blocks(site.installation.logs, key))
+        if execution[:2] in succeeded or (execution in printed and execution.worker_pid not in killed):
+            assert log == execution.output, execution
+        else:
+            assert execution.output.startswith(log), execution
+    return Counter(attempt.state.value for attempt in attempts.values())
+
+
+def check_slots(site, since, until):
+    slots = sorted(run.scheduled_at for run in site.runs("tick"))
+    assert {later - earlier for earlier, later in pairwise(slots)} == {1000}
+    assert slots[0] <= since and slots[-1] >= until
+    return len(slots)
+
+
+def newest_slot(site):
+    return max((run.scheduled_at for run in site.runs("tick")), default=0)
+
+
+@pytest.mark.parametrize("store", ["sqlite", "postgres"])
+def test_no_fault_loses_or_repeats_a_run_a_log_line_or_a_slot(store, tmp_path):
+    with ExitStack() as stack:
+        database = stack.enter_context(closing(Postgres("fsync=off"))) if store == "postgres" else None
+        variables = {"DAGU_STORE_URL": database.new_database()} if database else {}
+        site, ledger = stack.enter_context(closing(Site(tmp_path, **variables))), tmp_path / "ledger"
+        site.write("retried", workflow(ledger, retries=2))
+        site.write("once", workflow(ledger, retries=0))
+        site.write(
+            "tick", "schedule: [{every: 1s}]\ncatchup_window: 1h\noverlap_policy: all\nsteps: [{run: 'true'}]"
+        )
+        cluster = stack.enter_context(closing(Cluster(site, 2 if database else 1, database)))
+        since = wait_for(lambda: newest_slot(site), what="the first slot")
+
+        accepted, faults = storm(site, cluster, Random(SEED))
+
+        until = clock.now()
+        wait_for(lambda: cluster.supervise() or backlog(site) <= 1, PATIENCE, "the runs to end")
+        wait_for(lambda: cluster.supervise() or newest_slot(site) >= until, PATIENCE, "the catch-up")
+        scheduling.suspend(site.installation, dags.find(site.installation, "tick"))
+        wait_for(lambda: cluster.supervise() or not backlog(site), PATIENCE, "the last runs to end")
+        cluster.wait_until_up()
+        for service in (*cluster.workers.values(), *cluster.coordinators.values()):
+            assert service.stop() == 0, service.log
+            assert "Exiting with" not in service.log, service.log
+
+        outcomes = check_runs(site, accepted, ledger, cluster.killed)
+        slots = check_slots(site, since, until)
+        wait_for(lambda: not processes_under(tmp_path), what="every process to end")
+        assert [*tmp_path.glob("tmp/*"), *tmp_path.glob("worker-*/tmp/*")] == []
+        print(f"\n{store}, seed {SEED}: {RUNS} runs, {slots} slots, {dict(outcomes)}, {dict(faults)}")
