@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from dagu_cli.options import SWITCHES
 from dagu_common import VERSION
 from dagu_common.errors import DaguError, explain
 
@@ -31,11 +32,12 @@ GROUPS = {
     "system": "The scheduler's own state.",
     "store": "The store as a whole.",
 }
+_OBJECTS_PER_COLLECTION = 50_000  # Start-up makes many objects and hardly any garbage.
 _SHARED_WITH_VALUE = ("--config", "-c", "--dagu-home")
 
 
 def main() -> None:
-    gc.disable()  # Start-up makes many objects and no garbage. `command` turns it on again.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     arguments = normalize(sys.argv[1:])
     try:
         build_app(arguments[0] if arguments else "")(arguments, prog_name="dagu")
@@ -60,9 +62,8 @@ def build_app(only: str = "") -> typer.Typer:
     app.callback()(_root)
     groups: dict[str, typer.Typer] = {}
     for panel, module, words in chosen:
-        function = getattr(
-            importlib.import_module(f"dagu_cli.commands.{module}"), "_".join(words).replace("-", "_")
-        )
+        commands = importlib.import_module(f"dagu_cli.commands.{module}")
+        function = getattr(commands, "_".join(words).replace("-", "_"))
         if len(words) > 1 and words[0] not in groups:
             groups[words[0]] = _new_app(add_completion=False)
             app.add_typer(groups[words[0]], name=words[0], help=GROUPS[words[0]], rich_help_panel=panel)
@@ -72,8 +73,6 @@ def build_app(only: str = "") -> typer.Typer:
 
 def normalize(arguments: list[str]) -> list[str]:
     """Accept Dagu's habits: shared options before the command, and switches with or without `=false`."""
-    from dagu_cli.options import SWITCHES
-
     leading: list[str] = []
     while arguments and arguments[0].partition("=")[0] in (*_SHARED_WITH_VALUE, "--quiet", "-q"):
         count = 2 if arguments[0] in _SHARED_WITH_VALUE else 1

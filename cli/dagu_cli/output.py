@@ -4,7 +4,7 @@ import json
 import os
 import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TextIO
 
 from dagu_common.clock import format_elapsed, now, rfc3339
@@ -75,6 +75,11 @@ def print_table(
     return None
 
 
+def print_columns(records: Iterable[Mapping[str, Any]], columns: Mapping[str, str], empty: str = "") -> None:
+    """A table of JSON records. `columns` gives each header's key."""
+    print_table(list(columns), ([record[key] for key in columns.values()] for record in records), empty)
+
+
 def print_fields(fields: Sequence[tuple[str, object]], indent: str = "") -> None:
     shown = [(f"{name}:", _cell(value)) for name, value in fields if value not in ("", None)]
     width = max((len(name) for name, _ in shown), default=0)
@@ -112,4 +117,6 @@ def counted(number: int, noun: str) -> str:
 def _cell(value: object) -> tuple[str, str]:
     if isinstance(value, State):
         return value.value, _LOOKS[value][1]
+    if isinstance(value, dict):
+        value = ",".join(f"{key}={item}" for key, item in sorted(value.items()))
     return "-" if value in ("", None) else printable(" ".join(str(value).splitlines()).replace("\t", " ")), ""

@@ -19,7 +19,7 @@ def run_record(run: Attempt) -> dict[str, Any]:
     return {
         "name": run.dag,
         "dagRunId": run.run_id,
-        "status": run.state.value,
+        "status": run.state,
         "triggerType": run.trigger_type.value,
         "scheduledTime": instant(run.scheduled_at),
         "queuedAt": instant(run.queued_at),
@@ -39,9 +39,10 @@ def run_record(run: Attempt) -> dict[str, Any]:
 def step_record(step: pb.StepStatus) -> dict[str, Any]:
     return {
         "name": step.name,
-        "status": State.of(step.state).value,
+        "status": State.of(step.state),
         "startedAt": instant(step.started_at),
         "finishedAt": instant(step.finished_at),
+        "duration": elapsed(step.started_at, step.finished_at),
         "exitCode": step.exit_code if step.HasField("exit_code") else None,
         "retries": step.retries,
         "attempt": step.attempt or None,

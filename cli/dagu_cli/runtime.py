@@ -36,7 +36,6 @@ class LocalWorker(NamedTuple):
 
 def run(main: Coroutine[Any, Any, T]) -> T:
     gc.freeze()  # What start-up made lives for good, and need not be searched for garbage again.
-    gc.enable()
     try:
         return asyncio.run(main)
     except ExceptionGroup as group:

@@ -30,12 +30,14 @@ def rfc3339(instant: int) -> str:
     return to_datetime(instant).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
-def parse_instant(text: str, zone: tzinfo | None = None) -> int:
+def parse_instant(text: str, zone: tzinfo | None = None, *, end_of_day: bool = False) -> int:
     """An RFC 3339 time. With `zone`, a date or a time without an offset is read in it."""
     try:
         moment = datetime.fromisoformat(text.strip())
     except ValueError:
         raise ValueError(f'"{text}" is not a time such as 2026-03-12T14:00:00Z') from None
+    if end_of_day and len(text.strip()) <= len("2026-01-31"):
+        moment = moment.replace(hour=23, minute=59, second=59, microsecond=999_000)
     if moment.tzinfo is None:
         if zone is None:
             raise ValueError(f'"{text}" needs an offset: end it with Z or one such as +02:00')

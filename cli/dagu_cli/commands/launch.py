@@ -4,17 +4,17 @@ import time
 from contextlib import suppress
 from typing import Annotated
 
-import typer
-
 from dagu_cli import output
 from dagu_cli.options import (
     DagArgument,
     NameOption,
+    NewRunIdOption,
     ParamsArgument,
     ParamsOption,
     RunIdOption,
     command,
     given_params,
+    option,
 )
 from dagu_common.config import Config
 from dagu_common.errors import ConflictError
@@ -28,12 +28,7 @@ def start(
     dag: DagArgument,
     arguments: ParamsArgument = None,
     params: ParamsOption = "",
-    run_id: Annotated[
-        str,
-        typer.Option(
-            "--run-id", "-r", help="An id for the run. One already used is refused.", show_default=False
-        ),
-    ] = "",
+    run_id: NewRunIdOption = "",
     name: NameOption = "",
 ) -> None:
     """Run a DAG now and show it as it goes. Exit status 1 means that it did not succeed."""
@@ -52,7 +47,7 @@ def retry(
     installation: Installation,
     dag: DagArgument,
     run_id: RunIdOption = "",
-    step: Annotated[str, typer.Option(help="Run only this step again.", show_default=False)] = "",
+    step: Annotated[str, option(help="Run only this step again.")] = "",
 ) -> None:
     """Run a finished run again, keeping the steps that succeeded. It spends no automatic retry."""
     from dagu_cli.foreground import run_in_foreground

@@ -5,7 +5,16 @@ from typing import Annotated
 import typer
 
 from dagu_cli import output
-from dagu_cli.options import DagArgument, NameOption, ParamsArgument, ParamsOption, command, given_params
+from dagu_cli.options import (
+    DagArgument,
+    NameOption,
+    NewRunIdOption,
+    ParamsArgument,
+    ParamsOption,
+    command,
+    given_params,
+    option,
+)
 from dagu_common.config import Config
 from dagu_coordinator.installation import Installation
 from dagu_coordinator.operations import control, dags
@@ -18,16 +27,8 @@ def enqueue(
     dag: DagArgument,
     arguments: ParamsArgument = None,
     params: ParamsOption = "",
-    run_id: Annotated[
-        str,
-        typer.Option(
-            "--run-id", "-r", help="An id for the run. One already used is refused.", show_default=False
-        ),
-    ] = "",
-    queue: Annotated[
-        str,
-        typer.Option("--queue", "-u", help="Use this queue in place of the DAG's own.", show_default=False),
-    ] = "",
+    run_id: NewRunIdOption = "",
+    queue: Annotated[str, option("--queue", "-u", help="Use this queue in place of the DAG's own.")] = "",
     name: NameOption = "",
 ) -> None:
     """Queue a run for the scheduler, and print its id."""
@@ -48,10 +49,7 @@ def enqueue(
 def stop(
     installation: Installation,
     dag: DagArgument,
-    run_id: Annotated[
-        str,
-        typer.Option("--run-id", "-r", help="The run. Default: all that are running.", show_default=False),
-    ] = "",
+    run_id: Annotated[str, option("--run-id", "-r", help="The run. Default: all that are running.")] = "",
 ) -> None:
     """Stop a run wherever it is running. Stopping it again stops its handlers too."""
     name = dags.name_of(installation, dag)
@@ -76,15 +74,9 @@ def dequeue(
         str, typer.Argument(help="The queue. A DAG's own has the DAG's name.", show_default=False)
     ] = "",
     dag_run: Annotated[
-        str,
-        typer.Option(
-            "--dag-run", metavar="DAG:RUN_ID", help="The run. Default: the queue's next.", show_default=False
-        ),
+        str, option("--dag-run", metavar="DAG:RUN_ID", help="The run. Default: the queue's next.")
     ] = "",
-    run_id: Annotated[
-        str,
-        typer.Option("--run-id", "-r", help="The run, when the argument names its DAG.", show_default=False),
-    ] = "",
+    run_id: Annotated[str, option("--run-id", "-r", help="The run, when the argument names its DAG.")] = "",
 ) -> None:
     """Remove a run from its queue. It stays in the history as aborted."""
     dag, _, run_id = dag_run.rpartition(":") if dag_run else (queue, "", run_id)

@@ -1,27 +1,46 @@
 """`dagu status`: one run, or the whole system."""
 
+from typing import Any
+
 import typer
 
 from dagu_cli import output
-from dagu_cli.options import (
-    AttemptOption,
-    Format,
-    FormatOption,
-    OptionalDag,
-    RunIdOption,
-    command,
-)
-from dagu_cli.output import counted, elapsed, instant
+from dagu_cli.options import AttemptOption, Format, FormatOption, OptionalDag, RunIdOption, command
 from dagu_cli.records import run_record, step_record, worker_record
 from dagu_common.config import Config
 from dagu_common.errors import NotFoundError
-from dagu_common.param_text import format_params
 from dagu_common.states import State
-from dagu_common.status import all_steps
 from dagu_coordinator.installation import Installation
-from dagu_coordinator.operations import dags, system
-from dagu_coordinator.operations import history as runs
-from dagu_coordinator.store.records import Cause
+from dagu_coordinator.operations import dags, history, system
+
+Record = dict[str, Any]
+_FIELDS = {
+    "DAG": "name",
+    "Run": "dagRunId",
+    "Status": "status",
+    "Waiting": "waiting",
+    "Error": "error",
+    "Note": "note",
+    "Retry due": "retryAt",
+    "Attempt": "attempt",
+    "Trigger": "triggerType",
+    "Scheduled": "scheduledTime",
+    "Started": "startedAt",
+    "Finished": "finishedAt",
+    "Duration": "duration",
+    "Worker": "workerId",
+    "Params": "params",
+}
+_STEPS = {"STEP": "name", "STATUS": "status", "DURATION": "duration", "RETRIES": "retries", "ERROR": "error"}
+_ATTEMPTS = {
+    "ATTEMPT": "attempt",
+    "CAUSE": "cause",
+    "STATUS": "status",
+    "WORKER": "workerId",
+    "ERROR": "error",
+}
+_CHILDREN = {"STEP": "step", "CHILD": "name", "RUN ID": "dagRunId", "STATUS": "status", "PARAMS": "params"}
+_QUEUES = {"QUEUE": "name", "LIMIT": "maxConcurrency", "RUNNING": "running", "QUEUED": "queued"}
 
 
 @command(Config.dags_dir)
@@ -33,152 +52,93 @@ def status(
     format: FormatOption = Format.TABLE,
 ) -> None:
     """Show a DAG's latest run and its steps. Without a DAG, show the schedulers, workers and queues."""
-    if not dag:
-        if run_id or attempt:
-            raise typer.BadParameter("--run-id and --attempt need a DAG")
-        return _print_overview(system.overview(installation), format)
+    if not dag and (run_id or attempt):
+        raise typer.BadParameter("--run-id and --attempt need a DAG")
+    record = _run(installation, dag, run_id, attempt) if dag else _overview(system.overview(installation))
+    if format is Format.JSON:
+        output.print_json(record)
+    elif dag:
+        _print_run(record)
+    else:
+        _print_overview(record)
+
+
+def _run(installation: Installation, dag: str, run_id: str, attempt: int | None) -> Record:
     name = dags.name_of(installation, dag)
     try:
-        found = runs.details(installation, name, run_id, attempt)
+        found = history.details(installation, name, run_id, attempt)
     except NotFoundError:
         if run_id or attempt:
             raise
-        if format is Format.JSON:
-            return output.print_json({"name": name, "status": State.NOT_STARTED.value, "steps": []})
-        return output.print_fields([("DAG", name), ("Status", State.NOT_STARTED)])
-    children = runs.children_of(installation, found.attempt)
-    if format is Format.JSON:
-        return output.print_json(
-            {
-                **run_record(found.attempt),
-                "waiting": found.waiting,
-                "note": found.attempt.note,
-                "steps": [step_record(step) for step in (*found.status.steps, *found.status.items)],
-                "handlers": [step_record(step) for step in found.status.handlers],
-                "attempts": [{**run_record(each), "cause": each.cause.value} for each in found.attempts],
-                "children": [{**run_record(each), "step": each.parent_step} for each in children],
-            }
+        lists = ("steps", "handlers", "attempts", "children")
+        return {"name": name, "status": State.NOT_STARTED, **dict.fromkeys(lists, ())}
+    children = history.children_of(installation, found.attempt)
+    return {
+        **run_record(found.attempt),
+        "waiting": found.waiting,
+        "note": found.attempt.note,
+        "steps": [step_record(step) for step in (*found.status.steps, *found.status.items)],
+        "handlers": [step_record(step) for step in found.status.handlers],
+        "attempts": [{**run_record(each), "cause": each.cause} for each in found.attempts],
+        "children": [{**run_record(each), "step": each.parent_step} for each in children],
+    }
+
+
+def _print_run(run: Record) -> None:
+    output.print_fields([(label, run.get(key)) for label, key in _FIELDS.items()])
+    _print_section([*run["steps"], *run["handlers"]], _STEPS)
+    _print_section(run["attempts"] if len(run["attempts"]) > 1 else [], _ATTEMPTS)
+    _print_section(run["children"], _CHILDREN)
+
+
+def _overview(view: system.Overview) -> Record:
+    progress = {key: getattr(view.catchup, key, 0) for key in ("total", "dispatched", "skipped")}
+    return {
+        "scheduler": "running" if any(each.active for each in view.schedulers) else "not running",
+        "schedulers": [_scheduler(each) for each in view.schedulers],
+        "catchup": progress if view.catchup else None,
+        "backlog": view.backlog,
+        "workers": [worker_record(each) for each in view.workers if not each.local],
+        "queues": [_queue(each) for each in view.queues],
+    }
+
+
+def _scheduler(view: system.SchedulerView) -> Record:
+    where = {"host": view.host, "pid": view.pid, "address": view.address}
+    return {
+        **where,
+        "startedAt": output.instant(view.started_at),
+        "role": "active" if view.active else "standby",
+    }
+
+
+def _queue(view: system.QueueView) -> Record:
+    return {
+        "name": view.name,
+        "maxConcurrency": view.limit or None,
+        "running": view.running,
+        "queued": view.queued,
+    }
+
+
+def _print_overview(view: Record) -> None:
+    state = view["scheduler"]
+    if state == "running" and view["catchup"]:
+        state += " (catch-up in progress: {dispatched}/{total} dispatched, {skipped} skipped)".format(
+            **view["catchup"]
         )
-    _print_run(found)
-    if children:
+    print(f"Scheduler: {state}")
+    for each in view["schedulers"]:
+        serving = f", serving workers at {each['address']}" if each["address"] else ""
+        print(f"  {each['role']:8} {each['host']} pid {each['pid']}{serving}")
+    print(f"Workers: {sum(each['status'] != 'disconnected' for each in view['workers'])} connected")
+    running, queued = (sum(queue[key] for queue in view["queues"]) for key in ("running", "queued"))
+    backlog = f", {output.counted(view['backlog'], 'slot')} in backlogs" if view["backlog"] else ""
+    print(f"Runs: {running} running, {queued} queued{backlog}")
+    _print_section(view["queues"], _QUEUES)
+
+
+def _print_section(records: list[Record], columns: dict[str, str]) -> None:
+    if records:
         print()
-        rows = (
-            (each.parent_step, each.dag, each.run_id, each.state, format_params(each.param_values))
-            for each in children
-        )
-        output.print_table(("STEP", "CHILD", "RUN ID", "STATUS", "PARAMS"), rows)
-    return None
-
-
-def _print_run(found: runs.Details) -> None:
-    run = found.attempt
-    output.print_fields(
-        [
-            ("DAG", run.dag),
-            ("Run", run.run_id),
-            ("Status", run.state),
-            ("Waiting", found.waiting),
-            ("Error", run.error),
-            ("Note", run.note),
-            ("Retry due", instant(run.retry_at)),
-            ("Attempt", run.number),
-            ("Trigger", run.trigger_type),
-            ("Scheduled", instant(run.scheduled_at)),
-            ("Started", instant(run.started_at)),
-            ("Finished", instant(run.finished_at)),
-            ("Duration", elapsed(run.started_at, run.finished_at)),
-            ("Worker", run.worker_id),
-            ("Params", format_params(run.param_values)),
-        ]
-    )
-    if steps := list(all_steps(found.status)):
-        print()
-        rows = (
-            (
-                each.name,
-                State.of(each.state),
-                elapsed(each.started_at, each.finished_at),
-                each.retries or "",
-                each.error,
-            )
-            for each in steps
-        )
-        output.print_table(("STEP", "STATUS", "DURATION", "RETRIES", "ERROR"), rows)
-    if len(found.attempts) > 1:
-        print()
-        causes = {
-            Cause.FIRST: "first",
-            Cause.AUTOMATIC: "automatic retry",
-            Cause.MANUAL: "retry",
-            Cause.HANDLERS: "handlers only",
-        }
-        attempts = (
-            (
-                each.number,
-                causes[each.cause],
-                each.state,
-                instant(each.started_at),
-                each.worker_id,
-                each.error,
-            )
-            for each in found.attempts
-        )
-        output.print_table(("ATTEMPT", "KIND", "STATUS", "STARTED", "WORKER", "ERROR"), attempts)
-
-
-def _print_overview(view: system.Overview, format: Format) -> None:
-    running = any(each.active for each in view.schedulers)
-    remote, catchup = [each for each in view.workers if not each.local], view.catchup
-    if format is Format.JSON:
-        return output.print_json(
-            {
-                "scheduler": "running" if running else "not running",
-                "schedulers": [
-                    {
-                        "host": each.host,
-                        "pid": each.pid,
-                        "address": each.address,
-                        "startedAt": instant(each.started_at),
-                        "role": _role(each),
-                    }
-                    for each in view.schedulers
-                ],
-                "catchup": catchup
-                and {"total": catchup.total, "dispatched": catchup.dispatched, "skipped": catchup.skipped},
-                "backlog": view.backlog,
-                "workers": [worker_record(each) for each in remote],
-                "queues": [
-                    {
-                        "name": each.name,
-                        "maxConcurrency": each.limit or None,
-                        "running": each.running,
-                        "queued": each.queued,
-                    }
-                    for each in view.queues
-                ],
-            }
-        )
-    progress = (
-        f" (catch-up in progress: {catchup.dispatched}/{catchup.total} dispatched, {catchup.skipped} skipped)"
-        if catchup
-        else ""
-    )
-    print(f"Scheduler: {f'running{progress}' if running else 'not running'}")
-    for each in view.schedulers:
-        serving = f", serving workers at {each.address}" if each.address else ""
-        print(f"  {_role(each):8} {each.host} pid {each.pid}{serving}")
-    print(f"Workers: {sum(each.status != 'disconnected' for each in remote)} connected")
-    backlog = f", {counted(view.backlog, 'slot')} in backlogs" if view.backlog else ""
-    active, queued = sum(each.running for each in view.queues), sum(each.queued for each in view.queues)
-    print(f"Runs: {active} running, {queued} queued{backlog}")
-    if view.queues:
-        print()
-        output.print_table(
-            ("QUEUE", "LIMIT", "RUNNING", "QUEUED"),
-            ((each.name, each.limit or "", each.running, each.queued) for each in view.queues),
-        )
-    return None
-
-
-def _role(scheduler: system.SchedulerView) -> str:
-    return "active" if scheduler.active else "standby"
+        output.print_columns(records, columns)

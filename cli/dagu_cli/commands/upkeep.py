@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from dagu_cli import output
-from dagu_cli.options import Format, FormatOption, OptionalDag, command
+from dagu_cli.options import Format, FormatOption, OptionalDag, command, option
 from dagu_common import VERSION
 from dagu_common.config import Config
 from dagu_coordinator.installation import Installation
@@ -24,15 +24,14 @@ def cleanup(
     dag: OptionalDag = "",
     retention_days: Annotated[
         int | None,
-        typer.Option(
+        option(
             min=0,
             max=1_000_000,
             help="Keep this many days; 0 keeps nothing. Default: each DAG's own retention.",
-            show_default=False,
         ),
     ] = None,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only count what would be removed.")] = False,
-    yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask.")] = False,
+    dry_run: Annotated[bool, option("--dry-run", help="Only count what would be removed.")] = False,
+    yes: Annotated[bool, option("--yes", "-y", help="Do not ask.")] = False,
 ) -> None:
     """Remove old runs with their logs. Active runs are never removed."""
     from dagu_coordinator.operations import cleanup as operation
@@ -62,7 +61,7 @@ def store_copy(
             metavar="[DSN]", help="An empty PostgreSQL database. Default: store.url.", show_default=False
         ),
     ] = "",
-    to: Annotated[str, typer.Option(metavar="DSN", help="The same, as an option.", show_default=False)] = "",
+    to: Annotated[str, option(metavar="DSN", help="The same, as an option.")] = "",
 ) -> None:
     """Copy the SQLite store and its logs to PostgreSQL, whole or not at all. Stop the services first."""
     from rich.console import Console
