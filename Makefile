@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 STUBS ?= common
 
-.PHONY: run test test-long lint proto proto-check docs bench
+.PHONY: run test test-long chaos lint proto proto-check docs bench
 
 run: $(VENV)/.installed
 	@PATH="$(abspath $(BIN)):$$PATH" exec $(BIN)/python scripts/demo.py
@@ -14,6 +14,9 @@ test: $(VENV)/.dev
 
 test-long: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 -m long
+
+chaos: $(VENV)/.dev
+	CHAOS_RUNS=1000 $(BIN)/pytest -s -m long tests/chaos
 
 lint: $(VENV)/.dev proto-check
 	$(BIN)/ruff check .
