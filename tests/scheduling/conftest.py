@@ -1,7 +1,6 @@
 import pytest
 
-from tests.support.virtual import World
-from tests.support.wall_clock import at
+from tests.support.virtual import World, today
 
 
 @pytest.fixture
@@ -11,7 +10,7 @@ def make_world(tmp_path, request):
 
     def make(store="sqlite", now=None, **options):
         url = request.getfixturevalue("postgres").new_database() if store == "postgres" else None
-        made.append(World(tmp_path / f"world-{len(made)}", now or at("2026-03-12 09:05"), url, **options))
+        made.append(World(tmp_path / f"world-{len(made)}", now or today("09:05"), url, **options))
         return made[-1]
 
     yield make

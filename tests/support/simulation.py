@@ -200,7 +200,7 @@ class Simulation:
             self._sync(process)
             return True
         with self._transaction() as tx:
-            live = "SELECT r.dag, r.command FROM attempts a JOIN runs r ON r.id = a.run WHERE finished_at IS NULL"
+            live = "SELECT r.dag, command FROM attempts JOIN runs r ON r.id = run WHERE finished_at IS NULL"
             busy = set(tx.rows(live))
             lease.renew(tx, process.term)
             world.tick(tx, process.term)
@@ -308,7 +308,7 @@ class Simulation:
             dag.forgone_until = dag.forgone_until if catchup else self.world.now
 
     def _check_records(self):
-        """Every slot is in exactly one row, which gives the model's outcome, and has a run only if it says so."""
+        """Every slot is in exactly one row, with the model's outcome, and has a run only if that says so."""
         for name, dag in self.dags.items():
             rows = self.world.read(schedules.recent_slots, name, 10**6)
             runs = {(run.entry, run.scheduled_at, run.run_id) for run in self.world.runs(name) if run.entry}

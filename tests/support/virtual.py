@@ -1,23 +1,31 @@
 """The real scheduler, dispatcher and store on a clock that the test moves. No process is started."""
 
 import textwrap
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from datetime import UTC
 from itertools import count
 
 from dagu_cli.options import make_loader
+from dagu_common import clock
+from dagu_common.clock import HOUR, MINUTE, SECOND
 from dagu_common.config import load_config
 from dagu_common.states import State
+from dagu_common.workflow.definition import freeze
 from dagu_coordinator import dispatcher
 from dagu_coordinator.installation import Installation
-from dagu_coordinator.operations import control
+from dagu_coordinator.operations import backfill, control
 from dagu_coordinator.schedule import sync
+from dagu_coordinator.schedule.rules import rules_of
 from dagu_coordinator.schedule.tick import tick
 from dagu_coordinator.store import lease, lifecycle, records, schedules, workers
 from dagu_coordinator.store.postgres import PostgresDriver
 from dagu_coordinator.store.sqlite import SqliteDriver
 from dagu_coordinator.store.store import Store
+from tests.support.wall_clock import at
 
 STEPS = "\nsteps:\n  - command: 'true'\n"
+HOURLY = 'schedule: "0 * * * *"\n'
+REPLAYING = HOURLY + "catchup_window: 6h\noverlap_policy: all\n"
 STALE = 30_000
 
 
@@ -25,9 +33,19 @@ class OperationalError(Exception):
     """Named as both databases name a fault of their own."""
 
 
+def today(time):
+    return at(f"2026-03-12 {time}")
+
+
+def rules(text, name="job", zone=UTC, queues=True):
+    """The rules of a DAG that has these keys."""
+    return rules_of(make_loader().load(freeze(f"{name}.yaml", text + STEPS, "")), zone, queues)
+
+
 class World:
     def __init__(self, root, now, url=None, *, tz="UTC", queues=None):
         self.now, self.files, self.term, self.ticks = now, {}, None, []
+        self.injected = False
         self.policy = lease.Policy(distributed=True, queues=queues or {})
         if url:
             self.driver = PostgresDriver(url, lambda: self.now)
@@ -58,10 +76,11 @@ class World:
     def failing(self, statement, error=OperationalError):
         """A transaction in which that statement, counted from 0, raises `error` and does nothing."""
         with self.driver.writing() as tx:
-            execute, numbers = tx._execute, count()
+            execute, numbers, self.injected = tx._execute, count(), False
 
             def faulty(sql, arguments):
                 if "SAVEPOINT" not in sql and next(numbers) == statement:
+                    self.injected = True
                     raise error("injected")
                 return execute(sql, arguments)
 
@@ -133,6 +152,10 @@ class World:
         control.enqueue(self.installation, [control.prepare(self.files[name], {}, run_id)])
         self.settle()
 
+    def backfill(self, name, start, end, *, rerun=False):
+        planned = backfill.plan(self.installation, self.files[name], start, end, rerun=rerun)
+        return backfill.submit(self.installation, self.files[name], planned)
+
     def runs(self, name):
         return self.read(records.select, "r.dag = ? AND a.latest = 1 ORDER BY r.id", name)
 
@@ -148,3 +171,16 @@ class World:
         if self.term:
             self.write(self.sync, self.term, first=False)
             self.settle()
+
+
+def seen_hours_ago(site, hours, *names):
+    """Leave a site's store as if a scheduler saw these DAGs a little before then. Returns when."""
+    url = site.env.get("DAGU_STORE_URL")
+    world = World(site.home / "data", clock.now() // SECOND * SECOND - hours * HOUR - 10 * MINUTE, url)
+    with closing(world):
+        for name in names:
+            world.files[name] = site.installation.catalog.load(str(site.dags / f"{name}.yaml"))
+        world.start()
+        world.write(lease.withdraw, "scheduler")
+        world.write(lambda tx: tx.run("DELETE FROM workers"))
+    return world.now

@@ -94,7 +94,8 @@ def _busy_commands(tx: Tx, dag: str) -> set[str]:
 
 def _successes(tx: Tx, dag: str) -> list[Success]:
     recent = tx.rows(
-        """SELECT a.state, a.priority, a.finished_at, r.entry, r.scheduled_at FROM runs r CROSS JOIN attempts a
+        """SELECT a.state, a.priority, a.finished_at, r.entry, r.scheduled_at
+           FROM runs r CROSS JOIN attempts a
            WHERE a.run = r.id AND r.dag = ? AND a.latest = 1 ORDER BY r.id DESC LIMIT 100""",
         dag,
     )
