@@ -60,16 +60,12 @@ def read_csv(
     try:
         places = _places(header, table, options)
     except InvalidError as error:
-        advice = "" if any(map(table.find, header or ())) or options.columns else _NO_HEADER
-        raise LineError(layout.line, f"{error}{advice}") from None
+        raise LineError(layout.line, str(error)) from None
     read = partial(_csv_cells, tuple(filter(None, places)), places, options, layout.delimiter)
     for line, fields in rows:
         if fields == header and len(header) > 1:
             raise LineError(line, "the header appears again, as if two files were joined; remove it")
         yield line, partial(read, fields)
-
-
-_NO_HEADER = '; for a file without these names, set "columns" or "has_header: false"'
 
 
 def _split(lines: Iterable[str], delimiter: str, padded: bool, first: int) -> Iterator[tuple[int, list[str]]]:
@@ -106,13 +102,23 @@ def _layout(head: list[str], delimiters: str, table: Table, options: Import) -> 
 
 
 def _places(header: list[str] | None, table: Table, options: Import) -> list[Column | None]:
-    """The column of each field. One under an empty heading has none."""
+    """The column of each field, or None for a field that is not imported."""
     chosen = table.resolve(options.columns)
-    named = [name for name in header or () if name.strip()]
-    if header is None or (chosen and set(map(table.find, named)) != set(chosen)):
+    if header is None:
         return list(chosen or table.columns)
-    columns = iter(table.resolve(named))
-    return [next(columns) if name.strip() else None for name in header]
+    if chosen and not set(map(table.find, header)).issuperset(chosen):
+        if any(
+            each.kind is Kind.NUMBER and name.isdecimal() for each, name in zip(chosen, header, strict=False)
+        ):
+            raise InvalidError('this looks like a row, not a header; if it is one, set "has_header: false"')
+        return list(chosen)
+    wanted = [name for name in header if (table.find(name) in chosen if chosen else name.strip())]
+    try:
+        columns = dict(zip(wanted, table.resolve(wanted), strict=True))
+    except InvalidError as error:
+        advice = "" if any(map(table.find, header)) else ' or "has_header: false"'
+        raise InvalidError(f'{error} (to choose the columns yourself, set "columns"{advice})') from None
+    return [columns.get(name) for name in header]
 
 
 def _csv_cells(
@@ -128,7 +134,7 @@ def _csv_cells(
     cells: list[str | None] = []
     for number, (column, field) in enumerate(zip(places, fields, strict=False), 1):
         if not column:
-            if field.strip():
+            if field.strip() and not options.columns:
                 raise InvalidError(f"field {number} has a value, but the header gives it no name")
         elif (field if column.kind is Kind.TEXT else field.strip()) in options.null_values:
             cells.append(None)

@@ -18,7 +18,7 @@ _NOT_TEXT = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
     b"\x1f\x8b": "compressed; unpack it first",
 }
-_UNREADABLE = re.compile("[\0\udc80-\udcff]")
+_UNREADABLE = re.compile("[\udc80-\udcff]")
 
 
 def records(
@@ -73,6 +73,8 @@ def _lines(file: io.BufferedReader, declared: str | None) -> Iterator[str]:
                 number += 1
                 if len(line) == LINE_LIMIT:
                     raise LineError(number, f"the line is longer than the limit of {format_size(LINE_LIMIT)}")
+                if "\0" in line:
+                    raise LineError(number, "the line holds a NUL byte, which is not text; remove it")
                 if bad := _UNREADABLE.search(line):
                     raise LineError(number, f"byte 0x{ord(bad[0]) & 0xFF:02x} is {invalid}")
                 if line != "\x1a":  # The end-of-file mark of DOS.

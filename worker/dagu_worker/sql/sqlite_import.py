@@ -80,6 +80,8 @@ def _value(cell: str | None, column: Column) -> str | float | None:
         return cell
     if cell.lower() in _BOOLEANS:
         return _BOOLEANS[cell.lower()]
+    if column.kind is Kind.NUMBER and cell.lower().lstrip("+-") in ("nan", "inf", "infinity"):
+        return float(cell)  # SQLite would keep these as text.
     if type(cell) is Bare and re.fullmatch(r"-?[0-9]{1,18}", cell):
         return int(cell)
     return float(cell) if type(cell) is Bare and repr(float(cell)) == cell != "nan" else str(cell)

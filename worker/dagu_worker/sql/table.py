@@ -16,8 +16,16 @@ _GROUPED = {
     ".": re.compile(r"[-+]?[1-9][0-9]{0,2}(?:[, '\xa0\u202f][0-9]{3})+(?:\.[0-9]*)?"),
     ",": re.compile(r"[-+]?[1-9][0-9]{0,2}(?:[. '\xa0\u202f][0-9]{3})+(?:,[0-9]*)?"),
 }
+_PLAIN_DIGITS = {0x2212: "-", **{0xFEE0 + ord(each): each for each in "0123456789+-.,"}}  # Minus, full width.
 _THOUSANDS_OR_FRACTION = re.compile(r"[-+]?[1-9][0-9]{0,2}\.[0-9]{3}")
 _LOCAL_DATE = re.compile(r"([0-9]{1,2})[-/. ] ?([0-9]{1,2})[-/. ] ?([0-9]{4}|[0-9]{2})(?![0-9])(.*)")
+_YEAR_FIRST = re.compile(r"([0-9]{4})[/.]([0-9]{1,2})[/.]([0-9]{1,2})(?![0-9])(.*)")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"(?P<month>{'|'.join(_MONTHS)})[a-z]*"
+_NAMED_MONTH = [
+    re.compile(rf"{start},?[- ](?P<year>[0-9]{{4}})(?P<rest> .*|)", re.IGNORECASE | re.ASCII)
+    for start in (rf"(?P<day>[0-9]{{1,2}})[- ]{_MONTH}", rf"{_MONTH} (?P<day>[0-9]{{1,2}})")
+]
 _PART = r'"(?:[^"]|"")+"|[^.]+'
 
 
@@ -108,6 +116,8 @@ def read_cell(text: str, column: Column, options: Import, *, semicolons: bool = 
 
 
 def _number(text: str, separator: str | None, semicolons: bool) -> str:
+    if not text.isascii():
+        text = text.translate(_PLAIN_DIGITS)
     if not separator and semicolons and _THOUSANDS_OR_FRACTION.fullmatch(text):
         raise ValueError('may hold thousands or a fraction; set decimal_separator to "," or "."')
     if separator and _GROUPED[separator].fullmatch(text):
@@ -122,6 +132,16 @@ def _number(text: str, separator: str | None, semicolons: bool) -> str:
 
 
 def _date(text: str, order: str | None) -> str:
+    """ISO 8601, the only form that SQLite can sort and compute with."""
+    if text[4:5] == "-" and text[:4].isdecimal():
+        return text
+    if re.fullmatch(r"[0-9]{5}(?:[.,][0-9]+)?", text):
+        raise ValueError("looks like a spreadsheet's day number; format that column as a date and save again")
+    if match := _YEAR_FIRST.fullmatch(text):
+        return f"{match[1]}-{match[2]:0>2}-{match[3]:0>2}{match[4]}"
+    if match := _NAMED_MONTH[0].fullmatch(text) or _NAMED_MONTH[1].fullmatch(text):
+        month = _MONTHS.index(match["month"].lower()) + 1
+        return f"{match['year']}-{month:02}-{match['day']:0>2}{match['rest']}"
     if not (match := _LOCAL_DATE.fullmatch(text)):
         return text
     first, second, year, rest = match.groups()
