@@ -7,8 +7,8 @@ from itertools import pairwise
 from typing import NamedTuple
 
 MAX_STEPS, MAX_PLACES = 150, 2000  # Beyond these a drawing explains nothing.
-WIDTH, HEIGHT = 164, 44
-_COLUMN, _ROW, _MARGIN = WIDTH + 44, HEIGHT + 14, 4
+WIDTH, HEIGHT = 184, 42
+_COLUMN, _ROW, _MARGIN = WIDTH + 40, HEIGHT + 14, 4
 
 # A step in its own column, or the lane that keeps its edges clear of the steps in a later one.
 _Place = tuple[str, int]

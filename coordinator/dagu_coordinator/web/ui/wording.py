@@ -29,7 +29,7 @@ class Times(NamedTuple):
         distance = abs(at - self.now)
         if distance < SECOND:
             return "now"
-        return f"in {_rough(distance)}" if at > self.now else f"{_rough(distance)} ago"
+        return f"in {_rough(distance)}" if at > self.now else f"{_rough(distance).split()[0]} ago"
 
     def short(self, at: int, seconds: bool = False) -> str:
         moment = to_datetime(at, self.zone)

@@ -21,6 +21,7 @@ from dagu_coordinator.web.ui.visit import Visit
 
 GRID_RUNS = 25
 GRID_STEPS = 100
+LATEST_RUNS = 6
 PAST_SLOTS = 30
 
 
@@ -39,6 +40,7 @@ def grid(visit: Visit) -> Response:
 
     history.repair(visit.installation)
     columns = _columns(visit.installation.store.read(read), visit.times.now)
+    latest = [column.run for column in columns[::-1][:LATEST_RUNS]]
     steps = () if listed.file.error else listed.file.valid()[1].steps
     # Steps that the file no longer has come last, so that older runs still show whole.
     names = [step.name for step in steps] + [name for column in columns[::-1] for name in column.steps]
@@ -49,6 +51,8 @@ def grid(visit: Visit) -> Response:
         listed,
         view,
         columns=columns,
+        latest=latest,
+        waiting=visit.installation.store.read(lambda tx: history.why_waiting(tx, latest)),
         step_names=names[:GRID_STEPS],
         more_steps=max(0, len(names) - GRID_STEPS),
         state_of=State.of,

@@ -113,7 +113,7 @@ async function preview(form) {
   const plan = await backfill(form, true).catch((error) => error);
   if (turn !== previews) return;
   if (plan instanceof Error) return tell(form, plan.message, true);
-  const count = plan.total - plan.skipped;
+  const count = plan.queued;
   const others = plan.skipped ? `, ${plan.skipped.toLocaleString("en")} already with a run` : "";
   tell(form, `${counted(plan.total, "slot")} in this range${others}.`, false);
   if (count) button.textContent = `Queue ${counted(count, "run")}`;
