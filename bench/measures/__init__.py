@@ -1,0 +1,18 @@
+"""Each measure takes a plan and gives rows of the table."""
+
+from bench.measures import footprint, history, output, scale, speed
+
+MEASURES = {
+    "drain": speed.drain,
+    "drain-postgres": speed.drain_postgres,
+    "latency": speed.latency,
+    "chain": speed.chain,
+    "steps": scale.steps,
+    "output": output.output,
+    "due": scale.due,
+    "history": history.history,
+    "idle": footprint.idle,
+    "workers": footprint.workers,
+    "cli": footprint.cli,
+    "soak": footprint.soak,
+}
