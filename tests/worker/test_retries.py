@@ -118,7 +118,9 @@ def test_a_failed_run_gets_further_attempts_that_resume_it(anywhere):
             run: echo x >> $HERE/first; echo tag=v1 >> "$DAGU_OUTPUT_FILE"; echo kept
             output: WORD
             outputs: [{{name: tag}}]
-          - {{id: flaky, depends: first, run: 'echo "$WORD ${{steps.first.outputs.tag}} ${{attempt.id}}"; {TWICE}'}}
+          - id: flaky
+            depends: first
+            run: echo "$WORD ${{steps.first.outputs.tag}} ${{attempt.id}}"; {TWICE}
         """)
     assert [(each.number, each.state) for each in ran.attempts] == [
         (1, "failed"),

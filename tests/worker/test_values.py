@@ -73,7 +73,8 @@ def test_a_parameter_that_cannot_be_computed_fails_the_run_before_any_step(run, 
         "${params.undeclared} ${params.1} ${params.unset} $params.a",
         "${consts.no} ${env.NO} $NO ${NO} ${NO:-$a} $HOST_ONLY ${env.HOST_ONLY}",
         "${steps.no.outputs.x} ${step.xxx.foo} ${foreach.item} ${ITEM}",
-        "${context.run.status} ${context.run.root_id} ${context.run.scheduled_at} ${context.step.id} ${context.x.y}",
+        "${context.run.status} ${context.run.root_id} ${context.run.scheduled_at}",
+        "${context.step.id} ${context.x.y}",
         "$(echo x) `echo x` '$a' '${a}'",
     ],
 )
@@ -91,7 +92,9 @@ def test_a_hostile_value_arrives_whole_and_runs_nothing(anywhere):
         steps:
           - {id: first, run: 'printf "%s\\n" "${params.x}"', output: OUT}
           - id: all
-            preconditions: ['test "${params.x}" = "$x"', {eval: '$(printf %s "${params.x}")', expected: 're:^a  b;'}]
+            preconditions:
+              - test "${params.x}" = "$x"
+              - {eval: '$(printf %s "${params.x}")', expected: 're:^a  b;'}
             run: |
               printf '%s\\n' '${params.x}' "${env.COPY}" "$OUT" "${first.output}"
               : ${params.x}
@@ -204,11 +207,12 @@ def test_the_context_describes_the_run_and_its_files_exist(anywhere):
           - name: long name
             id: short
             run: |
-              echo ${context.dag.name} $DAG_NAME ${run.id} ${context.trigger.type} ${step.id} $DAG_RUN_STEP_NAME
+              echo ${context.dag.name} $DAG_NAME ${run.id} ${trigger.type} ${step.id} $DAG_RUN_STEP_NAME
               echo ${context.attempt.started_at}
               test "${context.paths.work_dir}" = "$PWD" -a "$DAG_RUN_WORK_DIR" = "$PWD"
               test "${paths.step_output_file}" = "$DAGU_OUTPUT_FILE" -a ! -s "$DAGU_OUTPUT_FILE"
-              ls "$DAGU_OUTPUT_FILE" "$DAG_RUN_LOG_FILE" "$DAG_RUN_STEP_STDERR_FILE" "${paths.step_stdout_file}" >&2
+              ls "$DAGU_OUTPUT_FILE" "$DAG_RUN_LOG_FILE" >&2
+              ls "$DAG_RUN_STEP_STDERR_FILE" "${paths.step_stdout_file}" >&2
         """)
     identity, started = ran.out().splitlines()
     assert (ran.state, identity) == ("succeeded", f"{ran.dag} {ran.dag} {ran.run_id} manual short long name")
@@ -222,7 +226,9 @@ def test_an_output_variable_reaches_only_the_steps_downstream(anywhere):
           - {id: a, run: 'echo '' {"list": [{"n": 1.5}, true]} ''; echo noise >&2', output: OUT}
           - {id: apart, run: 'echo "[$OUT]"'}
           - {id: b, depends: a, run: 'true'}
-          - {id: c, depends: b, run: 'echo "[$OUT]" ${OUT.list[0].n} ${OUT.list.1} ${a.exit_code}; cat ${a.stderr}'}
+          - id: c
+            depends: b
+            run: echo "[$OUT]" ${OUT.list[0].n} ${OUT.list.1} ${a.exit_code}; cat ${a.stderr}
         """)
     assert (ran.out("apart"), ran.out("c")) == ("[]\n", '[{"list": [{"n": 1.5}, true]}] 1.5 true 0\nnoise\n')
 
@@ -260,7 +266,8 @@ def test_declared_outputs_need_a_dependency_and_are_out_of_a_handlers_reach(anyw
           - id: b
             depends: a
             run: |
-              echo '${steps.a.outputs.tag} ${steps.a.outputs.meta} ${steps.a.outputs.meta.k} \\${steps.a.outputs.tag}'
+              echo '${steps.a.outputs.tag} ${steps.a.outputs.meta}' \\
+                '${steps.a.outputs.meta.k} \\${steps.a.outputs.tag}'
         handler_on: {exit: {run: "echo '${steps.a.outputs.tag}'"}}
         """)
     assert ran.out("b") == 'v=1 { "k":\n1 } ${steps.a.outputs.meta.k} ${steps.a.outputs.tag}\n'
@@ -316,7 +323,8 @@ def test_structured_and_published_outputs_are_read_by_the_steps_id(run):
               k: {from: file, path: f, decode: yaml, select: .k}
           - {id: b, run: echo 4, stdout: {outputs: four}}
           - {id: c, action: outputs.write, with: {values: {five: [5]}}}
-          - run: echo ${a.output.fixed} ${a.output.n} ${a.output.k} ${b.outputs.four} '${c.outputs.five} ${steps.b.outputs.four}'
+          - run: echo ${a.output.fixed} ${a.output.n} ${a.output.k} ${b.outputs.four}
+              '${c.outputs.five} ${steps.b.outputs.four}'
         """)
     assert ran.out() == "p1 2 3 4 [5] ${steps.b.outputs.four}\n"
 
@@ -354,7 +362,9 @@ def test_a_secret_is_masked_everywhere_and_never_stored(anywhere):
     ran = anywhere("""
         secrets: [{name: S, provider: env, key: HOST_SECRET}, {name: K, provider: file, key: $HERE/key}]
         steps:
-          - {id: split, run: 'printf s3cr; sleep 0.1; printf "%s\\n" "${S#s3cr}"; printf %s "$K" >&2', stdout: $HERE/copy}
+          - id: split
+            run: printf s3cr; sleep 0.1; printf "%s\\n" "${S#s3cr}"; printf %s "$K" >&2
+            stdout: $HERE/copy
           - {id: variable, run: 'printf %s "$S"', output: V}
           - {id: json, action: outputs.write, with: {values: {a: $S, b: [$K]}}}
           - {id: skipped, run: 'true', preconditions: [{condition: $S, expected: other}]}

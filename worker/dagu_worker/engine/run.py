@@ -46,8 +46,11 @@ class Run:
         return (self.outer_rounds.get(status.name, 0) * 65_599 + status.executions) % 2**32
 
     def explain(self, error: object) -> str:
-        """An error as it may be stored."""
-        return shorten(self.secrets.mask(str(error)), MAX_ERROR_BYTES)
+        """An error as it may be stored. A long one keeps its end, where a child's cause is."""
+        text, half = shorten(self.secrets.mask(str(error)), 1 << 20), MAX_ERROR_BYTES // 2
+        if len(data := text.encode()) <= MAX_ERROR_BYTES:
+            return text
+        return shorten(text, half) + data[3 - half :].decode(errors="ignore")
 
     def seal(self, outputs: list[Output]) -> list[pb.Value]:
         secrets = self.secrets

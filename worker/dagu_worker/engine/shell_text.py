@@ -17,6 +17,8 @@ _INERT = re.compile(r"[\w .,:/@%+=-]*")
 _EXPANSIONS = {"$((": "))", "$(": ")", "`": "`"}
 _IN_CODE = {**_EXPANSIONS, "((": "))", "(": ")", "$'": "$'", "'": "'", '"': '"'}
 _BODY = "heredoc"
+# Inside `case`, a pattern's `)` closes nothing.
+_CASE = re.compile(r"(?<![^\s;&|(`])case\s++\S++\s++in\b")
 # Where else bash takes a word as arithmetic: `[[ A -gt B ]]`, `$[A]` and `${NAME:A:B}`.
 _COMPARISON = re.compile(r"\[\[\s(?:(?!\]\]).){0,1000}+")
 _OPERANDS = re.compile(r"(?<!\S)\S++\s++-(?:eq|ne|lt|le|gt|ge)\s++\S++")
@@ -75,7 +77,7 @@ class _Rewriter:
         at = 0
         while at < len(text):
             context, token = contexts[-1], text[at]
-            in_code = context in ("", ")", "`")
+            in_code = context in ("", ")", "`", "esac")
             if token == _HOLE:
                 out.append(self._variable(contexts))
                 at += 1
@@ -90,6 +92,8 @@ class _Rewriter:
                 out.append(self._plain(text[at:end]))
                 at = end
                 continue
+            elif in_code and token == "c" and _CASE.match(text, at):
+                contexts.append("esac")
             elif in_code and text.startswith("<<<", at):
                 token = "<<<"
             elif in_code and (heredoc := _HEREDOC.match(text, at)):
