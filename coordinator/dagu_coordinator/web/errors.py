@@ -33,10 +33,10 @@ def refusal(status: int, message: str, headers: Mapping[str, str] | None = None,
 
 def add_error_handlers(app: FastAPI) -> None:
     for kind in (DaguError, HTTPException, RequestValidationError, Exception):
-        app.add_exception_handler(kind, _answer)
+        app.add_exception_handler(kind, answer)
 
 
-async def _answer(request: Request, error: Exception) -> Response:
+async def answer(request: Request, error: Exception) -> Response:
     match error:
         case RequestValidationError():
             return refusal(400, "; ".join(map(_describe, error.errors()[:10])))

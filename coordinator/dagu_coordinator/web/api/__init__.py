@@ -3,12 +3,14 @@
 from typing import Any
 
 from fastapi import FastAPI
+from starlette.types import ASGIApp
 
 from dagu_common import VERSION
 from dagu_common.health import Health
 from dagu_coordinator.installation import Installation
 from dagu_coordinator.web.api import dags, launch, logs, runs, schedules, system
 from dagu_coordinator.web.api.answers import Error
+from dagu_coordinator.web.api.express import Express
 from dagu_coordinator.web.errors import add_error_handlers
 from dagu_coordinator.web.metrics import Metrics
 
@@ -23,7 +25,7 @@ class _Api(FastAPI):
         return schema
 
 
-def create_api(installation: Installation, health: Health) -> FastAPI:
+def create_api(installation: Installation, health: Health) -> ASGIApp:
     api = _Api(
         title="dagu-py",
         version=VERSION,
@@ -35,6 +37,6 @@ def create_api(installation: Installation, health: Health) -> FastAPI:
     )
     api.state.installation, api.state.health, api.state.metrics = installation, health, Metrics(installation)
     add_error_handlers(api)
-    for module in (launch, runs, logs, dags, schedules, system):  # Tried in order, so the busiest is first.
+    for module in (launch, runs, logs, dags, schedules, system):
         api.include_router(module.router)
-    return api
+    return Express(api, installation)
