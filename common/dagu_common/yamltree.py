@@ -105,11 +105,15 @@ def parse(source: str, file: str) -> list[Any]:
 
 
 def _hint(source: str, mark: Mark, error: yaml.MarkedYAMLError) -> str:
-    line = "".join(source.split("\n")[mark.line - 1 : mark.line])
+    lines = source.split("\n")
+    line = "".join(lines[mark.line - 1 : mark.line])
     if "\t" in line[: mark.column]:
         return "; indent with spaces, not tabs"
-    if "\xa0" in line:
-        return "; the line has a no-break space, which YAML does not count as a space"
+    if line.startswith("```"):
+        return "; remove the Markdown fence"
+    # A no-break space after a key joins two lines, so the error can come on the second.
+    if "\xa0" in "".join(lines[max(mark.line - 2, 0) : mark.line]):
+        return "; there is a no-break space here or on the line above, which YAML does not count as a space"
     if re.search(r"[:-]\s+[*@`%]", line) or "mapping values" in str(error.problem):
         return "; if this is one value, quote it"
     return ""

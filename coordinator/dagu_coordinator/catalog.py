@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
+from dagu_common import logfmt
 from dagu_common.config import Config
 from dagu_common.errors import InvalidError, explain
 from dagu_common.proto import worker_pb2 as pb
@@ -76,6 +77,9 @@ class Catalog:
             _check_schemas(path, documents)
         except InvalidError as error:
             return DagFile(path, definition, error=shorten(str(error), 20_000))
+        except Exception as error:  # noqa: BLE001 - one file must stop no other, even by finding a bug
+            logfmt.bug("A DAG file raised an unexpected error", path=path)
+            return DagFile(path, definition, error=shorten(f"{path}:1:1: internal error: {error!r}", 1000))
         return DagFile(path, definition, documents)
 
     def scan(self) -> bool:

@@ -70,6 +70,8 @@ def test_all_of_a_files_errors_come_at_once_and_in_order():
         ("steps:\n  - run: echo a: b", "quote it"),
         ("steps:\n  - run: ! grep x", "quote it"),
         ("steps:\n\t- a", "not tabs"),
+        ("```yaml\nsteps: [a]\n```", "Markdown fence"),
+        ("queue:\xa0a\nsteps: [a]", "no-break space"),
         ("steps: [a]\x07", "1:11: invalid YAML: a control character"),
         ("steps: &s [*s]", "no anchor"),
     ],

@@ -57,6 +57,20 @@ def test_the_size_of_parameters():
     assert "limit of 1 MiB" in refusal(with_root(f"params: {{a: {'x' * (1 << 20)}}}"))
 
 
+@pytest.mark.long
+def test_the_number_of_parts():
+    def with_conditions(steps):
+        return f"x-many: &many {commands(1000)}\nsteps:\n" + "- {run: x, preconditions: *many}\n" * steps
+
+    assert len(load(with_conditions(99)).steps) == 99
+    assert "limit of 100,000" in refusal(with_conditions(100))
+
+
+def test_the_length_of_a_shell_written_as_text():
+    assert load(with_root(f"shell: {'s' * 4096}"))
+    assert "limit of 4,096" in refusal(with_root(f"shell: {'s' * 4097}"))
+
+
 def test_a_flood_of_errors_is_cut_short():
     lines = refusal(with_root("\n".join(f"odd{n}: 1" for n in range(500)))).split("\n")
     assert (len(lines), lines[-1]) == (101, "stopped after 100 errors")

@@ -5,6 +5,7 @@ import shlex
 import signal
 import warnings
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Annotated, Any, ClassVar, TypeVar
 
 from pydantic import (
@@ -89,15 +90,14 @@ class Node(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _read_keys(cls, value: Any, info: ValidationInfo) -> Any:
+        problems = info.context or Problems("")
+        problems.count_part(value)
         given, value = value, cls.longhand(value)
         if not isinstance(value, dict):
             return value
-        problems = info.context or Problems("")
         node = own_keys(value, problems, cls.renames)
         node.mark = mark_of(given)
-        known = [
-            field.alias or name for name, field in cls.model_fields.items() if name[-1] != "_" or field.alias
-        ]
+        known = _keys_of(cls)
         for key in [key for key in node if key not in known]:
             setting = node.pop(key)
             if key not in cls.lacking:
@@ -107,6 +107,13 @@ class Node(BaseModel):
         if info.context is None and problems.found:
             raise ValueError(problems.found[0][1])
         return node
+
+
+@cache
+def _keys_of(model: type[Node]) -> frozenset[str]:
+    """A field whose name ends in _ is the loader's to set, unless it has an alias."""
+    fields = model.model_fields.items()
+    return frozenset(field.alias or name for name, field in fields if name[-1] != "_" or field.alias)
 
 
 def _is_off(setting: Any) -> bool:
@@ -222,6 +229,14 @@ def _pairs(value: Any) -> list[tuple[str, str]]:
     return [(name, text or "") for name, text in pairs]
 
 
+def _words(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    if len(value) > 4096:  # Splitting takes quadratic time.
+        raise ValueError("it is longer than the limit of 4,096 characters; write it as a list")
+    return shlex.split(value)
+
+
 def _signal(value: Any) -> Any:
     if not isinstance(value, str):
         return value
@@ -255,9 +270,7 @@ Count = Annotated[int, Field(ge=0, le=1_000_000_000)]
 Duration = Annotated[int, shaped(_duration, str)]  # Milliseconds.
 Json = Annotated[Any, shaped(typed)]
 Texts = Annotated[tuple[str, ...], shaped(listed, str | list[str])]
-Words = Annotated[
-    tuple[str, ...], shaped(lambda v: shlex.split(v) if isinstance(v, str) else v, str | list[str])
-]
+Words = Annotated[tuple[str, ...], shaped(_words, str | list[str])]
 ExitCodes = Annotated[tuple[int, ...], shaped(listed, int | list[int])]
 Env = Annotated[tuple[tuple[str, str], ...], shaped(_pairs, dict[str, Any] | list[str | dict[str, Any]])]
 SignalName = Annotated[str, shaped(_signal, str)]

@@ -7,6 +7,7 @@ import re
 from collections import ChainMap
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from graphlib import TopologicalSorter
 from typing import Any, NamedTuple
 
 from dagu_common.references import CONTEXT_FIELDS, references_in
@@ -47,14 +48,15 @@ class _Graph:
     def __init__(self, steps: tuple[Step, ...], outer: "_Place | None" = None) -> None:
         self.outer = outer
         self.by_id = {step.id: step for step in steps if step.id}
-        self._by_name = {step.name: step for step in steps}
+        self._bit = {step.name: 1 << index for index, step in enumerate(steps)}
+        self._ancestors = dict.fromkeys(self._bit, 0)
+        edges = {step.name: step.depends for step in steps}
+        for name in TopologicalSorter(edges).static_order():
+            for other in edges[name]:
+                self._ancestors[name] |= self._ancestors[other] | self._bit[other]
 
     def waits_for(self, step: Step, producer: Step) -> bool:
-        seen, frontier = set(), set(step.depends)
-        while frontier and producer.name not in frontier:
-            seen |= frontier
-            frontier = {other for name in frontier for other in self._by_name[name].depends} - seen
-        return bool(frontier)
+        return bool(self._ancestors[step.name] & self._bit[producer.name])
 
 
 @dataclass(frozen=True)

@@ -81,7 +81,10 @@ def _written_depends(step: Map, names: dict[str, str], problems: Problems) -> li
             if not isinstance(other, str):
                 problems.add(other, "", ": expected a step name or a list of them")
             elif other not in names:
-                problems.add(other, f'unknown step "{other}"', did_you_mean(other, names))
+                hint = (
+                    did_you_mean(other, names) if len(names) <= 500 else ""
+                )  # Beyond that it takes too long.
+                problems.add(other, f'unknown step "{other}"', hint)
             else:
                 found.append(names[other])
     return list(dict.fromkeys(found))

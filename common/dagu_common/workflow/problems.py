@@ -8,6 +8,7 @@ from dagu_common.text import shorten
 from dagu_common.yamltree import Mark, mark_of
 
 MAX_SHOWN = 100
+MAX_PARTS = 100_000  # A part costs far more to check than a YAML node, and aliases can multiply them.
 
 
 class NodeError(ValueError):
@@ -23,6 +24,7 @@ class Problems:
         self.found: list[tuple[Mark, str]] = []
         self.subject = ""  # Such as ` in step "fetch"`.
         self._near = Mark(file, 1, 1)
+        self._parts = 0
 
     @contextmanager
     def within(self, node: object, subject: str) -> Iterator[None]:
@@ -38,6 +40,14 @@ class Problems:
         line = f"{message}{self.subject}{hint}".removeprefix(" in ").removeprefix(": ")
         self.found.append((mark_of(node, self._near), shorten(line, 1000).replace("\n", "\\n")))
         if len(self.found) >= MAX_SHOWN:
+            self.check()
+
+    def count_part(self, node: object) -> None:
+        self._parts += 1
+        if self._parts > MAX_PARTS:
+            self.add(
+                node, "", f": the file passes the limit of {MAX_PARTS:,} conditions, policies and the like"
+            )
             self.check()
 
     def unsupported(self, node: object, feature: str) -> None:
