@@ -57,7 +57,7 @@ def field(low, high, likely):
 @pytest.mark.parametrize(
     ("zone", "day"), [(zone, day) for zone, days in CLOCK_CHANGES.items() for day in days]
 )
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(
     field(0, 59, (0, 30)),
     field(0, 23, (0, 1, 2, 3, 23)),

@@ -72,7 +72,7 @@ def test_years_of_missed_seconds_are_one_record():
 
 
 def test_excluded_slots_of_a_replay_share_a_record_and_use_none_of_its_room():
-    text = 'schedule: {every: 1s, only_between: "01:00-01:01", catch_up: run_all}'
+    text = 'schedule: {every: 1m, only_between: "01:00-02:00", catch_up: run_all}'
     result = planned(text, 2 * DAY)
     assert [action.reason for action in result.actions if isinstance(action, Skip)] == [
         "missed",

@@ -18,6 +18,9 @@ from tests.support.waiting import free_port, is_listening, wait_for
 EACH_SECOND = "schedule: {every: 1s, catch_up: run_all, if_running: queue}\nsteps: [{command: 'true'}]"
 GATED = "steps: [{name: wait, command: 'while [ ! -e %s ]; do sleep 0.1; done'}]"
 NEVER_STALE = "scheduler: {lock_stale_threshold: 1h}"
+ON_BOTH = pytest.mark.parametrize(
+    "any_site", ["sqlite", pytest.param("postgres", marks=pytest.mark.long)], indirect=True
+)
 
 
 def health(port):
@@ -60,6 +63,7 @@ def freeze(site, service):
         wait_for(lambda: os.waitid(os.P_PID, service.pid, os.WSTOPPED | os.WNOHANG), what="it to stop")
 
 
+@ON_BOTH
 def test_a_scheduler_killed_in_the_middle_of_a_catch_up_loses_and_repeats_nothing(any_site):
     site, trace = any_site, any_site.root / "trace"
     site.configure(NEVER_STALE)
@@ -96,8 +100,9 @@ def test_a_catch_up_logs_each_phase_and_a_run_that_times_out_is_not_replayed(sit
     site.dagu("backfill", "etl", "--start", two, "--end", two)
     first = site.scheduler().wait_for_log("Catch-up completed")
     lines = [line.partition(" ")[2] for line in first.log.splitlines() if "Catch-up" in line]
+    window = f'window_start="{rfc3339(seen)}" window_end=".+Z"'
     expected = [
-        f'"Catch-up started" dags_with_catchup=1 total_candidates=2 window_start="{rfc3339(seen)}" window_end=".+Z"',
+        f'"Catch-up started" dags_with_catchup=1 total_candidates=2 {window}',
         '"Catch-up planned" dag="etl" overlapPolicy="all" candidates=2 window="6h"',
         f'"Catch-up run dispatched" dag="etl" scheduled_time="{one}" run_id="catchup-etl-.+"',
         f'"Catch-up run skipped" dag="etl" scheduled_time="{two}" reason="already_exists"',
@@ -135,6 +140,7 @@ def test_a_standby_takes_over_after_a_kill_and_after_a_clean_stop_without_waitin
     ]
 
 
+@ON_BOTH
 def test_a_frozen_scheduler_is_replaced_and_writes_nothing_when_thawed(any_site):
     site = any_site
     site.configure("scheduler: {lock_stale_threshold: 4s}")

@@ -14,8 +14,7 @@ from dagu_coordinator.store import lease, schedules, workers
 from tests.support.virtual import HOURLY, REPLAYING, OperationalError, today
 
 
-def test_a_queue_of_one_keeps_a_hundred_runs_in_order_and_a_failure_frees_it_at_once(any_world):
-    world = any_world
+def test_a_queue_of_one_keeps_a_hundred_runs_in_order_and_a_failure_frees_it_at_once(world):
     world.put("job", "")
     world.start()
     for number in range(100):

@@ -9,8 +9,8 @@ from dagu_common.states import State
 from dagu_coordinator.duties import housekeeping
 from dagu_coordinator.operations import scheduling
 from dagu_coordinator.schedule.slots import Hold, Skip
-from dagu_coordinator.store import breakers, schedules
-from tests.support.virtual import HOURLY, REPLAYING, today
+from dagu_coordinator.store import breakers, lease, schedules
+from tests.support.virtual import HOURLY, REPLAYING, STALE, today
 
 SERVICE = 'schedule: {start: "0 10 * * *", restart: "%s * * *", stop: "0 18 * * *"}\nrestart_wait_sec: 90'
 
@@ -191,6 +191,17 @@ def test_the_clock_going_back_repeats_nothing(world):
     world.now = today("09:30")
     world.run_until(today("13:30"), State.SUCCEEDED)
     assert world.fired("job") == [today(f"{hour}:00") for hour in (10, 11, 12, 13)]
+
+
+def test_a_punctual_slot_is_no_catch_up_though_the_clock_went_back_past_the_takeover(world):
+    world.put("job", REPLAYING)
+    world.start()
+    world.stop()
+    world.now = today("12:00")
+    world.term = world.write(lease.acquire, "scheduler", world.policy, STALE)
+    world.now = today("10:00") + 3
+    world.settle()
+    assert [run.trigger_type for run in world.runs("job")] == ["scheduler"]
 
 
 def test_the_breaker_opens_probes_and_closes_and_manual_runs_do_not_count(any_world):

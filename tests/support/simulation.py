@@ -155,7 +155,7 @@ class Simulation:
             self.term, process.stage = process.term, "first_sync"
             self.last_renewal_of_predecessor, self.renewed_at = self.renewed_at, world.now
             for dag in self.dags.values():
-                dag.watched_since = world.now
+                dag.taken_over_at = world.now
         return bool(process.term)
 
     def _find_fenced(self, process):
@@ -190,7 +190,7 @@ class Simulation:
             dag, valid = self.dags[name], version not in (BROKEN, GONE)
             if valid:
                 dag.unchanged_until = self.last_renewal_of_predecessor if first else now
-                dag.watched_since = dag.watched_since if dag.firing else now
+                dag.resumed_at = dag.resumed_at if dag.firing else now
             dag.version = version if valid else None
         self.synced = dict(self.on_disk)
 
@@ -214,7 +214,7 @@ class Simulation:
             for run in (entry.tick(world.now, dag, (name, entry.command) in busy) if dag.firing else ())
         ]
         actual = [row[1:] for row in created if row[2]]
-        assert sorted(actual) == sorted(expected), f"the runs created at {world.now} are not the model's"
+        assert sorted(actual) == sorted(expected), f"at {world.now}, {actual} is not the model's {expected}"
         self.seen.update(trigger for *_, trigger in actual)
         process.stage = "claim"
         return True
@@ -304,7 +304,7 @@ class Simulation:
             self._write_file(name, 0)
         elif dag.suspended:
             scheduling.resume(self.world.installation, self.world.files[name], catchup=catchup)
-            dag.suspended, dag.watched_since = False, self.world.now
+            dag.suspended, dag.resumed_at = False, self.world.now
             dag.forgone_until = dag.forgone_until if catchup else self.world.now
 
     def _check_records(self):

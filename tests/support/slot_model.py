@@ -65,7 +65,9 @@ class EntryModel:
         while self.to_come and self._fire_time(self.to_come[0]) <= now:
             due.append(self.to_come.pop(0))
         oldest = self._fire_time(due[0]) if due else now
-        if oldest <= now - MINUTE or oldest < min(dag.watched_since, now):
+        if oldest <= now - MINUTE or any(
+            oldest < time <= now for time in (dag.taken_over_at, dag.resumed_at)
+        ):
             due = self._recover(due, dag.forgone_until)
         self._drain()
         for slot in due:
@@ -142,7 +144,8 @@ class DagModel:
     version: int | None = None  # As the scheduler last saw it; None while the file is broken or gone.
     suspended: bool = False
     unchanged_until: int = 0
-    watched_since: int = 0
+    taken_over_at: int = 0
+    resumed_at: int = 0
     forgone_until: int = 0
 
     @property

@@ -21,7 +21,6 @@ class Discovery:
     def __init__(self, catalog: Catalog, directory: str, changed: Callable[[], None]) -> None:
         self.ready = False  # Until the first scan, an empty catalog does not mean that DAGs are gone.
         self._catalog, self._directory, self._changed = catalog, directory, changed
-        self._files = catalog.files
         self._stamp: tuple[int, int] | None = None
         self._next_scan = 0.0
         self._seen: list[DagFile] | None = None
@@ -36,10 +35,9 @@ class Discovery:
             changed, cost = await asyncio.to_thread(self._scan)
             self._next_scan = time.monotonic() + (0 if changed else cost * _IDLE_RATIO)
             self._report()
-        # The web server scans the same catalog, and may have been the one to find the change.
-        if self._catalog.files is not self._files:
-            self._files, self.ready = self._catalog.files, True
-            self._changed()
+            if changed:
+                self.ready = True
+                self._changed()
         return _SECONDS
 
     def _scan(self) -> tuple[bool, float]:

@@ -130,7 +130,7 @@ class _Planner:
 
     def _is_overdue(self, rule: Rule, state: EntryState, at: int) -> bool:
         fire_time = rule.fire_time(at, state.first_seen_at)
-        return fire_time < min(self._facts.watching_since, self._now) or self._now - fire_time >= GRACE
+        return fire_time < self._facts.watching_since or self._now - fire_time >= GRACE
 
     def _recover(self, rule: Rule, state: EntryState, due: Sequence[int]) -> int:
         """Deal with overdue slots. Returns the index from which they still count as live."""

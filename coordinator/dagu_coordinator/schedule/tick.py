@@ -74,7 +74,8 @@ def gather(tx: Tx, row: DagRow, dag: Dag, held: Lease) -> Facts:
         successes=_successes(tx, row.name) if dag.skip_if_successful else (),
         breaker=breaker,
         probing=bool(probe and probe.active),
-        watching_since=max(held.acquired_at, row.resumed_at),
+        # A time that is still to come was noted before the clock was set back.
+        watching_since=max((at for at in (held.acquired_at, row.resumed_at) if at <= tx.now), default=0),
         last_tick=row.changed_at,
         forgo_until=row.forgo_until,
     )
