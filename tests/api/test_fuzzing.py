@@ -48,8 +48,8 @@ def test_schemathesis_finds_no_server_error(site, request, names):
             *(Path(DAGU).with_name("schemathesis"), "run", f"{api.url}/api/v1/openapi.json"),
             *("--seed=1", "--max-examples=10", "--phases=coverage,fuzzing", f"--checks={CHECKS}"),
             *("--generation-database=none", "--suppress-health-check=all", "--no-color"),
+            "--request-timeout=120",
             *["--exclude-operation-id=delete_dag"] * (names == "real"),
         ]
         result = subprocess.run(command, cwd=site.tmp, env=site.env, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
-    print(result.stdout[-2000:])

@@ -34,6 +34,7 @@ def test_a_headless_server_has_the_api_and_no_pages(api):
     api.refused("GET", "/docs", 404)
     operations = [each for path in api.read("/openapi.json")["paths"].values() for each in path.values()]
     assert len({each["operationId"] for each in operations}) == len(operations)
+    assert all(list(each["responses"]["default"]["content"]) == ["application/json"] for each in operations)
     assert not any("422" in each["responses"] for each in operations)
 
 

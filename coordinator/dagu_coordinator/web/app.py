@@ -22,7 +22,7 @@ def create_app(installation: Installation, health: Health) -> ASGIApp:
     config, base = installation.config, base_path(installation.config)
     api, pages = create_api(installation, health), _create_pages(installation)
     versions = [f"{base}/api/v1", f"{base}/api/v2"]
-    mounts = [*((prefix, api) for prefix in versions), (base, pages)]
+    mounts: list[tuple[str, ASGIApp]] = [*((prefix, api) for prefix in versions), (base, pages)]
 
     async def route(scope: Scope, receive: Receive, send: Send) -> None:
         path = scope["path"]

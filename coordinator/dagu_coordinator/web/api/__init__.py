@@ -17,11 +17,14 @@ from dagu_coordinator.web.metrics import Metrics
 
 class _Api(FastAPI):
     def openapi(self) -> dict[str, Any]:
-        """Credentials are checked before any route is reached, so no route declares them."""
+        """Adds what no route declares: credentials, which are checked before any is reached."""
         schema = super().openapi()
         schemes = {name: {"type": "http", "scheme": name} for name in ("basic", "bearer")}
         schema["components"]["securitySchemes"] = schemes
         schema["security"] = [{}, *({name: []} for name in schemes)]
+        for operation in (each for path in schema["paths"].values() for each in path.values()):
+            errors = operation["responses"]["default"]["content"]
+            errors["application/json"] = errors.popitem()[1]  # Even on a route whose success is plain text.
         return schema
 
 
