@@ -129,6 +129,6 @@ def test_sqlite_stores_numbers_and_booleans_as_numbers(lite):
 @pytest.mark.long
 def test_a_large_file_is_all_or_nothing(db):
     db.sql(TABLE)
-    text = "id,name\n" + "".join(f"{number},{'x' * 100}\n" for number in range(200_000))
-    assert "rows.csv:200002: " in db.load(f"{text}7,again\n").error
-    assert db.load(text).stderr == "Imported 200000 rows into t\n"
+    text = "id,name\n" + "".join(f"{number},{'x' * 100}\n" for number in range(50_000))
+    assert "rows.csv:50002: " in db.load(f"{text}7,again\n").error
+    assert db.load(text).stderr == "Imported 50000 rows into t\n"

@@ -110,7 +110,8 @@ def test_the_next_borrower_after_a_failed_step_gets_a_clean_session(pg):
     )
     assert "division by zero" in dirty.error
     assert pg.query(
-        f"""{PID}, current_setting('statement_timeout') AS timeout, current_setting('application_name') AS app,
+        f"""{PID}, current_setting('statement_timeout') AS timeout,
+          current_setting('application_name') AS app,
           current_user AS who, to_regclass('litter') AS litter,
           (SELECT count(*) FROM pg_prepared_statements) AS prepared,
           (SELECT count(*) FROM pg_locks WHERE locktype = 'advisory'

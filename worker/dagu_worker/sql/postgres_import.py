@@ -21,7 +21,6 @@ _BATCH_CHARACTERS = 4 << 20
 _BATCH_VALUES = 65_535  # The most parameters that a statement can have.
 # The classes of error that one row can cause: a repeated key, data, constraints, views, limits, triggers.
 _ROW_ERRORS = ("21", "22", "23", "44", "54", "P0")
-_COPY_ESCAPES = str.maketrans({"\\": "\\\\", "\t": "\\t", "\n": "\\n", "\r": "\\r"})
 _KINDS = {"S": Kind.TEXT, "N": Kind.NUMBER, "D": Kind.DATE, "A": Kind.ARRAY}
 # COPY refuses views and row security, and passes over rules.
 _FIND_TABLE = """
@@ -137,7 +136,11 @@ class _Loader:
 
 
 def _copy_line(record: Record) -> str:
-    return "\t".join("\\N" if cell is None else cell.translate(_COPY_ESCAPES) for cell in record.cells) + "\n"
+    return "\t".join("\\N" if cell is None else _escaped(cell) for cell in record.cells) + "\n"
+
+
+def _escaped(cell: str) -> str:
+    return cell.replace("\\", "\\\\").replace("\t", "\\t").replace("\n", "\\n").replace("\r", "\\r")
 
 
 def _reason(error: StepError) -> str:

@@ -16,7 +16,6 @@ from dagu_worker.sql.lane import Lane
 from dagu_worker.sql.options import Query
 
 CHUNK_ROWS = 256
-_NEEDS_QUOTES = re.compile(r'[",\r\n]|\A\s|\A\Z')
 
 
 class Bare(str):
@@ -67,7 +66,8 @@ class Formatter:
             return options.null_string
         if options.escape_formulas and type(cell) is not Bare and cell.startswith(tuple("=+-@\t\r")):
             cell = f"'{cell}"
-        quoted = _NEEDS_QUOTES.search(cell) or cell == options.null_string
+        special = '"' in cell or "," in cell or "\n" in cell or "\r" in cell  # Far faster than a pattern.
+        quoted = special or not cell[:1].strip() or cell == options.null_string
         return '"' + cell.replace('"', '""') + '"' if quoted else cell
 
 

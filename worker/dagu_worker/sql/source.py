@@ -75,7 +75,7 @@ def _lines(file: io.BufferedReader, declared: str | None) -> Iterator[str]:
                     raise LineError(number, f"the line is longer than the limit of {format_size(LINE_LIMIT)}")
                 if "\0" in line:
                     raise LineError(number, "the line holds a NUL byte, which is not text; remove it")
-                if bad := _UNREADABLE.search(line):
+                if not line.isascii() and (bad := _UNREADABLE.search(line)):
                     raise LineError(number, f"byte 0x{ord(bad[0]) & 0xFF:02x} is {invalid}")
                 if line != "\x1a":  # The end-of-file mark of DOS.
                     yield line.lstrip("\ufeff")

@@ -116,6 +116,8 @@ def read_cell(text: str, column: Column, options: Import, *, semicolons: bool = 
 
 
 def _number(text: str, separator: str | None, semicolons: bool) -> str:
+    if text.isascii() and text.isdecimal():
+        return text
     if not text.isascii():
         text = text.translate(_PLAIN_DIGITS)
     if not separator and semicolons and _THOUSANDS_OR_FRACTION.fullmatch(text):
