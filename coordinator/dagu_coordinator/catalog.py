@@ -108,7 +108,12 @@ class Catalog:
         )
 
     def is_setting(self, path: str) -> bool:
-        return path in (self._config.base_config, self._config.file)
+        """These files hold passwords, so no other way of writing their folder may list them as DAGs."""
+        return any(
+            os.path.basename(path) == os.path.basename(own)
+            and os.path.realpath(path) == os.path.realpath(own)
+            for own in (self._config.base_config, self._config.file)
+        )
 
 
 def dag_paths(directory: str, recursive: bool) -> Iterator[str]:

@@ -69,6 +69,13 @@ def test_what_is_not_a_dag_file_hides_nothing(site):
     assert listing(site.installation.catalog) == {"deep": ""}
 
 
+def test_settings_are_not_listed_when_the_folder_is_reached_by_another_path(site):
+    (site.root / "link").symlink_to(site.home)
+    site.configure(f"dags: {site.root}/link")
+    (site.home / "job.yaml").write_text(TEXT)
+    assert listing(site.installation.catalog) == {"job": ""}
+
+
 def test_of_two_files_with_one_name_the_one_called_so_keeps_it(site, catalog):
     site.write("copy", with_root("name: report"))
     site.write("report", with_root(""))

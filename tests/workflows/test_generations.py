@@ -79,7 +79,7 @@ def test_one_workflow_in_three_spellings_is_one_model():
         ("run: child, parallel: [a]", "action: dag.run, with: {dag: child}, parallel: [a]"),
         ("output: {a: b}", "action: noop, output: {a: b}"),
         (
-            "executor: {type: http, config: {silent: true}}, command: POST http://localhost/x",
+            "executor: {type: http, config: {silent: true, headers: []}}, command: POST http://localhost/x",
             "action: http.request, with: {method: POST, url: 'http://localhost/x', silent: true}",
         ),
         (

@@ -79,7 +79,8 @@ def _translate_old(step: Map, old: dict[str, Any], problems: Problems) -> None:
     if isinstance(executor, dict):
         executor = own_keys(executor, problems)
         if isinstance(executor.get("config"), dict):
-            step["with"].update(executor.pop("config"))
+            # An empty list could stand for an empty map, as in `headers: []`.
+            step["with"].update(item for item in executor.pop("config").items() if item[1] != [])
         for key in executor.keys() - {"type"}:
             problems.add(key, f'"executor" takes "type" and a "config" map, not "{key}"')
         executor = executor.get("type", "")
