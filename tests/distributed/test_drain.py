@@ -4,6 +4,8 @@ import os
 import signal
 import time
 
+import pytest
+
 from tests.support.faults import health, processes_under
 from tests.support.gated import FIRST_HALF, Gated
 from tests.support.site import steps_of
@@ -68,6 +70,7 @@ def test_a_second_signal_kills_even_a_step_that_ignores_signals(site):
     assert list(worker.tmp.iterdir()) == []
 
 
+@pytest.mark.long
 def test_a_draining_worker_waits_for_a_coordinator_to_take_its_last_result(site, proxy):
     dag = Gated(site)
     site.coordinator()
@@ -102,6 +105,7 @@ def test_a_coordinator_drains_its_local_runs_and_serves_workers_meanwhile(site):
     local.assert_ran_once_and_whole()
 
 
+@pytest.mark.long
 def test_the_spool_of_a_worker_that_died_with_its_guard_is_swept_by_the_next(site):
     dag = Gated(site)
     site.coordinator()

@@ -73,6 +73,7 @@ def test_a_worker_takes_its_settings_from_a_file_and_from_variables(site):
     }
 
 
+@pytest.mark.long
 def test_one_worker_serves_two_stores_within_one_limit(site, tmp_path):
     with closing(Site(tmp_path / "other")) as other:
         here, there = Gated(site), Gated(other)

@@ -43,6 +43,12 @@ def small_disk(tmp_path):
     subprocess.run(["umount", "--lazy", path], check=True)
 
 
+def test_a_temporary_directory_that_cannot_be_used_is_not_passed_over_in_silence(site):
+    (site.root / "file").touch()
+    variables = {"TMPDIR": f"{site.root}/file/below", "TEMP": str(site.tmp)}
+    site.worker(env=variables, connect=False).wait_for_log("TMPDIR cannot be written to")
+
+
 def test_an_acknowledgement_gives_its_room_back_to_the_spool(spool):
     first, second = (LogStream(spool, step, pb.STDOUT, lambda _: None) for step in "ab")
     first.write(b"a" * 100)
@@ -144,6 +150,7 @@ def test_a_full_disk_on_the_worker_cuts_the_log_with_a_marker_and_harms_no_later
     dag.assert_ran_once_and_whole("later")
 
 
+@pytest.mark.long
 def test_a_full_log_disk_on_the_coordinator_delays_the_log_but_not_the_result(site):
     site.write("long", "steps: [{id: out, run: seq 1 1500000}]")
     coordinator = site.coordinator()

@@ -5,7 +5,7 @@ import time
 import pytest
 
 from dagu_coordinator.duties.detector import add_silence
-from dagu_coordinator.operations import control
+from dagu_coordinator.operations import control, dags
 from tests.support.faults import freeze, thaw
 from tests.support.gated import FIRST_HALF, Gated
 from tests.support.servers import MailServer
@@ -132,6 +132,7 @@ def test_a_worker_cut_off_past_the_threshold_is_fenced_while_the_retry_runs_else
     assert alerts.read_text() == "x\n"
 
 
+@pytest.mark.long
 def test_a_late_success_is_noted_and_its_log_kept_but_the_failure_stands(site, proxy):
     dag = Gated(site)
     site.coordinator(SHORT)
@@ -152,10 +153,10 @@ def test_a_worker_killed_before_its_first_report_has_the_run_failed_and_the_queu
     dag = Gated(site)
     site.coordinator(SHORT)
     doomed = site.worker("--worker.id=doomed")
+    runs = [control.prepare(dags.find(site.installation, "gated"), {}, each) for each in ("first", "second")]
     freeze(doomed)
-    site.enqueue("gated", "first")
-    site.enqueue("gated", "second")
-    wait_for(lambda: site.run("gated", "first").attempt.state == "running")
+    control.enqueue(site.installation, runs)
+    wait_for(lambda: site.run("gated", "first").attempt.worker_id == "doomed")
 
     doomed.kill()
     site.worker()
@@ -189,6 +190,7 @@ def test_the_handlers_of_a_vanished_worker_run_on_another_eligible_one(site):
     assert len(dag.executions()) == 1
 
 
+@pytest.mark.long
 def test_a_vanished_worker_is_mailed_about_once_when_no_retry_is_left(site):
     with MailServer() as mail:
         mailing = "mail_on: {failure: true}\nerror_mail: {from: dagu@example.com, to: ops@example.com}"
@@ -244,6 +246,7 @@ def test_reconnecting_does_not_repeat_a_stop_and_so_spares_the_abort_handler(sit
     assert steps_of(dag.finished()) == {"work": "aborted", "onAbort": "succeeded"}
 
 
+@pytest.mark.long
 def test_a_stop_asked_for_while_the_link_is_cut_arrives_when_it_is_back(site, proxy):
     dag = Gated(site)
     site.coordinator()

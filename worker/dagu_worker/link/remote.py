@@ -21,6 +21,10 @@ _OPTIONS = (
     ("grpc.use_local_subchannel_pool", 1),  # Or the two channels would share one socket.
 )
 _REFUSALS = (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.FAILED_PRECONDITION)
+_CLOSED_AT_ONCE = (
+    "the connection was closed at once; a proxy may have no coordinator behind it, or, "
+    "if the coordinator uses TLS, pass --peer.insecure=false and --peer.client-ca-file"
+)
 
 
 class RemoteCoordinator:
@@ -118,6 +122,8 @@ class RemoteConnection:
                 raise RefusedError(details) from None
             if error.code() == grpc.StatusCode.INVALID_ARGUMENT:
                 raise InvalidError(details) from None
+            if error.code() == grpc.StatusCode.INTERNAL:  # What a write to a dead stream gives.
+                raise UnavailableError(f"the connection broke ({details})") from None
             raise UnavailableError(_likely_cause(details, self._config) if hints else details) from None
         except (asyncio.InvalidStateError, grpc.aio.BaseError):
             raise UnavailableError("the connection was closed") from None
@@ -147,8 +153,8 @@ def _likely_cause(details: str, config: Config) -> str:
     if "deadline" in text:
         return "no answer; the coordinator may be stalled, or a firewall may be dropping the connection"
     if not config.peer_tls:
-        cause = "if the coordinator uses TLS, pass --peer.insecure=false and --peer.client-ca-file"
-    elif "expired" in text:
+        return _CLOSED_AT_ONCE if "socket" in text or "reset" in text else details
+    if "expired" in text:
         cause = "a certificate has expired"
     elif "hostname" in text or "peer name" in text:
         cause = "the coordinator's certificate is for another name; dial that name or set --peer.server-name"

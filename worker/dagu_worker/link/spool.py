@@ -34,6 +34,10 @@ class Spool:
             self._lock = ProcessLock(os.path.join(self.directory, "lock"))
         except OSError as error:
             raise DaguError(f"cannot create a temporary directory: {explain(error)}") from None
+        if (wanted := os.environ.get("TMPDIR")) and os.path.realpath(wanted) != os.path.dirname(
+            self.directory
+        ):
+            logfmt.warning("TMPDIR cannot be written to; using another", tmpdir=wanted, using=self.directory)
 
     def new_path(self, suffix: str) -> str:
         self._names += 1
