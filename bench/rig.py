@@ -142,9 +142,12 @@ class Rest:
         if time.monotonic() - self._used > 30:
             self._connection.close()  # The server may have, too.
         self._used = time.monotonic()
-        self._connection.request(method, path, body, {"Content-Type": "application/json"})
-        response = self._connection.getresponse()
-        data = response.read()
+        try:
+            self._connection.request(method, path, body, {"Content-Type": "application/json"})
+            response = self._connection.getresponse()
+            data = response.read()
+        except (OSError, http.client.HTTPException) as error:
+            raise BenchError(f"{method} {path}: {error!r}") from None
         if response.status // 100 != 2:
             raise BenchError(f"{method} {path}: {response.status} {data[:500]!r}")
         return data

@@ -5,7 +5,6 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from statistics import median
 
 from bench.measures.speed import median_of, run_seconds
 from bench.plan import Plan
@@ -91,9 +90,12 @@ def soak(plan: Plan) -> Iterator[Row]:
     yield Row("failed runs", [failures], "", ("at most", 0))
     third = max(1, len(readings) // 3)
     for (label, unit), series in zip(gauges, zip(*readings, strict=True), strict=True):
-        middle, last = median(series[third : 2 * third] or series), series[-third:]
+        # Peaks, because descriptors come and go with the steps that happen to be running.
+        middle, last = max(series[third : 2 * third] or series), series[-third:]
         yield Row(f"{label} in the last third", last, unit)
-        yield ratio(f"{label}, last / middle third", [median(last)], [middle], ("at most", _SOAK_ALLOWANCE))
+        yield ratio(
+            f"{label}, peak of the last / middle third", [max(last)], [middle], ("at most", _SOAK_ALLOWANCE)
+        )
 
 
 def _full_load(ours: Ours, seconds: float) -> Iterator[None]:

@@ -14,7 +14,7 @@ from bench.report import Row, ratio
 from bench.rig import BIN, Rig
 from bench.systems.ours import Ours
 
-_PAGES = ("/", "/runs", "/api/v1/dags", "/api/v1/dag-runs", "/api/v1/dags/job0/dag-runs")
+_PAGES = ("/", "/dag-runs", "/dags/job0", "/api/v1/dags", "/api/v1/dag-runs", "/api/v1/dags/job0/dag-runs")
 
 
 def history(plan: Plan) -> Iterator[Row]:
@@ -66,10 +66,12 @@ def _multiply(database: sqlite3.Connection, table: str, have: int, want: int, **
     values = ", ".join({"id": "n", **own}.get(name, f"model.{name}") for name in columns)
     database.execute(f"CREATE TEMP TABLE model_{table} AS SELECT * FROM {table}")
     database.execute(f"CREATE INDEX temp.by_id_{table} ON model_{table} (id)")
+    # The first two DAGs get a third each, so that their pages are full in a short history too.
+    chosen = f"CASE WHEN n % 3 > 0 THEN n % 3 ELSE n / 3 % {have} + 1 END"
     database.execute(
         f"""INSERT INTO {table}
             WITH RECURSIVE ids(n) AS (SELECT {have + 1} UNION ALL SELECT n + 1 FROM ids WHERE n < {want})
-            SELECT {values} FROM ids CROSS JOIN model_{table} model ON model.id = n % {have} + 1"""
+            SELECT {values} FROM ids CROSS JOIN model_{table} model ON model.id = {chosen}"""
     )
 
 

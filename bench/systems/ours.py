@@ -14,12 +14,12 @@ SLOTS = 32
 class Ours:
     server: Process
     worker: Process
+    rest: Rest
 
     def __init__(self, rig: Rig, store_url: str = "") -> None:
         self.rig, self._store_url = rig, store_url
         self.home, self.grpc_port, self._port = rig.root / "home", free_port(), free_port()
         self.database = self.home / "data/dagu.db"
-        self.rest = Rest(rig, self._port)
         self._settled = 0  # The last attempt that has been accounted for.
         (self.home / "dags").mkdir(parents=True)
         rig.env |= {"DAGU_HOME": str(self.home), "DAGU_STORE_URL": store_url}
@@ -39,6 +39,7 @@ class Ours:
             "--default-execution-mode=distributed",
         )
         self.rig.wait_for_log(self.server, "DAGs loaded")
+        self.rest = Rest(self.rig, self._port)
 
     def work(self) -> None:
         self.worker = self.rig.spawn(
