@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import io
 import os
 import sys
 from typing import Annotated
@@ -38,6 +39,8 @@ _SHARED_WITH_VALUE = ("--config", "-c", "--dagu-home")
 
 def main() -> None:
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # The locale may not be UTF-8.
     arguments = normalize(sys.argv[1:])
     try:
         build_app(arguments[0] if arguments else "")(arguments, prog_name="dagu")

@@ -14,6 +14,9 @@ _TOKEN = re.compile(
     rf"""(?:({KEY})=)?(?:"((?:[^"\\]|\\.)*+)"(?!\S)|'([^']*+)'(?!\S)|((?:`[^`]*+`|\S)*+))""", re.DOTALL
 )
 NAMED = re.compile(rf"({KEY})=(.*)", re.DOTALL)
+_DSN_PASSWORD = re.compile(
+    r"(://[^:/@\s]*+:)[^@\s]{1,256}+(?=@)|((?:^|[\s?&])password=)(?:'[^']*+'|[^\s&]++)"
+)
 Pair = tuple[str | None, str]
 
 
@@ -40,9 +43,10 @@ def parse_arguments(arguments: Iterable[str]) -> dict[str, str]:
 
 
 def format_params(values: Mapping[str, str]) -> str:
-    """The form that `parse_params` reads back."""
+    """For showing: the form that `parse_params` reads back, less the password of any DSN."""
 
     def quoted(value: str) -> str:
+        value = _DSN_PASSWORD.sub(r"\1\2*******", value)
         return (
             value if re.fullmatch(r"[\w.,:/@%+-]+", value) else '"' + re.sub(r'(["\\])', r"\\\1", value) + '"'
         )

@@ -173,3 +173,16 @@ def test_the_shell_completes_commands_and_flags(site):
 
     assert completions("dagu sched") == ["scheduler", "schedule"]
     assert completions("dagu worker --worker.la") == ["--worker.labels"]
+
+
+def test_the_password_of_a_dsn_parameter_is_not_shown(site):
+    site.write("talk", TALK)
+    site.enqueue("talk", A="postgres://etl:hush@db/x", B="host=db password=hush user=etl")
+    shown = site.json("history")[0]["params"]
+    assert shown == 'WHO=nobody A="postgres://etl:*******@db/x" B="host=db password=******* user=etl"'
+
+
+def test_text_that_the_locale_cannot_show_is_escaped(site):
+    site.write("greeting", "steps: [echo grüße]")
+    ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    assert r"gr\xfc\xdfe" in site.dagu("dry", "greeting", env=ascii_only).stdout

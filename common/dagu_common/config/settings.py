@@ -206,8 +206,16 @@ class Config:
     )
     tls_key_file = Setting("tls.key_file", PATH, "", "The key for HTTPS.", variables=("DAGU_KEY_FILE",))
     auth_mode = Setting("auth.mode", TEXT, "", "`basic` always asks for credentials and `none` never does.")
-    auth_username = Setting("auth.basic.username", TEXT, "", "The user name for HTTP basic authentication.")
-    auth_password = Setting("auth.basic.password", TEXT, "", "Its password.", secret=True)
+    auth_username = Setting(
+        "auth.basic.username",
+        TEXT,
+        "",
+        "The user name for HTTP basic authentication.",
+        older_keys=("basic_auth_username",),
+    )
+    auth_password = Setting(
+        "auth.basic.password", TEXT, "", "Its password.", secret=True, older_keys=("basic_auth_password",)
+    )
     auth_tokens = Setting("auth.tokens", WORDS, "", "Bearer tokens that the API accepts.", secret=True)
     write_dags = Setting("permissions.write_dags", BOOLEAN, "true", "Allow the API to change DAG files.")
     run_dags = Setting("permissions.run_dags", BOOLEAN, "true", "Allow the API to start, stop and pause.")
