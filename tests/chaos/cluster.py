@@ -1,6 +1,5 @@
 """Coordinators and workers, joined by proxies, and the faults that can be done to them."""
 
-import signal
 from functools import partial
 from itertools import count
 
@@ -30,7 +29,7 @@ class Cluster:
 
     def faults(self):
         """Each fault with its target. A target has one fault at a time."""
-        for index in self.coordinators:
+        for index in range(len(self.ports)):
             for fault in (self.kill_coordinator, self.freeze_coordinator):
                 yield f"coordinator {index}", partial(fault, index)
         for index in self.workers:
@@ -42,7 +41,7 @@ class Cluster:
             yield "database", self.restart_database
 
     def kill_coordinator(self, index, random):
-        self.coordinators[index].kill()
+        self.coordinators.pop(index).kill()
         return partial(self._start_coordinator, index)
 
     def freeze_coordinator(self, index, random):
@@ -87,7 +86,7 @@ class Cluster:
     def supervise(self):
         """Start again what gave up at start for a good reason. Nothing else may exit by itself."""
         for index, coordinator in self.coordinators.items():
-            if coordinator.process.poll() not in (None, -signal.SIGKILL):
+            if coordinator.process.poll() is not None:
                 assert "cannot use the store" in coordinator.log.splitlines()[-1], coordinator.log
                 assert "Coordinator is listening" not in coordinator.log, coordinator.log
                 self._start_coordinator(index)
