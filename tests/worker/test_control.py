@@ -98,6 +98,17 @@ def test_a_classic_condition_runs_its_backticks(run):
     )
 
 
+def test_a_classic_scripts_interpreter_does_not_run_its_conditions(run):
+    ran = run("""
+        steps:
+          - command: python
+            script: print(1)
+            preconditions: ['test 1 = 1', {condition: '`echo x`', expected: x}]
+            repeat_policy: {repeat: while, condition: test 1 = 1, limit: '`echo 2`'}
+        """)
+    assert ran.out() == "1\n1\n"
+
+
 def test_preconditions_are_checked_once_for_all_tries_and_rounds(run):
     ran = run("""
         steps:

@@ -231,6 +231,14 @@ def test_retrying_one_step_runs_nothing_else_and_retrying_a_success_runs_everyth
     assert anywhere.lines("seen") == ["a", "b after a", "c", "b after a", "a", "b after a", "c"]
 
 
+def test_retrying_one_step_leaves_a_forgiven_failure_forgiven_and_held_back_steps_waiting(run):
+    ran = run("steps: [{run: echo WARN; exit 1, continue_on: {output: WARN}}, {id: b, run: 'true'}]")
+    assert ran.retry("b").state == "partially_succeeded"
+    ran = run(f"steps: [{{id: a, run: '{ONCE}'}}, {{id: b, depends: a, run: 'true'}}]").retry("a")
+    assert (ran.state, ran.steps) == ("partially_succeeded", {"a": "succeeded", "b": "aborted"})
+    assert ran.retry().state == "succeeded"
+
+
 def test_a_computed_parameter_keeps_its_value_on_a_retry(anywhere):
     ran = anywhere(f"""
         params: [{{name: n, eval: '$(echo x >> $HERE/n; wc -l < $HERE/n)'}}]

@@ -37,7 +37,13 @@ class Flow:
         status, rule = self._statuses[index], self._steps[index].continue_on
         self._kept.add(index)
         self._run.count_outputs(list(status.outputs))
-        if status.state == pb.FAILED and not (rule and (rule.failure or status.exit_code in rule.exit_code)):
+        # What the step printed is not at hand, but a run that did not fail has forgiven it.
+        forgiven = rule and (
+            rule.failure
+            or status.exit_code in rule.exit_code
+            or self._run.task.previous_status.state == pb.PARTIALLY_SUCCEEDED
+        )
+        if status.state == pb.FAILED and not forgiven:
             self._blocked.append(index)
 
     async def run(self, place: Place, limit: int = 0) -> None:

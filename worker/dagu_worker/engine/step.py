@@ -43,6 +43,7 @@ class StepRunner:
                 self._stdout.log if self._merged else run.log(status.name, pb.STDERR), run.secrets
             )
         self._output_file = run.host.spool.new_path("outputs")
+        self._dag_shell = place.shell
         self._last_start = 0  # Where in stdout the latest execution began.
 
     async def run(self) -> Passage:
@@ -52,7 +53,7 @@ class StepRunner:
         try:
             await self._prepare()
             if self._step.preconditions and (
-                unmet := await first_unmet(self._step.preconditions, self._place)
+                unmet := await first_unmet(self._step.preconditions, self._asking())
             ):
                 status.state, status.error = pb.SKIPPED, self._run.explain(unmet)
                 return passage_of_skipped(self._step)
@@ -110,6 +111,11 @@ class StepRunner:
             self._stdout.log.existing_path()
             self._stderr.log.existing_path()
 
+    def _asking(self) -> Place:
+        """Where conditions run. A classic script's interpreter, such as Python, is not their shell."""
+        place = self._place
+        return replace(place, shell=self._dag_shell) if place.classic and not place.shell.is_posix else place
+
     def _open_files(self) -> None:
         run, place = self._run, self._place
         for stream, sink, redirect in (
@@ -150,7 +156,7 @@ class StepRunner:
     async def _repeats(self, policy: Repeat, failure: DaguError | None) -> bool:
         if policy.condition:
             fresh = {output.name: output.text for output in self.outputs if output.kind == pb.Value.VARIABLE}
-            place = self._place.seeing({**self._place.scope.variables, **fresh})
+            place = self._asking().seeing({**self._place.scope.variables, **fresh})
             condition = Condition.model_construct(condition=policy.condition, expected=policy.expected)
             holds = await first_unmet([condition], place) is None
         elif policy.exit_code:
@@ -263,7 +269,7 @@ class StepRunner:
                     yield from_bytes(line).rstrip("\r\n")
 
     async def _number(self, text: str, key: str) -> float:
-        value = (await self._place.resolve(text)).strip()
+        value = (await self._asking().resolve(text)).strip()
         if not NUMBER.fullmatch(value) or (key.endswith("limit") and not value.isdecimal()):
             raise StepError(f'{key} must be a whole number, but "{text}" is "{value}"')
         return float(value)
