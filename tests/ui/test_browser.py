@@ -4,10 +4,11 @@ import os
 import re
 from pathlib import Path
 
+import pytest
 from playwright.sync_api import expect
 
 from dagu_common.states import State
-from dagu_coordinator.operations import dags, scheduling
+from dagu_coordinator.operations import control, dags, scheduling
 from tests.support.site import steps_of
 from tests.support.waiting import wait_for
 
@@ -136,6 +137,7 @@ def test_a_parent_leads_to_its_failed_child_which_cannot_be_retried_alone(served
     expect(page).to_have_url(served.url + "dag-runs/parent/one")
 
 
+@pytest.mark.long
 def test_the_failed_item_of_a_foreach_is_opened_rather_than_the_loop_or_a_handler(served, page):
     finished_run(
         served,
@@ -230,6 +232,27 @@ def test_a_grid_cell_opens_its_log_by_keyboard_and_the_log_downloads_unchanged(s
     assert page.request.get(page.locator("#download").get_attribute("href")).body() == b"one\xff"
 
 
+def test_a_focused_link_keeps_its_meaning_when_its_list_grows(served, page):
+    finished_run(served, "growing", "steps: [{id: only, run: exit 1}]")
+    for number, (address, links) in enumerate(
+        [("?q=growing", ".strip a"), ("dags/growing", ".grid tbody a")], 2
+    ):
+        page.goto(address)
+        page.locator(links).last.focus()
+        target = page.locator(":focus").get_attribute("href")
+        served.finished("growing", served.enqueue("growing"))
+        expect(page.locator(links)).to_have_count(number)
+        expect(page.locator(":focus")).to_have_attribute("href", target)
+
+    control.retry(served.installation, "growing", "one")
+    served.finished("growing", "one")
+    page.goto("dag-runs/growing/one")
+    page.get_by_role("link", name="Attempt 1", exact=True).focus()
+    control.retry(served.installation, "growing", "one")
+    expect(page.locator("#attempts a")).to_have_count(3)
+    expect(page.locator(":focus")).to_have_text("Attempt 1")
+
+
 def test_search_and_pause_work_without_losing_focus(served, page):
     for name in ("pausable", "bystander"):
         served.write(name, "{schedule: '0 0 1 1 *', steps: [{action: noop}]}")
@@ -249,6 +272,7 @@ def test_search_and_pause_work_without_losing_focus(served, page):
     expect(button(page, "Pause pausable")).to_be_visible()
 
 
+@pytest.mark.long
 def test_an_open_breaker_is_shown_and_can_be_reset(served, page):
     served.write(
         "tripping",
@@ -265,6 +289,7 @@ def test_an_open_breaker_is_shown_and_can_be_reset(served, page):
     expect(page.locator("#breaker header")).to_contain_text("Closed")
 
 
+@pytest.mark.long
 def test_a_page_says_when_it_has_lost_the_server(page):
     page.goto("system")
     page.context.set_offline(True)
@@ -275,6 +300,7 @@ def test_a_page_says_when_it_has_lost_the_server(page):
     expect(page.locator("#stale")).to_be_hidden()
 
 
+@pytest.mark.long
 def test_no_page_is_wider_than_a_phone(served, page):
     name = "long" * 20
     finished_run(served, name, f"{{schedule: '0 0 1 1 *', steps: [{{name: {name}, run: exit 1}}]}}")
@@ -291,6 +317,7 @@ def test_no_page_is_wider_than_a_phone(served, page):
         assert page.evaluate("document.documentElement.scrollWidth") <= 360, address
 
 
+@pytest.mark.long
 def test_the_theme_follows_the_system_until_one_is_chosen(page):
     page.emulate_media(color_scheme="dark")
     page.goto("system")

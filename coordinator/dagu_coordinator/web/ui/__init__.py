@@ -54,4 +54,4 @@ def _error_page(visit: Visit, error: DaguError) -> Response:
         status, title = 400, "That cannot be shown"
     else:
         status, title = 503, "Not available just now"
-    return visit.render("error.html", status, title=title, message=str(error))
+    return visit.render("error.html", status, title=title, message=str(error), final=status < 500)

@@ -10,7 +10,7 @@ let newest = 0;
 
 async function refresh() {
   clearTimeout(timer);
-  if (document.hidden) return;
+  if (document.hidden || main.querySelector("[data-final]")) return;
   const turn = ++newest;
   const began = performance.now();
   const { page, problem } = await load();
@@ -39,22 +39,25 @@ async function load() {
   }
 }
 
-// Elements are matched by id where they have one, and otherwise by their order.
+// Elements are matched by id or data-key where they have one, and otherwise by their order. Whatever
+// can be pressed in a list needs a key, or it would turn into its neighbour when the list grows.
+const keyOf = (node) => node.id || node.dataset?.key;
+
 function mergeChildren(parent, fresh) {
   const wanted = [...fresh.childNodes];
-  const ids = new Set(wanted.map((node) => node.id));
+  const keys = new Set(wanted.map(keyOf));
   const known = new Map();
-  for (const child of [...parent.children].filter((each) => each.id)) {
-    if (ids.has(child.id)) known.set(child.id, child);
+  for (const child of [...parent.children].filter(keyOf)) {
+    if (keys.has(keyOf(child))) known.set(keyOf(child), child);
     else child.remove();
   }
   let next = parent.firstChild;
   for (const node of wanted) {
-    let old = known.get(node.id);
-    known.delete(node.id);
-    // Moving an element would cost it its focus and scroll position, so text makes way for it.
-    while (next && !next.tagName && node.tagName) next = removed(next);
-    if (!node.id && next && !next.id && next.nodeName === node.nodeName) old = next;
+    let old = known.get(keyOf(node));
+    known.delete(keyOf(node));
+    // Moving an element would cost it its focus and scroll position, so what has no key makes way.
+    while (next && (old ? !keyOf(next) : !next.tagName && node.tagName)) next = removed(next);
+    if (!keyOf(node) && next && !keyOf(next) && next.nodeName === node.nodeName) old = next;
     if (old && old === next) next = next.nextSibling;
     else parent.insertBefore(old ?? node, next);
     if (old) merge(old, node);
@@ -92,7 +95,7 @@ function applyFilter(form) {
   history.replaceState(null, "", form.getAttribute("action") + (query && `?${query}`));
   newest++;
   clearTimeout(timer);
-  timer = setTimeout(refresh, 150);
+  timer = setTimeout(refresh, 250);
 }
 
 for (const type of ["input", "submit"]) {
