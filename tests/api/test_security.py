@@ -227,7 +227,8 @@ def test_no_name_leads_out_of_the_dag_folder(api, site):
     assert outside.read_text() == STEPS
 
 
-def test_settings_files_stay_private_even_inside_the_dag_folder(site):
+@pytest.mark.parametrize("folder", ["home", "link"])
+def test_settings_files_stay_private_even_inside_the_dag_folder(site, folder):
     base = """
         env: [TOKEN: hush-env]
         smtp: {password: hush-smtp}
@@ -237,7 +238,8 @@ def test_settings_files_stay_private_even_inside_the_dag_folder(site):
     """
     site.configure(base, "base.yaml")
     (site.home / "plain.yaml").write_text(STEPS)
-    with serving(site, DAGU_DAGS_DIR=str(site.home)) as api:
+    (site.root / "link").symlink_to(site.home)
+    with serving(site, DAGU_DAGS_DIR=str(site.root / folder)) as api:
         api.send_json("/dags/plain/enqueue")
         run = "/dag-runs/plain/latest"
         for path in ("/dags", "/dags/plain", "/dags/plain/spec", "/dags/plain/dag-runs", run, f"{run}/spec"):
