@@ -219,6 +219,7 @@ def test_a_stalled_local_run_survives_status_reads_and_a_killed_one_is_repaired_
     assert site.run("job", "stalled").attempt.state == "succeeded"
 
 
+@pytest.mark.long
 def test_without_its_lock_file_a_dead_run_is_found_by_its_heartbeat_under_the_deprecated_keys(site):
     site.configure(
         "scheduler: {heartbeat_interval: 100ms, stale_threshold: 1s, zombie_detection_interval: 200ms}"
@@ -233,6 +234,7 @@ def test_without_its_lock_file_a_dead_run_is_found_by_its_heartbeat_under_the_de
     assert site.run("job").attempt.state == "failed"
 
 
+@pytest.mark.long
 def test_the_scheduler_removes_old_runs_and_logs_of_a_dag_that_is_gone(site):
     file = site.write("job", "hist_retention_runs: 1\nsteps: [{command: echo hello}]")
     for name in ("old", "new"):

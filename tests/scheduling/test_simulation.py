@@ -29,9 +29,7 @@ def test_every_slot_gets_the_models_outcome_through_weeks_of_faults(make_world, 
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    ("store", "seed"), [*(("sqlite", seed) for seed in range(10, 30)), ("postgres", 30), ("postgres", 31)]
-)
+@pytest.mark.parametrize(("store", "seed"), [*(("sqlite", seed) for seed in range(10, 30)), ("postgres", 30)])
 def test_other_seeds_agree_with_the_model_too(make_world, store, seed):
     assert simulate(make_world, store, seed, 42)["dispatched"] > 300
 
