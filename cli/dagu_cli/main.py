@@ -5,9 +5,10 @@ import importlib
 import io
 import os
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperOption
 
 from dagu_cli.options import SWITCHES
 from dagu_common import VERSION
@@ -35,6 +36,15 @@ GROUPS = {
 }
 _OBJECTS_PER_COLLECTION = 50_000  # Start-up makes many objects and hardly any garbage.
 _SHARED_WITH_VALUE = ("--config", "-c", "--dagu-home")
+
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        params = super().get_params(ctx)
+        for param in params:
+            if isinstance(param, TyperOption) and param.is_flag:
+                param.metavar = ""  # Or the help suggests that it takes a value.
+        return params
 
 
 def main() -> None:
@@ -70,7 +80,7 @@ def build_app(only: str = "") -> typer.Typer:
         if len(words) > 1 and words[0] not in groups:
             groups[words[0]] = _new_app(add_completion=False)
             app.add_typer(groups[words[0]], name=words[0], help=GROUPS[words[0]], rich_help_panel=panel)
-        groups.get(words[0], app).command(words[-1], rich_help_panel=panel)(function)
+        groups.get(words[0], app).command(words[-1], cls=_Command, rich_help_panel=panel)(function)
     return app
 
 

@@ -40,12 +40,12 @@ def argument(metavar: str, help: str) -> Any:
 
 _DAG_HELP = "A DAG's name, its file's stem, or a path."
 DagArgument = Annotated[str, argument("DAG", _DAG_HELP)]
-OptionalDag = Annotated[str, argument("[DAG]", _DAG_HELP)]
+OptionalDag = Annotated[str, argument("DAG", _DAG_HELP)]
 RunIdOption = Annotated[str, option("--run-id", "-r", help="The run. Default: the newest.")]
 NewRunIdOption = Annotated[str, option("--run-id", "-r", help="An id for the run. A used one is refused.")]
 AttemptOption = Annotated[int | None, option(min=1, help="An earlier attempt. Default: the latest.")]
 FormatOption = Annotated[Format, option("--format", "-f", help="How to print the result.")]
-ParamsArgument = Annotated[list[str] | None, argument("[-- NAME=VALUE...]", "Parameters, one an argument.")]
+ParamsArgument = Annotated[list[str] | None, argument("NAME=VALUE", "Parameters, one an argument.")]
 ParamsOption = Annotated[str, option("--params", "-p", help='Parameters as JSON, or as A=1 B="two words".')]
 NameOption = Annotated[str, option("--name", "-N", help="Use this name in place of the DAG's own.")]
 

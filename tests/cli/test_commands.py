@@ -13,6 +13,7 @@ from typer.main import get_command
 
 from dagu_cli.main import build_app, normalize
 from dagu_common import VERSION
+from dagu_coordinator.store import retention
 from tests.support.site import DAGU, steps_of
 from tests.support.waiting import wait_for
 
@@ -186,3 +187,15 @@ def test_text_that_the_locale_cannot_show_is_escaped(site):
     site.write("greeting", "steps: [echo grüße]")
     ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     assert r"gr\xfc\xdfe" in site.dagu("dry", "greeting", env=ascii_only).stdout
+
+
+def test_validate_warns_of_a_schedule_that_can_start_no_run(site):
+    path = site.write("needy", "schedule: '@daily'\nparams: [{name: day, required: true}]\nsteps: [echo]")
+    assert 'can start no run: parameter "day" is required' in site.dagu("validate", path).stderr
+
+
+def test_a_one_shot_long_past_keeps_its_reason_through_retention(any_site):
+    any_site.write("once", "schedule: [{at: 2001-01-01T00:00:00Z}]\nsteps: [echo]")
+    any_site.scheduler().wait_for_log("already_past")
+    any_site.installation.store.write(lambda tx: retention.enforce(tx, "once"))
+    assert [slot["reason"] for slot in any_site.json("schedule", "show", "once")["slots"]] == ["already_past"]

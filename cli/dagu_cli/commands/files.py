@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator
+from datetime import UTC
 from graphlib import TopologicalSorter
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -20,7 +21,7 @@ from dagu_cli.options import (
     given_params,
 )
 from dagu_common.config import Config
-from dagu_common.errors import NotFoundError
+from dagu_common.errors import InvalidError, NotFoundError
 from dagu_common.param_text import format_params
 from dagu_common.states import State
 from dagu_coordinator.installation import Installation
@@ -50,9 +51,24 @@ def validate(
     raise typer.Exit(any(file.error for file in files))
 
 
+def _why_slots_cannot_run(file: "DagFile") -> Iterator[str]:
+    from dagu_coordinator import inputs
+    from dagu_coordinator.schedule.rules import STOP, rules_of
+    from dagu_coordinator.schedule.slots import Slot
+
+    definition, dag = file.valid()
+    for rule in rules_of(dag, UTC):
+        try:
+            if rule.key != STOP:
+                inputs.slot_run(definition, dag, rule, Slot(0, rule.key))
+        except InvalidError as error:
+            yield f'the schedule entry "{rule.label}" can start no run: {error}'
+
+
 def _notices(file: "DagFile", show_unresolved: bool) -> Iterator[str]:
     from dagu_common.workflow.notices import notices_of
 
+    yield from (f"{file.path}: warning: {reason}" for reason in _why_slots_cannot_run(file))
     for name, dag in (file.documents or {}).items():
         where = f'{file.path} (DAG "{name}")' if name else file.path
         for notice in notices_of(dag):

@@ -17,7 +17,11 @@ from dagu_coordinator.logs import STREAMS
 from dagu_coordinator.operations import dags, system
 from dagu_coordinator.operations import history as runs
 
-_STATES = {state.value: state for state in State} | {"success": State.SUCCEEDED, "failure": State.FAILED}
+_RUN_STATES = [state for state in State if state not in (State.RETRYING, State.SKIPPED)]
+_STATES = {state.value: state for state in _RUN_STATES} | {
+    "success": State.SUCCEEDED,
+    "failure": State.FAILED,
+}
 _STATES |= dict.fromkeys(("cancel", "canceled", "cancelled"), State.ABORTED)
 _RUN = {
     "DAG": "name",
@@ -86,7 +90,7 @@ def _name_or_as_given(installation: Installation, dag: str) -> str:
 
 def _state(word: str) -> State:
     if word not in _STATES:
-        raise typer.BadParameter(f'"{word}" is not one of {", ".join(State)}', param_hint="--status")
+        raise typer.BadParameter(f'"{word}" is not one of {", ".join(_RUN_STATES)}', param_hint="--status")
     return _STATES[word]
 
 

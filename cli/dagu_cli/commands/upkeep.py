@@ -58,7 +58,7 @@ def store_copy(
     target: Annotated[
         str,
         typer.Argument(
-            metavar="[DSN]", help="An empty PostgreSQL database. Default: store.url.", show_default=False
+            metavar="DSN", help="An empty PostgreSQL database. Default: store.url.", show_default=False
         ),
     ] = "",
     to: Annotated[str, option(metavar="DSN", help="The same, as an option.")] = "",
@@ -109,13 +109,17 @@ def _as_text(value: object) -> str:
     )
 
 
-def schema(kind: Annotated[SchemaKind, typer.Argument(help="Which kind of file.")]) -> None:
+@command()
+def schema(
+    installation: Installation, kind: Annotated[SchemaKind, typer.Argument(help="Which kind of file.")]
+) -> None:
     """Print the JSON Schema of DAG files or of config.yaml, for editors."""
     from dagu_cli import schemas
 
     output.print_json(schemas.dag_schema() if kind is SchemaKind.DAG else schemas.config_schema())
 
 
-def version() -> None:
+@command()
+def version(installation: Installation) -> None:
     """Print the version."""
     print(VERSION)

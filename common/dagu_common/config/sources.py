@@ -44,6 +44,8 @@ def load_config(
             except ValueError as error:
                 raise InvalidError(f"{origin}: {error}") from None
             config.origins[setting.key] = origin
+    if config.proc_stale <= min(config.proc_heartbeat, config.proc_sync):
+        config.warnings.append("proc.stale_threshold should be well above proc.heartbeat_interval")
     return config
 
 

@@ -45,7 +45,7 @@ _PLAINER = {
     "greater than": "more than",
     "'": '"',
 }
-_UNWRITTEN = ("[key]", "declared", "json_schema")  # In the path of an error, but in no file.
+_UNWRITTEN = ("[key]", "declared", "json_schema", "start")  # In the path of an error, but in no file.
 # The parts of Go's regular expressions that Python spells differently.
 _GO_SPELLINGS = {
     "[:alpha:]": "A-Za-z",
@@ -70,7 +70,10 @@ def own_keys(node: Mapping[str, Any], problems: Problems, renames: Mapping[str, 
         name = snake_case(key)
         name = renames.get(name, name)
         if name in result:
-            problems.add(key, f'"{key}" repeats "{name}"')
+            problems.add(
+                key,
+                f'"{key}" repeats "{name}"' if key != name else f'"{key}" repeats a key spelt another way',
+            )
         elif value is not None:
             result[key if name == key else text_at(mark_of(key), name)] = value
     return result

@@ -82,6 +82,12 @@ class RunRetry(Node):
     backoff: Factor = 1.0
     max_interval_sec: Annotated[Seconds, Field(gt=0)] = 3600
 
+    @classmethod
+    def longhand(cls, value: Any) -> Any:
+        if isinstance(value, dict) and value.keys() & {"exit_code", "exitCode"}:
+            raise ValueError('"exit_code" works only in the retry policy of a step, or of "defaults"')
+        return value
+
     @model_validator(mode="after")
     def _waits_between_attempts(self) -> Self:
         if self.limit and not self.interval_sec:

@@ -11,6 +11,13 @@ from dagu_coordinator.store.records import Attempt
 DEFAULT_DAYS = 30
 BATCH = 200
 _ACTIVE = "EXISTS (SELECT 1 FROM attempts WHERE run = r.id AND (finished_at IS NULL OR retry_at IS NOT NULL))"
+# An entry keeps its last answer however old it is: for a one-shot, that is the only one.
+_PRUNE_SLOTS = """
+    DELETE FROM slots WHERE dag = ? AND last_at < ? AND outcome <> 'pending'
+    AND NOT EXISTS (
+        SELECT 1 FROM entries e WHERE e.dag = slots.dag AND e.entry = slots.entry
+        AND slots.first_at = (SELECT max(first_at) FROM slots s WHERE s.dag = e.dag AND s.entry = e.entry)
+    )"""
 
 
 class Keep(NamedTuple):
@@ -79,11 +86,7 @@ def enforce(tx: Tx, dag: str) -> list[Attempt]:
     removed = remove(tx, roots)
     days = DEFAULT_DAYS if keep.runs else keep.days
     if days >= 0:
-        tx.run(
-            "DELETE FROM slots WHERE dag = ? AND last_at < ? AND outcome <> 'pending'",
-            dag,
-            tx.now - days * DAY,
-        )
+        tx.run(_PRUNE_SLOTS, dag, tx.now - days * DAY)
     check_at = tx.now if len(roots) == BATCH else _next_check(tx, dag, keep)
     tx.run("UPDATE retention SET check_at = ? WHERE dag = ?", check_at, dag)
     return removed
