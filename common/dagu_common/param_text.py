@@ -34,7 +34,9 @@ def check_transportable(values: Mapping[str, str]) -> None:
 
 def parse_params(text: str) -> dict[str, str]:
     """`A=1 B="two words" positional`, or a JSON object or array."""
-    return numbered(json_pairs(text) or split_params(text)) if text.strip() not in ("{}", "[]") else {}
+    if text.strip() in ("{}", "[]"):
+        return {}
+    return numbered(json_pairs(text) or split_params(text))
 
 
 def parse_arguments(arguments: Iterable[str]) -> dict[str, str]:
@@ -47,9 +49,10 @@ def format_params(values: Mapping[str, str]) -> str:
 
     def quoted(value: str) -> str:
         value = _DSN_PASSWORD.sub(r"\1\2*******", value)
-        return (
-            value if re.fullmatch(r"[\w.,:/@%+-]+", value) else '"' + re.sub(r'(["\\])', r"\\\1", value) + '"'
-        )
+        if re.fullmatch(r"[\w.,:/@%+-]+", value):
+            return value
+        escaped = re.sub(r'(["\\])', r"\\\1", value)
+        return f'"{escaped}"'
 
     return " ".join(
         quoted(value) if name.isdecimal() else f"{name}={quoted(value)}" for name, value in values.items()
@@ -60,14 +63,19 @@ def split_params(text: str) -> Iterator[Pair]:
     for token in _TOKEN.finditer(text):
         if token[0]:
             name, double, single, bare = token.groups()
-            yield name, re.sub(r'\\(["\\])', r"\1", double) if double is not None else single or bare or ""
+            if double is None:
+                yield name, single or bare or ""
+            else:
+                yield name, re.sub(r'\\(["\\])', r"\1", double)
 
 
 def numbered(pairs: Iterable[Pair]) -> dict[str, str]:
     values, position = {}, 0
     for name, value in pairs:
-        position += name is None
-        values[str(position) if name is None else name] = value
+        if name is None:
+            position += 1
+            name = str(position)
+        values[name] = value
     return values
 
 

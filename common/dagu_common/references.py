@@ -12,6 +12,7 @@ from fnmatch import translate
 from typing import Any, NamedTuple
 
 from dagu_common.errors import InvalidError
+from dagu_common.text import from_bytes, to_bytes
 
 MAX_EXPANDED = 16 << 20
 _DOLLAR = re.compile(r"(?<!\\)(\\*+)\$")
@@ -27,24 +28,16 @@ _GLOB_TOKEN = re.compile(r"\\(.)|(\[[!^]?+\]?+[^\]]*+\])|(.)", re.DOTALL)
 _HALF_PAIR = re.compile("[\ud800-\udc7f\udd00-\udfff]")
 CONTEXT_FIELDS = frozenset(
     {
-        *(
-            "dag.name",
-            "attempt.id",
-            "attempt.started_at",
-            "step.id",
-            "step.name",
-            "trigger.type",
-            "trigger.actor",
-        ),
+        *("dag.name", "attempt.id", "attempt.started_at"),
+        *("step.id", "step.name", "trigger.type", "trigger.actor"),
         *(f"run.{name}" for name in ("id", "status", "scheduled_at", "root_name", "root_id")),
         *(f"paths.{name}" for name in ("log_file", "work_dir", "artifacts_dir")),
         *(f"paths.step_{name}_file" for name in ("stdout", "stderr", "output")),
         *("profile.name", "profile.resolved_at", "pushback.iteration", "pushback.previous_stdout_file"),
     }
 )
-_ALIASES = {name: f"context.{name}" for name in CONTEXT_FIELDS} | {
-    "run.started_at": "context.attempt.started_at"
-}
+_ALIASES = {name: f"context.{name}" for name in CONTEXT_FIELDS}
+_ALIASES["run.started_at"] = "context.attempt.started_at"
 _NAME_PART = r"[A-Za-z]\w*"
 OWNED = re.compile(
     rf"params|(?:consts|params)\.{_NAME_PART}|env\.[A-Za-z_]\w*|steps\.{_NAME_PART}\.outputs\.{_NAME_PART}"
@@ -77,7 +70,8 @@ class Scope:
         parts, size = [], 0
         for piece in self.pieces(text):
             parts.append(piece if isinstance(piece, str) else piece.text)
-            if (size := size + len(parts[-1])) > MAX_EXPANDED:
+            size += len(parts[-1])
+            if size > MAX_EXPANDED:
                 raise InvalidError("a value is larger than the limit of 16 MiB once it is expanded")
         return "".join(parts)
 
@@ -220,10 +214,14 @@ def _prefix_length(value: str, tokens: list[str], *, longest: bool) -> int:
     """Each part between stars is looked for once, so a long value cannot make this slow."""
     parts = [""]
     for token in tokens:
-        parts[-1:] = [parts[-1] + token] if token else [parts[-1], ""]
+        if token:
+            parts[-1] += token
+        else:
+            parts.append("")
     at = 0
     for number, part in enumerate(parts):
-        gap = "" if not number else ".*" if longest and number == len(parts) - 1 else ".*?"
+        star = ".*" if longest and number == len(parts) - 1 else ".*?"
+        gap = star if number else ""
         if not (match := re.compile(gap + part, re.DOTALL).match(value, at)):
             return 0
         at = match.end()
@@ -234,5 +232,6 @@ def _substring(value: str, bounds: str) -> str | None:
     match = _SLICE.fullmatch(bounds)
     if not match:
         return None
-    data = value.encode("utf-8", "surrogateescape")[int(match[1]) :]
-    return data[: int(match[2]) if match[2] else None].decode("utf-8", "surrogateescape")
+    offset, length = match.groups()
+    data = to_bytes(value)[int(offset) :]
+    return from_bytes(data[: int(length)] if length else data)

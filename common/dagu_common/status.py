@@ -44,8 +44,7 @@ def run_log(status: pb.DAGRunStatus) -> str:
     for step in all_steps(status):
         events.append((step.started_at, f"step {step.name} started"))
         events.append((step.finished_at, f"step {step.name} {describe_outcome(step)}"))
-    events.append(
-        (status.finished_at, f"run {State.of(status.state)}{': ' if status.error else ''}{status.error}")
-    )
+    ending = f"run {State.of(status.state)}"
+    events.append((status.finished_at, f"{ending}: {status.error}" if status.error else ending))
     events.sort(key=lambda event: event[0])
     return "".join(f"{rfc3339(at)} {text}\n" for at, text in events if at)

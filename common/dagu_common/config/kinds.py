@@ -94,10 +94,8 @@ def _queues(value: Any) -> dict[str, int]:
     queues = {}
     for item in value:
         fields = {snake_case(key): each for key, each in item.items()} if isinstance(item, dict) else {}
-        name, size = (
-            fields.pop("name", None),
-            fields.pop("max_concurrency", fields.pop("max_active_runs", "1")),
-        )
+        name = fields.pop("name", None)
+        size = fields.pop("max_concurrency", fields.pop("max_active_runs", "1"))
         if not name or fields:
             raise ValueError('each queue takes "name" and "max_concurrency", and nothing else')
         if _text(name) in queues:

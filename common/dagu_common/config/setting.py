@@ -25,11 +25,15 @@ class Setting(Generic[T]):
         secret: bool = False,
     ) -> None:
         self.key, self.kind, self.default, self.help = key, kind, default, help
-        self.keys = (key, *older_keys, *filter(None, [deprecated_key]))
-        self.variables = (*(variables or [_variable(key)]), *map(_variable, filter(None, [deprecated_key])))
+        self.keys = (key, *older_keys)
+        self.variables = variables or (_variable(key),)
         self.flags = flags or (f"--{key.replace('_', '-')}",)
-        self.deprecated = (deprecated_key, _variable(deprecated_key)) if deprecated_key else ()
         self.secret = secret
+        self.deprecated: tuple[str, ...] = ()
+        if deprecated_key:
+            self.deprecated = (deprecated_key, _variable(deprecated_key))
+            self.keys += (deprecated_key,)
+            self.variables += (_variable(deprecated_key),)
 
     @overload
     def __get__(self, config: None, owner: type) -> Self: ...

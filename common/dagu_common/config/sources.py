@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from dagu_common.config.setting import Setting
 from dagu_common.config.settings import Config
 from dagu_common.errors import InvalidError
 from dagu_common.text import did_you_mean, read_text, snake_case
@@ -25,15 +26,7 @@ def load_config(
     config.file = file or os.path.join(config.homes["config"], "config.yaml")
     found = _read_file(config.file, config.warnings) if file or os.path.exists(config.file) else {}
     for setting in Config.settings():
-        candidates = [
-            *(
-                [(setting.flags[0], flags[setting.key], setting.flags[0])]
-                if flags and setting.key in flags
-                else []
-            ),
-            *((name, environ[name], name) for name in setting.variables if environ.get(name)),
-            *((key, *found[key]) for key in setting.keys if key in found),
-        ]
+        candidates = list(_candidates(setting, flags or {}, environ, found))
         for name, _, origin in candidates:
             if name in setting.deprecated:
                 config.warnings.append(f"{origin} is deprecated; use {setting.key}")
@@ -47,6 +40,21 @@ def load_config(
     if config.proc_stale <= min(config.proc_heartbeat, config.proc_sync):
         config.warnings.append("proc.stale_threshold should be well above proc.heartbeat_interval")
     return config
+
+
+def _candidates(
+    setting: Setting[Any], flags: Mapping[str, str], environ: Mapping[str, str], found: _Found
+) -> Iterator[tuple[str, Any, str]]:
+    """Each name that a setting was given under, with the value and its origin, strongest first."""
+    if setting.key in flags:
+        yield setting.flags[0], flags[setting.key], setting.flags[0]
+    for name in setting.variables:
+        if environ.get(name):
+            yield name, environ[name], name
+    for key in setting.keys:
+        if key in found:
+            value, origin = found[key]
+            yield key, value, origin
 
 
 def _homes(home: str, environ: Mapping[str, str]) -> dict[str, str]:

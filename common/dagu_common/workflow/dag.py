@@ -22,6 +22,7 @@ from dagu_common.workflow.fields import (
     listed,
     matching,
     shaped,
+    written_as,
 )
 from dagu_common.workflow.params import Params
 from dagu_common.workflow.policies import Conditions, RunRetry
@@ -53,24 +54,27 @@ def _consts(value: Any) -> dict[str, str]:
         raise ValueError('expected list form, in which each item is a single "name: value"')
     consts: dict[str, str] = {}
     size = 0
-    for ((name, text),) in (item.items() for item in value):
+    for item in value:
+        [(name, text)] = item.items()
         if not IDENTIFIER.fullmatch(name):
-            raise NodeError(
-                name, f'the key "{name}" must start with a letter and hold only letters, digits and _'
-            )
+            rule = "start with a letter and hold only letters, digits and _"
+            raise NodeError(name, f'the key "{name}" must {rule}')
         if f"consts.{name}" in consts:
             raise NodeError(name, f'"{name}" is defined twice')
-        if not isinstance(text, str) or (
-            getattr(text, "plain", False) and re.fullmatch(r"(?i)[-+]?\.(inf|nan)", text)
-        ):
+        if not isinstance(text, str) or _is_not_finite(text):
             raise NodeError(name, f'"{name}" must be a literal string, a finite number or a boolean')
         parts = []
         for piece in Scope(named=consts).pieces(_canonical(typed(text)), variables=False):
             parts.append(piece if isinstance(piece, str) else piece.text)
-            if (size := size + len(parts[-1])) > 8 << 20:
+            size += len(parts[-1])
+            if size > 8 << 20:
                 raise ValueError("once expanded they pass the limit of 8 MiB")
         consts[f"consts.{name}"] = "".join(parts)
     return consts
+
+
+def _is_not_finite(text: str) -> bool:
+    return bool(getattr(text, "plain", False) and re.fullmatch(r"(?i)[-+]?\.(inf|nan)", text))
 
 
 def _canonical(value: str | float | bool) -> str:
@@ -105,9 +109,8 @@ class Secret(Node):
     @model_validator(mode="after")
     def _is_supported(self) -> Self:
         if self.provider not in ("env", "file"):
-            verdict = (
-                "dagu-py does not support the" if self.provider.startswith(_PROVIDERS) else "there is no"
-            )
+            in_dagu = self.provider.startswith(_PROVIDERS)
+            verdict = "dagu-py does not support the" if in_dagu else "there is no"
             raise ValueError(f'{verdict} secret provider "{self.provider}"; use env or file')
         if _RESERVED.fullmatch(self.name):
             raise ValueError(f'the secret name "{self.name}" is reserved for variables that Dagu manages')
@@ -126,7 +129,7 @@ class Smtp(Node):
     lacking = {"oauth": "OAuth for SMTP"}
 
     host: str = ""
-    port: Annotated[str, shaped(lambda value: value, str | int)] = "587"
+    port: Annotated[str, written_as(str | int)] = "587"
     username: str = ""
     password: str = ""
 
@@ -172,9 +175,7 @@ class Dag(Node):
     group: str = ""
     labels: Annotated[tuple[str, ...], shaped(_labels, str | list[Any] | dict[str, Any])] = ()
 
-    schedule: Annotated[
-        Schedule | None, shaped(lambda value: value, str | list[str | Entry] | Entry | Schedule)
-    ] = None
+    schedule: Annotated[Schedule | None, written_as(str | list[str | Entry] | Entry | Schedule)] = None
     catchup_window: Duration = 0
     overlap_policy: Literal["skip", "all", "latest"] = "skip"
     skip_if_successful: bool = False
@@ -190,7 +191,7 @@ class Dag(Node):
     hist_retention_runs: Annotated[Count, Field(ge=1)] | None = None
     run_config: RunConfig | None = None
 
-    params: Annotated[Params | None, shaped(lambda value: value, str | list[Any] | dict[str, Any])] = None
+    params: Annotated[Params | None, written_as(str | list[Any] | dict[str, Any])] = None
     consts: Annotated[dict[str, str], shaped(_consts, list[dict[str, Any]])] = {}  # Keyed `consts.name`.
     env: Env = ()
     dotenv: Texts = (".env",)
@@ -203,9 +204,7 @@ class Dag(Node):
     max_output_size: Count = 1 << 20
 
     type: Literal["graph", "chain"] | None = None
-    steps: Annotated[
-        tuple[Step, ...], shaped(lambda value: value, list[str | Step | list[str | Step]] | dict[str, Step])
-    ]
+    steps: Annotated[tuple[Step, ...], written_as(list[str | Step | list[str | Step]] | dict[str, Step])]
     defaults: Defaults | None = None  # Already applied to the steps.
     handler_on: Handlers | None = None
     preconditions: Conditions = ()

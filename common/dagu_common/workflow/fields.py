@@ -160,9 +160,8 @@ def _describe(details: ErrorDetails) -> tuple[str, str]:
     if kind == "value_error":
         reason = details["msg"].removeprefix("Value error, ")
         return f'invalid "{key}"' if key else "", f": {reason}"
-    expected = (
-        _EXPECTED.get(kind.partition("_")[0]) if kind.endswith(("_type", "_parsing", "_float")) else None
-    )
+    is_mistyped = kind.endswith(("_type", "_parsing", "_float"))
+    expected = _EXPECTED.get(kind.partition("_")[0]) if is_mistyped else None
     reason = f"expected {expected}" if expected else details["msg"]
     for words, plainer in _PLAINER.items():
         reason = reason.replace(words, plainer)
@@ -172,9 +171,14 @@ def _describe(details: ErrorDetails) -> tuple[str, str]:
     return f'invalid "{key}"' if key else "invalid value", f": {reason}{found}"
 
 
-def shaped(convert: Callable[[Any], Any], written_as: Any = Any) -> BeforeValidator:
-    """Accept the forms in `written_as`, which `convert` turns into the field's own."""
-    return BeforeValidator(convert, json_schema_input_type=written_as)
+def shaped(convert: Callable[[Any], Any], forms: Any = Any) -> BeforeValidator:
+    """Accept `forms`, which `convert` turns into the field's own."""
+    return BeforeValidator(convert, json_schema_input_type=forms)
+
+
+def written_as(forms: Any) -> BeforeValidator:
+    """Tell the JSON Schema of forms that something else converts, such as the model's `longhand`."""
+    return shaped(lambda value: value, forms)
 
 
 def listed(value: Any) -> Any:

@@ -26,10 +26,8 @@ def load_schema(schema: Any, dag_path: str) -> Any:
         except (ValueError, RecursionError) as error:
             raise InvalidError(f"{path} is not valid JSON: {error}") from None
     try:
-        if not (
-            isinstance(schema, bool)
-            or (isinstance(schema, dict) and isinstance(schema.get("$schema", ""), str))
-        ):
+        is_object = isinstance(schema, dict) and isinstance(schema.get("$schema", ""), str)
+        if not is_object and not isinstance(schema, bool):
             raise SchemaError("expected an object")
         validators.validator_for(schema, Draft202012Validator).check_schema(cast(Any, schema))
     except RecursionError:
@@ -71,9 +69,8 @@ def bind_params(schema: Any, values: Mapping[str, str]) -> dict[str, str]:
 
 
 def _read(text: str, rule: dict[str, Any]) -> Any:
-    kinds = rule.get("type") or (
-        "string" if not rule.keys() & {"$ref", "enum", "oneOf", "anyOf", "const"} else ""
-    )
+    typed_otherwise = rule.keys() & {"$ref", "enum", "oneOf", "anyOf", "const"}
+    kinds = rule.get("type") or ("" if typed_otherwise else "string")
     if "string" not in kinds and text not in rule.get("enum", ()):
         with suppress(ValueError, RecursionError):
             return json.loads(text)

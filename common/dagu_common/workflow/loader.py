@@ -59,16 +59,13 @@ def _load(definition: pb.Definition, actions: Actions) -> Documents:
     problems = Problems(definition.path)
     written = _documents(definition.source, definition.path, problems)
     documents = [own_keys(node, problems, DAG_RENAMES) for node in written]
-    bases = [
-        own_keys(node, problems, DAG_RENAMES) for node in _documents(definition.base, BASE_FILE, problems)
-    ]
-    for extra in bases[1:]:
-        problems.add(extra, "there must be only one document here")
+    base = _base(definition.base, problems)
     if not documents and not problems.found:
         problems.add(None, 'the file is empty; it needs a document with "steps"')
     classic = not any(is_current(_every_step(document)) for document in documents)
-    for node in () if classic else written:
-        check_current(node, problems)
+    if not classic:
+        for node in written:
+            check_current(node, problems)
     reader = StepsReader(actions, classic, problems)
     dags: dict[str, Any] = {}
     for index, document in enumerate(documents):
@@ -78,14 +75,19 @@ def _load(definition: pb.Definition, actions: Actions) -> Documents:
                 problems.add(document, 'a document after the first needs a "name"')
             elif index and (str(name) in dags or name == documents[0].get("name")):
                 problems.add(name, f'duplicate DAG name "{name}"; the names of documents must be unique')
-            merged = _inherit(
-                bases[0] if bases else map_at(document.mark), document, definition.child, problems
-            )
+            merged = _inherit(base, document, definition.child, problems)
             if not index:
                 merged["name"] = definition.name or name or stem(definition.path)
             dags[str(name) if index else ""] = _build(merged, classic, reader, problems)
     problems.check()
     return Documents(dags)
+
+
+def _base(source: str, problems: Problems) -> dict[str, Any]:
+    bases = [own_keys(node, problems, DAG_RENAMES) for node in _documents(source, BASE_FILE, problems)]
+    for extra in bases[1:]:
+        problems.add(extra, "there must be only one document here")
+    return bases[0] if bases else {}
 
 
 def _documents(source: str, file: str, problems: Problems) -> list[Map]:
@@ -96,12 +98,12 @@ def _documents(source: str, file: str, problems: Problems) -> list[Map]:
         if not isinstance(node, dict):
             fault = "is empty" if node is None else "must be a map of keys"
             problems.add(map_at(mark_of(node, Mark(file, 1, 1))), f"document {number} {fault}")
-    # As in Compose files, `x-` keys are a place for anchors.
-    return [
-        map_at(node.mark, (item for item in node.items() if item[0][:2] != "x-"))
-        for node in nodes
-        if isinstance(node, Map)
-    ]
+    return [_without_extensions(node) for node in nodes if isinstance(node, Map)]
+
+
+def _without_extensions(node: Map) -> Map:
+    """As in Compose files, `x-` keys are a place for anchors."""
+    return map_at(node.mark, ((key, value) for key, value in node.items() if not key.startswith("x-")))
 
 
 def _every_step(document: Map) -> list[Any]:
@@ -109,14 +111,13 @@ def _every_step(document: Map) -> list[Any]:
     return [list(node.values()) if isinstance(node, dict) else node for node in nodes]
 
 
-def _inherit(base: Map, document: Map, child: bool, problems: Problems) -> Map:
+def _inherit(base: dict[str, Any], document: Map, child: bool, problems: Problems) -> Map:
     """The document over base.yaml. A key replaces the base's, apart from the few that combine."""
-    dropped = {
-        "name",
-        "steps",
-        *(["handler_on"] if child else []),
-        *(_RETENTION if document.keys() & _RETENTION else []),
-    }
+    dropped = {"name", "steps"}
+    if child:
+        dropped.add("handler_on")
+    if document.keys() & _RETENTION:
+        dropped |= _RETENTION
     merged = map_at(document.mark, document.items())
     for key, inherited in base.items():
         if key in dropped:
@@ -125,8 +126,8 @@ def _inherit(base: Map, document: Map, child: bool, problems: Problems) -> Map:
         if key in _APPENDED and own is not inherited:
             merged[key] = [*listed(inherited), *listed(own)]
         elif key in _MERGED and isinstance(inherited, dict) and isinstance(own, dict):
-            parts = [own_keys(part, problems, _MERGED[key]) for part in (inherited, own)]
-            merged[key] = map_at(mark_of(own), (parts[0] | parts[1]).items())
+            combined = own_keys(inherited, problems, _MERGED[key]) | own_keys(own, problems, _MERGED[key])
+            merged[key] = map_at(mark_of(own), combined.items())
     return merged
 
 
@@ -148,9 +149,8 @@ def _build(node: Map, classic: bool, reader: StepsReader, problems: Problems) ->
         written = tuple((str(name), str(text)) for item in node["consts"] for name, text in item.items())
         dag = dag.model_copy(update={"written_consts_": written})
     if classic:
-        return dag.model_copy(
-            update={"classic_": True, "params": dag.params and dag.params.with_classic_defaults()}
-        )
+        params = dag.params and dag.params.with_classic_defaults()
+        dag = dag.model_copy(update={"classic_": True, "params": params})
     return dag
 
 

@@ -169,11 +169,8 @@ def _judge(reference: str, place: _Place) -> _Verdict:
     if namespace == "foreach" and name.partition(".")[0] not in place.items:
         return "namespace_unavailable", "no foreach step around this field gives it", True
     if namespace == "context" and name not in CONTEXT_FIELDS:
-        return (
-            "unknown_context_field",
-            f"the context has no such field{did_you_mean(name, CONTEXT_FIELDS)}",
-            True,
-        )
+        hint = did_you_mean(name, CONTEXT_FIELDS)
+        return "unknown_context_field", f"the context has no such field{hint}", True
     if namespace == "context":
         return "namespace_unavailable", f"{reference} has a value only during a run", False
     if namespace == "params" and not (name in place.params if name else place.params):

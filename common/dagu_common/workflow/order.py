@@ -15,6 +15,9 @@ from dagu_common.yamltree import Map, mark_of, text_at
 # What a step without `depends` waits for: nothing, or the step or group above it.
 Implied = Literal["nothing", "previous"]
 MAX_IMPLIED = 1_000_000  # Two long groups in a row imply the product of their lengths.
+_MAX_HINTED = 500  # Among more names than this, looking for the nearest takes too long.
+_ID = re.compile(r"[A-Za-z]\w{0,39}", re.ASCII)
+_CLASSIC_ID = re.compile(r"[A-Za-z][\w-]{0,39}", re.ASCII)
 _RESERVED_IDS = ("env", "params", "args", "stdout", "stderr", "output", "outputs")
 
 
@@ -38,7 +41,8 @@ def name_steps(steps: list[Map], outer: Collection[str], classic: bool, problems
             names[alias], keys[alias] = str(step.setdefault("name", alias)), key
     for position, step in enumerate(steps, 1):
         if "name" not in step:
-            name = f"{'cmd' if 'run' in step else str(step['action']).partition('.')[0][:40]}_{position}"
+            kind = "cmd" if "run" in step else str(step["action"]).partition(".")[0][:40]
+            name = f"{kind}_{position}"
             while name in names or name in outer:
                 name += "_"
             step["name"] = names[name] = name
@@ -48,8 +52,7 @@ def name_steps(steps: list[Map], outer: Collection[str], classic: bool, problems
 def _check_identity(step: Map, classic: bool, problems: Problems) -> None:
     if len(step.get("name", "").encode()) > 255 or "\0" in step.get("name", ""):
         problems.add(step["name"], "a step name must be at most 255 bytes, without NUL")
-    # Ids could once hold hyphens.
-    if "id" in step and not re.fullmatch(rf"(?a)[A-Za-z][\w{'-' * classic}]{{0,39}}", step["id"]):
+    if "id" in step and not (_CLASSIC_ID if classic else _ID).fullmatch(step["id"]):
         rule = "start with a letter and hold at most 40 letters, digits and _"
         problems.add(step["id"], f'invalid step id "{step["id"]}": it must {rule}')
     elif step.get("id", "").lower() in _RESERVED_IDS:
@@ -60,7 +63,6 @@ def link_steps(groups: list[list[Map]], names: dict[str, str], implied: Implied,
     """Make every step's `depends` a complete list of step names."""
     steps = [step for group in groups for step in group]
     edges = {step["name"]: _written_depends(step, names, problems) for step in steps}
-    position = {step["name"]: index for index, step in enumerate(steps)}
     if implied == "previous":
         _add_implied(groups, edges, problems)
     for step in steps:
@@ -69,9 +71,8 @@ def link_steps(groups: list[list[Map]], names: dict[str, str], implied: Implied,
         TopologicalSorter(edges).prepare()
     except CycleError as error:
         cycle = error.args[1][::-1]
-        problems.add(
-            steps[position[cycle[0]]], f"these steps depend on each other in a cycle: {' -> '.join(cycle)}"
-        )
+        by_name = {step["name"]: step for step in steps}
+        problems.add(by_name[cycle[0]], f"these steps depend on each other in a cycle: {' -> '.join(cycle)}")
 
 
 def _written_depends(step: Map, names: dict[str, str], problems: Problems) -> list[str]:
@@ -81,9 +82,7 @@ def _written_depends(step: Map, names: dict[str, str], problems: Problems) -> li
             if not isinstance(other, str):
                 problems.add(other, "", ": expected a step name or a list of them")
             elif other not in names:
-                hint = (
-                    did_you_mean(other, names) if len(names) <= 500 else ""
-                )  # Beyond that it takes too long.
+                hint = did_you_mean(other, names) if len(names) <= _MAX_HINTED else ""
                 problems.add(other, f'unknown step "{other}"', hint)
             else:
                 found.append(names[other])

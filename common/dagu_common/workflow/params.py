@@ -76,22 +76,14 @@ class Params(Node):
 
     @classmethod
     def longhand(cls, value: Any) -> Any:
-        if (
-            isinstance(value, dict)
-            and value.get("type") == "object"
-            and isinstance(value.get("properties"), dict)
-        ):
+        if isinstance(value, list):
+            return {"declared": _declarations(value, rich=True)}
+        if isinstance(value, dict) and _is_a_schema(value):
             return {"json_schema": value}
         if isinstance(value, dict) and _names_a_schema(value):
-            return {
-                "json_schema": value["schema"],
-                "declared": _declarations([value.get("values") or {}], rich=False),
-            }
-        return {
-            "declared": _declarations(value, rich=True)
-            if isinstance(value, list)
-            else _declarations([value], rich=False)
-        }
+            declared = _declarations([value.get("values") or {}], rich=False)
+            return {"json_schema": value["schema"], "declared": declared}
+        return {"declared": _declarations([value], rich=False)}
 
     @model_validator(mode="after")
     def _can_be_passed(self) -> Self:
@@ -110,26 +102,21 @@ class Params(Node):
         """Classic files expand variables and run backticks in a plain default."""
 
         def upgraded(param: Param) -> Param:
-            if param.model_fields_set == {"name", "default"} and re.search(
-                r"`|\$[{A-Za-z_]", param.default or ""
-            ):
+            is_plain = param.model_fields_set == {"name", "default"}
+            if is_plain and re.search(r"`|\$[{A-Za-z_]", param.default or ""):
                 return param.model_copy(update={"eval": param.default, "default": None, "classic_": True})
             return param
 
-        return (
-            self.model_copy(update={"declared": tuple(map(upgraded, self.declared))})
-            if self.json_schema is None
-            else self
-        )
+        if self.json_schema is not None:
+            return self
+        return self.model_copy(update={"declared": tuple(map(upgraded, self.declared))})
 
     def bind(self, given: Mapping[str, str]) -> dict[str, str]:
         """The caller's values over the literal defaults, checked. `eval` is left to the worker."""
         values = {p.name: p.default for p in self.declared if p.default is not None and not p.eval}
-        if self.json_schema is None:
-            names = [param.name for param in self.declared]
-            by_position = {
-                str(n): name for n, name in enumerate(names, 1) if not any(map(str.isdecimal, names))
-            }
+        names = [param.name for param in self.declared]
+        if self.json_schema is None and not any(map(str.isdecimal, names)):
+            by_position = {str(position): name for position, name in enumerate(names, 1)}
             values |= {by_position[key]: value for key, value in given.items() if key in by_position}
         values |= given
         check_transportable(values)
@@ -142,6 +129,10 @@ class Params(Node):
             except ValueError as error:
                 raise InvalidError(str(error)) from None
         return values
+
+
+def _is_a_schema(node: dict[str, Any]) -> bool:
+    return node.get("type") == "object" and isinstance(node.get("properties"), dict)
 
 
 def _names_a_schema(node: dict[str, Any]) -> bool:
@@ -162,7 +153,8 @@ def _declarations(items: list[Any], rich: bool) -> list[Any]:
             declarations.append(item)
             continue
         for name, value in _defaults(item, rich):
-            position += name is None
+            if name is None:
+                position += 1
             declarations.append({"name": name or str(position), "default": value})
     return declarations
 

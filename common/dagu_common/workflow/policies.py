@@ -6,7 +6,17 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from dagu_common.backoff import Backoff
-from dagu_common.workflow.fields import Count, ExitCodes, Expectation, Filled, Node, Seconds, listed, shaped
+from dagu_common.workflow.fields import (
+    Count,
+    ExitCodes,
+    Expectation,
+    Filled,
+    Node,
+    Seconds,
+    listed,
+    shaped,
+    written_as,
+)
 
 NUMBER = re.compile(r"[0-9]{1,10}(\.[0-9]+)?")
 
@@ -33,7 +43,7 @@ def _number_or_reference(text: str) -> str:
 
 
 Factor = Annotated[float, shaped(_factor, bool | float)]
-LateNumber = Annotated[str, AfterValidator(_number_or_reference), shaped(lambda value: value, float | str)]
+LateNumber = Annotated[str, AfterValidator(_number_or_reference), written_as(float | str)]
 LateCount = Annotated[LateNumber, AfterValidator(_whole)]
 
 

@@ -42,9 +42,8 @@ def _window(value: Any) -> tuple[int, int]:
 
 
 def _weekdays(value: Any) -> list[int]:
-    numbers = {name: day for day in range(7) for name in (WEEKDAYS[day], _WEEKDAY_NAMES[day], str(day))} | {
-        "7": 0
-    }
+    numbers = {name: day for day in range(7) for name in (WEEKDAYS[day], _WEEKDAY_NAMES[day], str(day))}
+    numbers["7"] = 0
     for word in listed(value):
         if str(word).lower() not in numbers:
             raise ValueError(f'"{word}" is not a weekday; use a name such as sunday, or 0 to 7')

@@ -17,6 +17,7 @@ from dagu_common.workflow.fields import (
     SignalName,
     Texts,
     shaped,
+    written_as,
 )
 from dagu_common.workflow.policies import Conditions, ContinueOn, Repeat, StepRetry
 from dagu_common.workflow.problems import NodeError
@@ -126,11 +127,11 @@ class Parallel(Node):
     def _has_flat_items(self) -> Self:
         if not isinstance(self.items, str | list) or not self.items:
             raise ValueError('"items" must be a list or a reference to one, and not empty')
-        for item in self.items if isinstance(self.items, list) else ():
-            if any(
-                isinstance(each, dict | list | None)
-                for each in (item.values() if isinstance(item, dict) else [item])
-            ):
+        if isinstance(self.items, str):
+            return self
+        for item in self.items:
+            values = item.values() if isinstance(item, dict) else [item]
+            if any(isinstance(value, dict | list | None) for value in values):
                 raise ValueError("an item must be a string, a number or a flat map, with nothing nested")
         return self
 
@@ -160,7 +161,7 @@ class Defaults(Node):
 
     retry_policy: StepRetry | None = None
     repeat_policy: Repeat | None = None
-    continue_on: Annotated[ContinueOn | None, shaped(lambda value: value, str | ContinueOn)] = None
+    continue_on: Annotated[ContinueOn | None, written_as(str | ContinueOn)] = None
     timeout_sec: Seconds = 0
     mail_on_error: bool = False
     signal_on_stop: SignalName = "SIGTERM"
@@ -186,15 +187,15 @@ class Step(Defaults):
     action: str = SHELL
     with_: dict[str, Any] = Field({}, alias="with")
     working_dir: str = ""
-    stdout: Annotated[Redirect | None, shaped(lambda value: value, str | Redirect)] = None
-    stderr: Annotated[Redirect | None, shaped(lambda value: value, str | Redirect)] = None
+    stdout: Annotated[Redirect | None, written_as(str | Redirect)] = None
+    stderr: Annotated[Redirect | None, written_as(str | Redirect)] = None
     log_output: LogOutput | None = None
-    output: Annotated[dict[str, OutputField] | None, shaped(lambda value: value, str | dict[str, Any])] = None
+    output: Annotated[dict[str, OutputField] | None, written_as(str | dict[str, Any])] = None
     variable: str = Field("", alias="output_variable")  # The name in `output: NAME`.
     outputs: Annotated[tuple[DeclaredOutput, ...], Field(min_length=1)] = ()
     output_schema: Json = None
     worker_selector: Selector | None = None
-    parallel: Annotated[Parallel | None, shaped(lambda value: value, str | list[Any] | Parallel)] = None
+    parallel: Annotated[Parallel | None, written_as(str | list[Any] | Parallel)] = None
     foreach: Foreach | None = None
 
     @model_validator(mode="after")

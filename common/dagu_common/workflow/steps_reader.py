@@ -120,7 +120,9 @@ class StepsReader:
             written = mark_of(options) != step.mark
             with self._problems.within(step, f'"with" of {subject}' if written else subject):
                 read(self._actions[action].options, options, self._problems, _has_reference)
-        elif feature := "remote actions" if "@" in action else _LACKING.get(action.partition(".")[0]):
+        elif "@" in action:
+            self._problems.unsupported(action, "remote actions")
+        elif feature := _LACKING.get(action.partition(".")[0]):
             self._problems.unsupported(action, feature)
         else:
             self._problems.add(action, f'unknown action "{action}"', did_you_mean(action, self._actions))
@@ -132,5 +134,6 @@ def _has_reference(value: Any) -> bool:
 
 
 def _size(node: Any) -> int:
-    items = node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
-    return 1 + sum(map(_size, items))
+    if isinstance(node, dict):
+        node = list(node.values())
+    return 1 + sum(map(_size, node)) if isinstance(node, list) else 1

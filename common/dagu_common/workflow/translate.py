@@ -22,6 +22,7 @@ STEP_RENAMES = {"dir": "working_dir", "precondition": "preconditions", "config":
 OLD_KEYS = ("command", "script", "args", "exec", "type", "executor", "call", "params")
 SHELL_KEYS = ("shell", "shell_args", "shell_packages")
 _SHELL_TYPES = ("", "command", "shell")
+_ACTIONS_BY_TYPE = {"mail": "mail.send", "log": "log.write"}
 
 
 def is_current(steps: Any) -> bool:
@@ -55,11 +56,17 @@ def translate_step(node: Any, problems: Problems) -> Map:
         problems.add(clash[0], f'"{clash[0]}" cannot be used with "{current[0]}"')
     elif not current:
         _translate_old(step, old, problems)
-    only_publishes = "run" not in step and isinstance(step.get("output"), dict)
-    step.setdefault("action", FOREACH if "foreach" in step else "noop" if only_publishes else SHELL)
+    step.setdefault("action", _implied_action(step))
     for key in [key for key in step if key in SHELL_KEYS]:
         step["with"][key] = step.pop(key)
     return step
+
+
+def _implied_action(step: Map) -> str:
+    if "foreach" in step:
+        return FOREACH
+    only_publishes = "run" not in step and isinstance(step.get("output"), dict)
+    return "noop" if only_publishes else SHELL
 
 
 def _run_names_a_dag(step: dict[str, Any]) -> bool:
@@ -74,16 +81,22 @@ def _names_a_variable(step: Map) -> bool:
     return is_old and not step.keys() & {"run", "action", "foreach"} and bool(step.keys() & OLD_KEYS)
 
 
-def _translate_old(step: Map, old: dict[str, Any], problems: Problems) -> None:
+def _take_executor(step: Map, old: dict[str, Any], problems: Problems) -> Any:
+    """The executor's type. Its `config` moves under `with`."""
     executor = old.pop("executor", None) or old.pop("type", "")
     if isinstance(executor, dict):
         executor = own_keys(executor, problems)
         if isinstance(executor.get("config"), dict):
             # An empty list could stand for an empty map, as in `headers: []`.
-            step["with"].update(item for item in executor.pop("config").items() if item[1] != [])
+            step["with"].update((key, value) for key, value in executor.pop("config").items() if value != [])
         for key in executor.keys() - {"type"}:
             problems.add(key, f'"executor" takes "type" and a "config" map, not "{key}"')
-        executor = executor.get("type", "")
+        return executor.get("type", "")
+    return executor
+
+
+def _translate_old(step: Map, old: dict[str, Any], problems: Problems) -> None:
+    executor = _take_executor(step, old, problems)
     kind = str(executor)
     if "call" in old or kind in ("dag", "subworkflow"):
         step["action"] = "dag.run"
@@ -99,10 +112,9 @@ def _translate_old(step: Map, old: dict[str, Any], problems: Problems) -> None:
         step["action"] = f"{kind}.{'import' if 'import' in step['with'] else 'query'}"
         _move(old, step["with"], {"command": "query", "script": "query"})
     else:
-        step["action"] = text_at(
-            mark_of(executor, step.mark), {"mail": "mail.send", "log": "log.write"}.get(kind, kind)
-        )
-        old = old if kind == "mail" else {}
+        step["action"] = text_at(mark_of(executor, step.mark), _ACTIONS_BY_TYPE.get(kind, kind))
+        if kind != "mail":
+            return
     for key in old:
         problems.add(key, f'"{key}" does not apply to a {step.get("action", SHELL)} step')
 
@@ -128,13 +140,18 @@ def _translate_shell(step: Map, old: dict[str, Any]) -> None:
         step["run"] = text_at(mark_of(script), script if "\n" in script else f"{script}\n")
         if command:
             step["shell"] = command  # The script's interpreter.
-    elif (run := command if script is None else script) is not None:
-        step["run"] = run
+    elif script is not None:
+        step["run"] = script
+    elif command is not None:
+        step["run"] = command
 
 
 def _quoted(word: str) -> str:
     """One argument for the shell, in which variables still expand."""
-    return '"' + re.sub(r'"|\\(?!\$)', r"\\\g<0>", word) + '"' if "$" in word else shlex.quote(word)
+    if "$" not in word:
+        return shlex.quote(word)
+    escaped = re.sub(r'"|\\(?!\$)', r"\\\g<0>", word)
+    return f'"{escaped}"'
 
 
 def _translate_http(step: Map, old: dict[str, Any], problems: Problems) -> None:
