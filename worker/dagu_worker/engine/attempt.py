@@ -70,11 +70,8 @@ class Attempt:
             logfmt.bug("An attempt raised an unexpected error", run_id=self._task.run_id)
             state, error = pb.FAILED, f"internal error: {type(fault).__name__}"
         await self._clean_up(keep=self._host.local and state not in _SUCCESSFUL)
-        status.state, status.error, status.finished_at = (
-            state,
-            shorten(error, 2 * MAX_ERROR_BYTES),
-            clock.now(),
-        )
+        status.state, status.error = state, shorten(error, 2 * MAX_ERROR_BYTES)
+        status.finished_at = clock.now()
         self._delivery.finish()
 
     async def _run_whole(self) -> Outcome:
@@ -85,17 +82,19 @@ class Attempt:
         self._flow = self._resume()
         self._work_dir = self._make_work_dir()
         context = run_context(task, dag, self._status.started_at, self._work_dir, self._log_file)
-        self._environment = Environment(
-            host, task, dag, context, lambda: 0 if self._halted else dag.max_clean_up_time_sec
-        )
+        self._environment = Environment(host, task, dag, context, self._grace)
         state, error = self._stopped or await self._stoppable(self._run_steps_in_time())
         if task.handlers_only:
             state, error = pb.FAILED, task.previous_status.error
         error = self._run.explain(error) if error else ""
         for step in all_steps(self._status):
             if step.state == pb.ABORTED and not step.error:
-                step.state, step.error = pb.FAILED if state == pb.FAILED else pb.ABORTED, error
+                step.state = pb.FAILED if state == pb.FAILED else pb.ABORTED
+                step.error = error
         return await self._conclude(state, error)
+
+    def _grace(self) -> float:
+        return 0 if self._halted else self._run.dag.max_clean_up_time_sec
 
     def _resume(self) -> Flow:
         task, steps = self._task, self._run.dag.steps
@@ -104,20 +103,17 @@ class Attempt:
         previous = {status.name: status for status in task.previous_status.steps}
         for index, status in enumerate(statuses):
             before = previous.get(status.name, status)
-            if task.handlers_only or (
-                status.name != task.only_step if task.only_step else before.state in _SUCCESSFUL
-            ):
+            if _is_kept(task, before):
                 if before is not status:
                     status.CopyFrom(before)
                 flow.keep(index)
         return flow
 
     def _make_work_dir(self) -> str:
-        if self._host.local:
-            return usable_directory(
-                run_directory(self._host.config.work_dir, self._run.dag.name, self._task.run_id)
-            )
-        return self._host.spool.new_directory()
+        if not self._host.local:
+            return self._host.spool.new_directory()
+        path = run_directory(self._host.config.work_dir, self._run.dag.name, self._task.run_id)
+        return usable_directory(path)
 
     async def _stoppable(self, work: Awaitable[Outcome]) -> Outcome:
         task = self._cancellable = asyncio.current_task()
@@ -172,12 +168,12 @@ class Attempt:
         if self._no_handlers or not (dag.handler_on or dag.mail_on):
             return state, error
         place = self._flow.place_after(self._environment.place, declared=False)
-        event = "success" if state in _SUCCESSFUL else "failure" if state == pb.FAILED else "abort"
-        for each in ("exit",) if event == "failure" and self._task.will_retry else (event, "exit"):
-            if not self._no_handlers:
-                handled = await self._stoppable(self._run_handler(each, place, state))
-                if state in _SUCCESSFUL and handled[0] in (pb.FAILED, pb.ABORTED):
-                    state, error = handled
+        for event in _events(state, self._task.will_retry):
+            if self._no_handlers:
+                break
+            handler_state, handler_error = await self._stoppable(self._run_handler(event, place, state))
+            if state in _SUCCESSFUL and handler_state in (pb.FAILED, pb.ABORTED):
+                state, error = handler_state, handler_error
         if dag.mail_on and not self._no_handlers and not (state == pb.FAILED and self._task.will_retry):
             await mail.report_run(self._run, place, state, error)
         return state, error
@@ -214,3 +210,21 @@ class Attempt:
             except OSError:
                 if not keep:
                     await asyncio.to_thread(remove_tree, self._work_dir)
+
+
+def _is_kept(task: pb.Task, before: pb.StepStatus) -> bool:
+    """Whether a step keeps the result that it had before this attempt, and does not run."""
+    if task.handlers_only:
+        return True
+    if task.only_step:
+        return before.name != task.only_step
+    return before.state in _SUCCESSFUL
+
+
+def _events(state: pb.State, will_retry: bool) -> tuple[str, ...]:
+    """The handlers that an outcome calls for, in order."""
+    if state in _SUCCESSFUL:
+        return "success", "exit"
+    if state != pb.FAILED:
+        return "abort", "exit"
+    return ("exit",) if will_retry else ("failure", "exit")

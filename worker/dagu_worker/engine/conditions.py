@@ -32,11 +32,10 @@ async def _check(condition: Condition, place: Place) -> tuple[bool, str]:
         return (status == 0) == (expected != "false"), f"exited with status {status}"
     value = await (place.seeing_host().evaluate(condition.eval) if condition.eval else place.resolve(text))
     lines = re.split(r"\r?\n", value.removesuffix("\n"))
-    met = (
-        any(re.search(expected[3:], line) for line in lines)
-        if expected.startswith("re:")
-        else expected in lines
-    )
+    if expected.startswith("re:"):
+        met = any(re.search(expected.removeprefix("re:"), line) for line in lines)
+    else:
+        met = expected in lines
     # A value is quoted whole or not at all: a cut through a secret would defeat the masking.
     shown = f'"{value}"' if len(value) <= 200 else "a long value"
     return met, f'is {shown}, expected "{expected}"'

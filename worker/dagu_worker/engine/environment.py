@@ -20,6 +20,7 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_common.references import MAX_EXPANDED, Scope, to_json
 from dagu_common.text import from_bytes, read_text
 from dagu_common.workflow.dag import Dag, Secret
+from dagu_common.workflow.params import Param
 from dagu_worker.engine.failure import StepError
 from dagu_worker.engine.host import Host
 from dagu_worker.engine.masking import Secrets
@@ -73,9 +74,8 @@ class Environment:
         self._default_dir = own if own and os.path.isdir(own) else context["context.paths.work_dir"]
         scope = Scope(self._variables({}, {}), self._named, quotes_protect=not dag.classic_)
         # Usable as it stands, so that handlers can run even if `build` fails.
-        self.place = Place(
-            host, scope, self._default_dir, host.shell, Stopping(signal.SIGTERM, grace), dag.classic_
-        )
+        stopping = Stopping(signal.SIGTERM, grace)
+        self.place = Place(host, scope, self._default_dir, host.shell, stopping, dag.classic_)
 
     async def build(self, secrets: Secrets) -> None:
         dag = self._dag
@@ -122,9 +122,8 @@ class Environment:
         place = self.place.seeing(self._variables(env, dotenv))
         if dag.shell or dag.shell_args:
             program = dag.shell or self.place.shell.words[:1]
-            place = replace(
-                place, shell=Shell(tuple(map(place.scope.expand, (*program, *dag.shell_args))), True)
-            )
+            words = tuple(map(place.scope.expand, (*program, *dag.shell_args)))
+            place = replace(place, shell=Shell(words, fail_fast=True))
         wanted = self._working_dir(place.scope) if dag.working_dir else ""
         self.place = replace(place, cwd=wanted if os.path.isdir(wanted) else self._default_dir)
 
@@ -148,14 +147,11 @@ class Environment:
     def _search(self, path: str) -> Iterator[str]:
         """The existing files that a path may mean: in the working directory, then beside the DAG."""
         path = os.path.expanduser(path)
-        candidates = (
-            [path] if path.startswith("/") else [f"{base}/{path}" for base in (self.place.cwd, self._dag_dir)]
-        )
-        return (
-            each
-            for each in candidates
-            if "\0" not in each and os.access(each, os.F_OK) and os.path.isfile(each)
-        )
+        for base in (self.place.cwd, self._dag_dir):
+            candidate = path if path.startswith("/") else f"{base}/{path}"
+            # Most are missing, and `access` says so without the cost of an exception.
+            if "\0" not in candidate and os.access(candidate, os.F_OK) and os.path.isfile(candidate):
+                yield candidate
 
     def _read_dotenv(self, env: Mapping[str, str]) -> dict[str, str]:
         values: dict[str, str] = {}
@@ -166,25 +162,12 @@ class Environment:
         return values
 
     async def _compute_params(self, env: Mapping[str, str]) -> None:
-        earlier = {
-            value.name: from_bytes(value.data)
-            for value in self._task.previous_status.params
-            if not value.secrets
-        }
+        previous = self._task.previous_status.params
+        earlier = {value.name: from_bytes(value.data) for value in previous if not value.secrets}
         for param in self._dag.params.declared if self._dag.params else ():
             if param.name in self._task.params or not param.eval:
                 continue
-            try:
-                place = self._with_host(self._variables(env, {}))
-                value = (
-                    earlier[param.name]
-                    if param.name in earlier
-                    else await place.evaluate(param.eval, only_backticks=param.classic_)
-                )
-            except StepError as error:
-                if param.default is None:
-                    raise StepError(f'parameter "{param.name}": {error}') from None
-                value = param.default
+            value = earlier[param.name] if param.name in earlier else await self._evaluate(param, env)
             try:
                 param.check(value)
             except ValueError as error:
@@ -192,6 +175,15 @@ class Environment:
             self.computed[param.name] = value
             check_size(self.computed)
             self._set_params({param.name: value})
+
+    async def _evaluate(self, param: Param, env: Mapping[str, str]) -> str:
+        place = self._with_host(self._variables(env, {}))
+        try:
+            return await place.evaluate(param.eval or "", only_backticks=param.classic_)
+        except StepError as error:
+            if param.default is None:
+                raise StepError(f'parameter "{param.name}": {error}') from None
+            return param.default
 
     def _read_secret(self, secret: Secret) -> str:
         if secret.provider == "env":
@@ -239,7 +231,8 @@ def _parse_dotenv(path: str, known: Mapping[str, str]) -> dict[str, str]:
             continue
         if "${" in value and not original.string.partition("=")[2].lstrip().startswith("'"):
             parts = [atom.resolve(visible) for atom in parse_variables(value)]
-            if (size := size + sum(map(len, parts))) > MAX_EXPANDED:
+            size += sum(map(len, parts))
+            if size > MAX_EXPANDED:
                 raise StepError(f"{path}: the variables are larger than the limit of 16 MiB")
             value = "".join(parts)
         values[name] = value

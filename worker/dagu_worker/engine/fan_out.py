@@ -13,6 +13,8 @@ R = TypeVar("R")
 
 async def fan_out(items: Sequence[T], limit: int, work: Callable[[T], Awaitable[R]]) -> list[R]:
     """The results, in the order of the items."""
+    if not items:
+        return []
     results: dict[int, R] = {}
     pending = enumerate(items)
 
@@ -23,7 +25,8 @@ async def fan_out(items: Sequence[T], limit: int, work: Callable[[T], Awaitable[
 
     tasks = [asyncio.create_task(take_turns()) for _ in range(min(limit, len(items)))]
     try:
-        for task in (await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION))[0] if tasks else ():
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
+        for task in done:
             task.result()
     finally:
         await cancel_all(tasks)

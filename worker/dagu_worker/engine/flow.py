@@ -17,6 +17,8 @@ from dagu_worker.engine.place import Place
 from dagu_worker.engine.run import Run
 from dagu_worker.engine.step import StepRunner, passage_of_skipped
 
+_EVERY_STEP = -1  # As a bit set.
+
 
 class Flow:
     def __init__(
@@ -87,11 +89,13 @@ class Flow:
         states = {status.state for status in self._statuses}
         if states & {pb.ABORTED, pb.NOT_STARTED}:
             return pb.PARTIALLY_SUCCEEDED, "some steps have not run; retry the whole run to run them"
-        return pb.PARTIALLY_SUCCEEDED if states & {pb.FAILED, pb.PARTIALLY_SUCCEEDED} else pb.SUCCEEDED, ""
+        if states & {pb.FAILED, pb.PARTIALLY_SUCCEEDED}:
+            return pb.PARTIALLY_SUCCEEDED, ""
+        return pb.SUCCEEDED, ""
 
     def place_after(self, place: Place, *, declared: bool) -> Place:
         """A place that sees what every step left. Only with `declared` does it see `steps.*`."""
-        return self._seeing(place, list(self._outputs), -1, declared)
+        return self._seeing(place, list(self._outputs), _EVERY_STEP, declared)
 
     def _pass_over(self, index: int, passage: Passage) -> Passage:
         status = self._statuses[index]
@@ -110,7 +114,8 @@ class Flow:
         passage = await runner.run()
         if runner.outputs:
             try:
-                status.outputs.extend(self._run.seal(runner.outputs) if self._reported else ())
+                if self._reported:
+                    status.outputs.extend(self._run.seal(runner.outputs))
                 self._outputs[index] = runner.outputs
             except DaguError as error:
                 status.state, status.error, passage = pb.FAILED, str(error), Passage.BLOCK
@@ -146,22 +151,16 @@ class Flow:
             strict = path.startswith("steps.")
             alias, _, field = path.removeprefix("steps.").partition(".")
             index = self._by_alias.get(alias)
-            if (
-                index is None
-                or not visible >> index & 1
-                or (strict and not (declared and self._steps[index].id == alias))
-            ):
+            if index is None or not visible >> index & 1:
+                return outer.computed(path)
+            if strict and not (declared and self._steps[index].id == alias):
                 return outer.computed(path)
             return self._field(index, field, strict)
 
         outputs = (each for index in producers for each in self._outputs[index])
         variables = {each.name: each.text for each in outputs if each.kind == pb.Value.VARIABLE}
-        scope = replace(
-            outer,
-            variables={**outer.variables, **variables} if variables else outer.variables,
-            computed=computed,
-        )
-        return replace(place, scope=scope)
+        seen = {**outer.variables, **variables} if variables else outer.variables
+        return replace(place, scope=replace(outer, variables=seen, computed=computed))
 
     def _field(self, index: int, field: str, strict: bool) -> str | None:
         """`outputs.NAME` of a step, or one of the older `stdout`, `stderr`, `exit_code` and `output`."""
@@ -182,13 +181,12 @@ class Flow:
             return str(status.exit_code)
         if field == "outputs" and named:
             return to_json({each.name: each.inserted for each in named})
-        if field == "output":
-            structured = {
-                each.name: read_json(each.text) for each in outputs if each.kind == pb.Value.STRUCTURED
-            }
-            return (
-                to_json(structured)
-                if structured
-                else next((each.text for each in outputs if each.kind == pb.Value.VARIABLE), None)
-            )
-        return None
+        return _whole_output(outputs) if field == "output" else None
+
+
+def _whole_output(outputs: list[Output]) -> str | None:
+    """A step's structured values as one object, or else what it captured in a variable."""
+    structured = {each.name: read_json(each.text) for each in outputs if each.kind == pb.Value.STRUCTURED}
+    if structured:
+        return to_json(structured)
+    return next((each.text for each in outputs if each.kind == pb.Value.VARIABLE), None)

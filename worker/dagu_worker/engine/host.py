@@ -20,19 +20,8 @@ if TYPE_CHECKING:
 
 _INHERITED = frozenset(
     {
-        *(
-            "PATH",
-            "HOME",
-            "USER",
-            "SHELL",
-            "TMPDIR",
-            "TERM",
-            "EDITOR",
-            "VISUAL",
-            "LANG",
-            "TZ",
-            "LD_LIBRARY_PATH",
-        ),
+        *("PATH", "HOME", "USER", "SHELL", "TMPDIR", "LD_LIBRARY_PATH"),
+        *("TERM", "EDITOR", "VISUAL", "LANG", "TZ"),
         *("XDG_CONFIG_HOME", "XDG_DATA_HOME", "XDG_CACHE_HOME"),
         *("DOCKER_HOST", "DOCKER_TLS_VERIFY", "DOCKER_CERT_PATH", "DOCKER_API_VERSION"),
     }
@@ -61,10 +50,8 @@ class Host:
         self.config, self.actions, self.loader, self.local = config, actions, loader, local
         self.pooled = pooled
         self.environ = dict(os.environ)
-        names, prefixes = (
-            _INHERITED.union(config.env_passthrough),
-            _INHERITED_PREFIXES + config.env_passthrough_prefixes,
-        )
+        names = _INHERITED.union(config.env_passthrough)
+        prefixes = _INHERITED_PREFIXES + config.env_passthrough_prefixes
         # What `exec` arguments and the `eval` of a condition may fall back on.
         self.readable = {
             name: value

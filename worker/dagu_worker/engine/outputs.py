@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from dagu_common import yamltree
@@ -40,10 +41,10 @@ def read_json(text: str) -> Any:
 def captures(step: Step) -> tuple[bool, bool]:
     """Whether the step's outputs need its stdout, and its stderr."""
     published = step.stdout.outputs if step.stdout else None
-    sources = {
-        field.source
-        for field in (*(step.output or {}).values(), *(published.fields.values() if published else ()))
-    }
+    fields = list(step.output.values()) if step.output else []
+    if published:
+        fields += published.fields.values()
+    sources = {field.source for field in fields}
     stdout = bool(step.variable or published) or step.output_schema is not None or "stdout" in sources
     return stdout, "stderr" in sources
 
@@ -63,15 +64,15 @@ def collect(
     structured = {name: value_of(field) for name, field in (step.output or {}).items()}
     if step.output_schema is not None:
         data = _decode(stdout.captured(), "json", "")
-        json_schema.check(
-            json_schema.load_schema(step.output_schema, ""), data, "stdout does not match output_schema"
-        )
+        schema = json_schema.load_schema(step.output_schema, "")
+        json_schema.check(schema, data, "stdout does not match output_schema")
         structured = structured or (data if isinstance(data, dict) else {})
     outputs += [Output(pb.Value.STRUCTURED, name, to_json(value)) for name, value in structured.items()]
     if step.stdout and (rule := step.stdout.outputs):
-        values = {name: value_of(field, "stdout") for name, field in rule.fields.items()} or _published(
-            rule, stdout
-        )
+        if rule.fields:
+            values = {name: value_of(field, "stdout") for name, field in rule.fields.items()}
+        else:
+            values = _published(rule, stdout)
         outputs += [Output(pb.Value.PUBLISHED, name, to_json(value)) for name, value in values.items()]
     if output_file:
         records = parse_output_file(_read(output_file, limit), step.outputs)
@@ -88,12 +89,7 @@ def parse_output_file(text: str, declared: tuple[DeclaredOutput, ...]) -> dict[s
         where = f"DAGU_OUTPUT_FILE line {number}"
         name, equals, value = line.partition("=")
         if block := _MULTILINE.fullmatch(line):
-            name, body = block[1], []
-            while (following := next(lines, None)) and following[1] != block[2]:
-                body.append(following[1])
-            if following is None:
-                raise StepError(f"{where}: the value is never closed by {block[2]}")
-            value = "\n".join(body)
+            name, value = block[1], _read_block(lines, block[2], where)
         elif not equals:
             raise StepError(f"{where}: expected name=value or name<<DELIMITER")
         if name not in types or name in records:
@@ -105,6 +101,15 @@ def parse_output_file(text: str, declared: tuple[DeclaredOutput, ...]) -> dict[s
     if missing := [name for name in types if name not in records]:
         raise StepError(f'the declared output "{missing[0]}" was not written to DAGU_OUTPUT_FILE')
     return records
+
+
+def _read_block(lines: Iterator[tuple[int, str]], delimiter: str, where: str) -> str:
+    body: list[str] = []
+    for _, line in lines:
+        if line == delimiter:
+            return "\n".join(body)
+        body.append(line)
+    raise StepError(f"{where}: the value is never closed by {delimiter}")
 
 
 def _published(rule: StdoutOutputs, stdout: Sink) -> dict[str, Any]:

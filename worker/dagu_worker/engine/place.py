@@ -23,9 +23,7 @@ _ENVIRONMENT_BYTES = 1 << 20
 _SUBSTITUTION_SECONDS = 60
 _SUBSTITUTION_BYTES = 8 << 20
 _BACKTICKS = r"(?<!\\)`((?:[^`\\]|\\.)*+)`"
-_SUBSTITUTIONS = re.compile(
-    rf"{_BACKTICKS}|(?<!\\)\$\(((?:[^()\\]|\\.|\((?:[^()\\]|\\.)*+\))*+)\)", re.DOTALL
-)
+_DOLLAR_PARENS = r"(?<!\\)\$\(((?:[^()\\]|\\.|\((?:[^()\\]|\\.)*+\))*+)\)"
 
 
 def discard(_: bytes) -> None:
@@ -56,7 +54,8 @@ class Place:
         return os.path.join(self.cwd, os.path.expanduser(self.scope.expand(text)))
 
     async def execute(self, argv: Sequence[str], stdout: Writer, stderr: Writer | None) -> int:
-        return await self._spawn(argv, _fit(self.scope.variables)[0], stdout, stderr)
+        env, _ = _fit(self.scope.variables)
+        return await self._spawn(argv, env, stdout, stderr)
 
     async def run(self, text: str, stdout: Writer, stderr: Writer | None, *, script: bool = False) -> int:
         """Run the author's shell text, with its references resolved."""
@@ -71,12 +70,8 @@ class Place:
         env, oversized = _fit(variables)
         arguments = [variables[str(n)] for n in range(1, 100) if str(n) in env] if "1" in env else []
         with ExitStack() as files:
-            for name in oversized if shell.is_posix else ():
-                if name.isidentifier() and re.search(rf"\$\{{?#?{re.escape(name)}\b", text):
-                    path = shlex.quote(
-                        self._temporary(variables[name].replace("\0", "") + ".", "value", files)
-                    )
-                    text = f"{name}=$(cat {path}); {name}=${{{name}%.}}; {text}"
+            if oversized and shell.is_posix:
+                text = self._reading_from_files(text, {name: variables[name] for name in oversized}, files)
             if script or len(text) * 4 > _STRING_BYTES:
                 path = self._temporary(*shell.script_file(text), files)
                 argv = [*own.words, path, *arguments] if own else shell.script_line(path, arguments)
@@ -87,9 +82,8 @@ class Place:
     async def evaluate(self, text: str, *, only_backticks: bool = False) -> str:
         """Expand `text` and run the command substitutions that its author wrote in it."""
         parts, start = [], 0
-        for match in (
-            re.finditer(_BACKTICKS, text, re.DOTALL) if only_backticks else _SUBSTITUTIONS.finditer(text)
-        ):
+        pattern = _BACKTICKS if only_backticks else f"{_BACKTICKS}|{_DOLLAR_PARENS}"
+        for match in re.finditer(pattern, text, re.DOTALL):
             command = match[match.lastindex or 0]
             parts += [self.scope.expand(text[start : match.start()]), await self._output_of(command)]
             start = match.end()
@@ -97,11 +91,9 @@ class Place:
 
     async def resolve(self, text: str) -> str:
         """Expand a value. Backticks in it run only if the file is classic."""
-        return (
-            await self.evaluate(text, only_backticks=True)
-            if self.classic and "`" in text
-            else self.scope.expand(text)
-        )
+        if self.classic and "`" in text:
+            return await self.evaluate(text, only_backticks=True)
+        return self.scope.expand(text)
 
     async def _output_of(self, command: str) -> str:
         stdout, stderr = bytearray(), bytearray()
@@ -116,8 +108,9 @@ class Place:
                 raise StepError("its output is larger than 8 MiB")
         except (StepError, TimeoutError) as error:
             reason = str(error) or f"no result within {_SUBSTITUTION_SECONDS}s"
-            last_words = "".join(f": {line}" for line in from_bytes(bytes(stderr)).strip().splitlines()[-1:])
-            raise StepError(f"the command `{shorten(command, 100)}` failed: {reason}{last_words}") from None
+            if lines := from_bytes(bytes(stderr)).strip().splitlines():
+                reason += f": {lines[-1]}"
+            raise StepError(f"the command `{shorten(command, 100)}` failed: {reason}") from None
         return from_bytes(bytes(stdout)).strip()
 
     def _pieces(self, text: str) -> Iterable[str | Value]:
@@ -129,10 +122,10 @@ class Place:
         """The `#!` line is split before values go in, so that a value stays one word."""
         pieces = list(self._pieces(script.partition("\n")[0]))
         own = shebang("".join(piece if isinstance(piece, str) else "\0" for piece in pieces))
+        if own is None:
+            return None
         values = (piece.text for piece in pieces if isinstance(piece, Value))
-        return own and replace(
-            own, words=tuple(re.sub("\0", lambda _: next(values, ""), word) for word in own.words)
-        )
+        return replace(own, words=tuple(re.sub("\0", lambda _: next(values, ""), word) for word in own.words))
 
     def _foreign_pieces(self, text: str) -> Iterable[str | Value]:
         """Classic files expect `${NAME}` to be filled in for interpreters that have no such syntax."""
@@ -145,6 +138,15 @@ class Place:
                     yield Value(self.scope.variables[part], f"${{{part}}}")
                 else:
                     yield f"${{{part}}}" if index % 2 else part
+
+    def _reading_from_files(self, text: str, oversized: Mapping[str, str], files: ExitStack) -> str:
+        """Have the shell itself read the values that it uses and that no environment can carry."""
+        for name, value in oversized.items():
+            if name.isidentifier() and re.search(rf"\$\{{?#?{re.escape(name)}\b", text):
+                # The dot keeps `$(...)` from dropping the value's last newlines.
+                path = shlex.quote(self._temporary(value.replace("\0", "") + ".", "value", files))
+                text = f"{name}=$(cat {path}); {name}=${{{name}%.}}; {text}"
+        return text
 
     def _temporary(self, text: str, suffix: str, files: ExitStack) -> str:
         path = self.host.spool.new_path(suffix)

@@ -37,9 +37,8 @@ class Run:
     def mentions_own_files(self) -> bool:
         """Log and output files appear with their first byte, unless the workflow may open them sooner."""
         text = (self.task.definition.source + self.task.definition.base).lower()
-        return "_file" in text and any(
-            f"{word}_file" in text for word in ("log", "stdout", "stderr", "output")
-        )
+        names = ("log_file", "stdout_file", "stderr_file", "output_file")
+        return "_file" in text and any(name in text for name in names)
 
     def round_of(self, status: pb.StepStatus) -> int:
         """A number that differs for each repetition of a step, or of a `foreach` around it."""
@@ -47,9 +46,11 @@ class Run:
 
     def explain(self, error: object) -> str:
         """An error as it may be stored. A long one keeps its end, where a child's cause is."""
-        text, half = shorten(self.secrets.mask(str(error)), 1 << 20), MAX_ERROR_BYTES // 2
-        if len(data := text.encode()) <= MAX_ERROR_BYTES:
+        text = shorten(self.secrets.mask(str(error)), 1 << 20)
+        data = text.encode()
+        if len(data) <= MAX_ERROR_BYTES:
             return text
+        half = MAX_ERROR_BYTES // 2
         return shorten(text, half) + data[3 - half :].decode(errors="ignore")
 
     def seal(self, outputs: list[Output]) -> list[pb.Value]:

@@ -40,12 +40,8 @@ class Shell:
             return self._nix(command)
         if name in _POWERSHELL:
             return [*self._powershell("-Command", "-C"), "-Command", _POWERSHELL_SET_UP + command]
-        return [
-            *self._options("-c"),
-            "-c",
-            command,
-            *([name, *arguments] if name in _POSIX and arguments else []),
-        ]
+        line = [*self._options("-c"), "-c", command]
+        return [*line, name, *arguments] if name in _POSIX and arguments else line
 
     def script_file(self, script: str) -> tuple[str, str]:
         """The content and the suffix of the file that holds a script."""
@@ -80,11 +76,9 @@ class Shell:
                 raise StepError(
                     f'"{carriers[0]}" must be the last of the shell\'s arguments, on its own, not "{option}"'
                 )
-        return [
-            program,
-            *options,
-            *(["-e"] if self.fail_fast and name in _POSIX and "-e" not in options else []),
-        ]
+        if self.fail_fast and name in _POSIX and "-e" not in options:
+            options.append("-e")
+        return [program, *options]
 
     def _powershell(self, *carriers: str) -> list[str]:
         words = self._options(*carriers)
@@ -98,14 +92,8 @@ class Shell:
         purity = [] if {"--pure", "--impure"} & set(words) else ["--pure"]
         kept = [word for name in re.findall(r"_DAGU_VALUE_[0-9]+", command) for word in ("--keep", name)]
         packages = [word for package in self.packages for word in ("-p", package)]
-        return [
-            *words,
-            *packages,
-            *purity,
-            *kept,
-            "--run",
-            f"set -e; {command}" if self.fail_fast else command,
-        ]
+        script = f"set -e; {command}" if self.fail_fast else command
+        return [*words, *packages, *purity, *kept, "--run", script]
 
 
 def shebang(script: str) -> Shell | None:

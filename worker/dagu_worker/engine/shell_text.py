@@ -35,9 +35,8 @@ def hand_over(pieces: Iterable[str | Value]) -> tuple[str, dict[str, str]]:
         text += _HOLE if isinstance(piece, Value) else piece.replace(_HOLE, "")
     if not values:
         return text, {}
-    return _Rewriter(values, _in_bash_arithmetic(text)).rewrite(text, ""), {
-        _name(n): value.text for n, value in enumerate(values)
-    }
+    variables = {_name(number): value.text for number, value in enumerate(values)}
+    return _Rewriter(values, _in_bash_arithmetic(text)).rewrite(text, ""), variables
 
 
 def paste_inert(pieces: Iterable[str | Value], interpreter: str) -> str:
@@ -88,7 +87,7 @@ class _Rewriter:
                 token = closer
                 contexts.pop()
             elif in_code and token == "#" and (at == 0 or text[at - 1] in " \t\n;&|("):
-                end = text.find("\n", at) % (len(text) + 1)
+                end = _end_of_line(text, at)
                 out.append(self._plain(text[at:end]))
                 at = end
                 continue
@@ -139,6 +138,11 @@ class _Rewriter:
             out[operator] = f"<<{heredoc[1]}_DAGU_END_"
             out.append(self._plain(re.sub(r"([\\$`])", r"\\\1", body)).removesuffix("\n") + "\n_DAGU_END_\n")
         return after
+
+
+def _end_of_line(text: str, start: int) -> int:
+    end = text.find("\n", start)
+    return len(text) if end < 0 else end
 
 
 def _openers(context: str) -> Iterable[str]:

@@ -14,7 +14,7 @@ from dagu_common.paths import file_name, run_directory
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.text import from_bytes, snake_case
 from dagu_common.workflow.fields import parse
-from dagu_common.workflow.policies import NUMBER, Condition, Repeat, StepRetry
+from dagu_common.workflow.policies import NUMBER, Condition, ContinueOn, Repeat, StepRetry
 from dagu_common.workflow.step import SHELL, Step
 from dagu_worker.engine import outputs
 from dagu_worker.engine.conditions import first_unmet
@@ -39,9 +39,8 @@ class StepRunner:
         self._captures = outputs.captures(step)
         self._merged = (step.log_output or run.dag.log_output) == "merged"
         if not self._merged or any(self._captures) or step.stdout or step.stderr:
-            self._stderr = Sink(
-                self._stdout.log if self._merged else run.log(status.name, pb.STDERR), run.secrets
-            )
+            log = self._stdout.log if self._merged else run.log(status.name, pb.STDERR)
+            self._stderr = Sink(log, run.secrets)
         self._output_file = run.host.spool.new_path("outputs")
         self._dag_shell = place.shell
         self._last_start = 0  # Where in stdout the latest execution began.
@@ -52,9 +51,8 @@ class StepRunner:
         self._run.delivery.changed()
         try:
             await self._prepare()
-            if self._step.preconditions and (
-                unmet := await first_unmet(self._step.preconditions, self._asking())
-            ):
+            conditions = self._step.preconditions
+            if conditions and (unmet := await first_unmet(conditions, self._asking())):
                 status.state, status.error = pb.SKIPPED, self._run.explain(unmet)
                 return passage_of_skipped(self._step)
             await self._repeat()
@@ -76,37 +74,35 @@ class StepRunner:
 
     async def _prepare(self) -> None:
         step, place = self._step, self._place
-        files = {"stdout": self._stdout.log.path, "stderr": self._stderr.log.path}
+        stdout_file, stderr_file = self._stdout.log.path, self._stderr.log.path
         named = {
             "context.step.name": step.name,
             "context.paths.step_output_file": self._output_file,
-            **{f"context.paths.step_{stream}_file": path for stream, path in files.items()},
-            **({"context.step.id": step.id} if step.id else {}),
+            "context.paths.step_stdout_file": stdout_file,
+            "context.paths.step_stderr_file": stderr_file,
         }
+        if step.id:
+            named["context.step.id"] = step.id
         variables = {**place.scope.variables, "DAG_RUN_STEP_NAME": step.name, "PWD": place.cwd}
         scope = replace(place.scope, variables=variables, named={**place.scope.named, **named})
         stopping = Stopping(signal.Signals[step.signal_on_stop], place.stopping.grace)
         place = replace(place, scope=scope, stopping=stopping)
         if step.working_dir:
-            preview = {
-                **variables,
-                **{name: scope.expand(text) for name, text in step.env if name not in variables},
-            }
-            variables["PWD"] = usable_directory(
-                os.path.normpath(place.seeing(preview).path(step.working_dir))
-            )
+            preview = {name: scope.expand(text) for name, text in step.env if name not in variables}
+            wanted = place.seeing(variables | preview).path(step.working_dir)
+            variables["PWD"] = usable_directory(os.path.normpath(wanted))
             place = replace(place, cwd=variables["PWD"])
         for name, text in step.env:
             variables[name] = await place.resolve(text)
             check_size(variables)
         variables.update(
-            DAG_RUN_STEP_STDOUT_FILE=files["stdout"],
-            DAG_RUN_STEP_STDERR_FILE=files["stderr"],
+            DAG_RUN_STEP_STDOUT_FILE=stdout_file,
+            DAG_RUN_STEP_STDERR_FILE=stderr_file,
             DAGU_OUTPUT_FILE=self._output_file,
         )
-        self._place = (
-            replace(place, shell=step_shell(step, place)) if step.action == SHELL and step.with_ else place
-        )
+        if step.action == SHELL and step.with_:
+            place = replace(place, shell=step_shell(step, place))
+        self._place = place
         if self._run.mentions_own_files:
             self._stdout.log.existing_path()
             self._stderr.log.existing_path()
@@ -134,10 +130,8 @@ class StepRunner:
         if not policy or not policy.mode:
             await self._retry()
             return
-        limit, waits = (
-            await self._number(policy.limit, "repeat_policy.limit"),
-            await self._waits(policy, "repeat_policy"),
-        )
+        limit = await self._number(policy.limit, "repeat_policy.limit")
+        waits = await self._waits(policy, "repeat_policy")
         while True:
             failure = None
             try:
@@ -170,10 +164,8 @@ class StepRunner:
         if not policy:
             await self._execute()
             return
-        limit, waits = (
-            await self._number(policy.limit, "retry_policy.limit"),
-            await self._waits(policy, "retry_policy"),
-        )
+        limit = await self._number(policy.limit, "retry_policy.limit")
+        waits = await self._waits(policy, "retry_policy")
         for done in range(int(limit)):
             try:
                 await self._execute()
@@ -213,9 +205,8 @@ class StepRunner:
         self._stderr.check_files()
         limit = run.dag.max_output_size
         file = self._output_file if step.outputs or run.mentions_own_files else None
-        self.outputs = context.outputs + outputs.collect(
-            step, self._place, self._stdout, self._stderr, file, limit
-        )
+        collected = outputs.collect(step, self._place, self._stdout, self._stderr, file, limit)
+        self.outputs = context.outputs + collected
         self._status.state = pb.PARTIALLY_SUCCEEDED if context.partial else pb.SUCCEEDED
         self._status.exit_code = 0
 
@@ -232,34 +223,29 @@ class StepRunner:
                 raise StepError(f"cannot create the output file: {explain(error)}") from None
 
     async def _fail(self, error: DaguError) -> Passage:
-        status, rule = self._status, self._step.continue_on
+        step, status = self._step, self._status
         status.state, status.error, status.exit_code = pb.FAILED, self._run.explain(error), _exit_code(error)
         self.outputs = []
-        forgiven = rule and (
-            rule.failure
-            or status.exit_code in rule.exit_code
-            or (rule.output and await asyncio.to_thread(self._printed, rule.output))
-        )
-        step = self._step
+        rule = step.continue_on
+        forgiven = rule is not None and await self._forgives(rule)
+        succeeds = forgiven and rule is not None and rule.mark_success
         # A fan-out's summary says which items failed, and older files read what a forgiven step printed.
-        if step.variable and (
-            step.parallel
-            or step.foreach
-            or (rule and forgiven and (rule.mark_success or self._place.classic))
-        ):
+        has_output = step.parallel or step.foreach or succeeds or (forgiven and self._place.classic)
+        if step.variable and has_output:
             text = self._stdout.captured(or_nothing=True)
             self.outputs = [outputs.Output(pb.Value.VARIABLE, step.variable, text)]
-        if not rule or not forgiven:
-            return Passage.BLOCK
-        if rule.mark_success:
+        if succeeds:
             status.state, status.error = pb.SUCCEEDED, ""
-        return Passage.OPEN
+        return Passage.OPEN if forgiven else Passage.BLOCK
 
-    def _printed(self, patterns: tuple[str, ...]) -> bool:
-        searches = [
-            re.compile(each[3:] if each.startswith("re:") else re.escape(each)).search for each in patterns
-        ]
-        return any(search(line) for line in self._stdout_lines() for search in searches)
+    async def _forgives(self, rule: ContinueOn) -> bool:
+        if rule.failure or self._status.exit_code in rule.exit_code:
+            return True
+        return bool(rule.output) and await asyncio.to_thread(self._printed, rule.output)
+
+    def _printed(self, texts: tuple[str, ...]) -> bool:
+        patterns = [re.compile(text[3:] if text.startswith("re:") else re.escape(text)) for text in texts]
+        return any(pattern.search(line) for line in self._stdout_lines() for pattern in patterns)
 
     def _stdout_lines(self) -> Iterator[str]:
         if self._stdout.log.size:
@@ -269,16 +255,18 @@ class StepRunner:
                     yield from_bytes(line).rstrip("\r\n")
 
     async def _number(self, text: str, key: str) -> float:
-        value = (await self._asking().resolve(text)).strip()
+        place = self._asking()
+        value = (await place.evaluate(text) if place.classic else place.scope.expand(text)).strip()
+        if value == text and "$" in text:
+            raise StepError(f'{key} must be a whole number, but "{text}" has no value')
         if not NUMBER.fullmatch(value) or (key.endswith("limit") and not value.isdecimal()):
             raise StepError(f'{key} must be a whole number, but "{text}" is "{value}"')
         return float(value)
 
     async def _waits(self, policy: StepRetry | Repeat, key: str) -> Backoff:
         interval = await self._number(policy.interval_sec, f"{key}.interval_sec")
-        return Backoff(
-            interval, policy.backoff, await self._number(policy.max_interval_sec, f"{key}.max_interval_sec")
-        )
+        longest = await self._number(policy.max_interval_sec, f"{key}.max_interval_sec")
+        return Backoff(interval, policy.backoff, longest)
 
 
 def passage_of_skipped(step: Step) -> Passage:
@@ -286,4 +274,6 @@ def passage_of_skipped(step: Step) -> Passage:
 
 
 def _exit_code(error: DaguError | None) -> int:
-    return error.exit_code if isinstance(error, StepError) else 1 if error else 0
+    if error is None:
+        return 0
+    return error.exit_code if isinstance(error, StepError) else 1

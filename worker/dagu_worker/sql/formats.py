@@ -107,9 +107,8 @@ def _places(header: list[str] | None, table: Table, options: Import) -> list[Col
     if header is None:
         return list(chosen or table.columns)
     if chosen and not set(map(table.find, header)).issuperset(chosen):
-        if any(
-            each.kind is Kind.NUMBER and name.isdecimal() for each, name in zip(chosen, header, strict=False)
-        ):
+        pairs = zip(chosen, header, strict=False)
+        if any(column.kind is Kind.NUMBER and name.isdecimal() for column, name in pairs):
             raise InvalidError('this looks like a row, not a header; if it is one, set "has_header: false"')
         return list(chosen)
     wanted = [name for name in header if (table.find(name) in chosen if chosen else name.strip())]

@@ -164,9 +164,10 @@ async def _run(database: Database, statement: Statement, results: Results, lane:
         try:
             if cursor.description:
                 await results.begin([column[0] for column in cursor.description])
-                while not (results.full and statement.only_reads) and (
-                    rows := await lane.call(_fetch, cursor)
-                ):
+                while not (results.full and statement.only_reads):
+                    rows = await lane.call(_fetch, cursor)
+                    if not rows:
+                        break
                     await results.add(rows)
             return cursor.rowcount
         except BaseException:
@@ -194,4 +195,6 @@ def _cell(value: str | bytes | float | None) -> str | None:
         return value
     if isinstance(value, bytes):
         return f"\\x{value.hex()}"
-    return Bare(value) if math.isfinite(value) else "Infinity" if value > 0 else "-Infinity"
+    if math.isfinite(value):
+        return Bare(value)
+    return "Infinity" if value > 0 else "-Infinity"

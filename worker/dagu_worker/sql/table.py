@@ -87,7 +87,9 @@ def conflict_clause(table: Table, columns: Sequence[Column], options: Import, di
     if options.on_conflict == "error":
         return ""
     key = table.resolve(options.conflict_target)
-    if options.on_conflict == "replace" and not (key := key or tuple(c for c in table.columns if c.in_key)):
+    if options.on_conflict == "replace" and not key:
+        key = tuple(column for column in table.columns if column.in_key)
+    if options.on_conflict == "replace" and not key:
         raise InvalidError(
             f'on_conflict: replace needs "conflict_target", as {table.name} has no primary key'
         )

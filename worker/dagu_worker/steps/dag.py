@@ -40,24 +40,23 @@ class EnqueueOptions(RunOptions):
 async def run(context: StepContext, options: RunOptions) -> None:
     parallel = context.step.parallel
     requests = _requests(context, options)
-    children = await fan_out(
-        requests, parallel.max_concurrent if parallel else 1, lambda each: _run_child(context, each)
-    )
+    limit = parallel.max_concurrent if parallel else 1
+    children = await fan_out(requests, limit, lambda request: _run_child(context, request))
     results = [_result(child) for child in children]
     failed = [child for child in children if not State.of(child.state).successful]
     outputs = [result["outputs"] for result in results if State(result["status"]).successful]
     summary = {"total": len(children), "succeeded": len(outputs), "failed": len(failed)}
-    context.stdout.print(
-        to_json({"summary": summary, "results": results, "outputs": outputs} if parallel else results[0])
-    )
+    report = {"summary": summary, "results": results, "outputs": outputs} if parallel else results[0]
+    context.stdout.print(to_json(report))
     context.partial = any(child.state == pb.PARTIALLY_SUCCEEDED for child in children)
     if failed:
         first = failed[0]
         count = f"{len(failed)} of {len(children)} child runs did not succeed; " if parallel else ""
-        raise StepError(
-            f"{count}{first.dag} ({first.run_id or 'not created'}) {State.of(first.state)}: {first.error}"
-        )
-    for value in children[0].outputs if not parallel else ():
+        run_id = first.run_id or "not created"
+        raise StepError(f"{count}{first.dag} ({run_id}) {State.of(first.state)}: {first.error}")
+    if parallel:
+        return
+    for value in children[0].outputs:
         if value.kind == pb.Value.PUBLISHED:
             context.publish(value.name, read_json(from_bytes(value.data)))
 
@@ -67,10 +66,15 @@ async def enqueue(context: StepContext, options: EnqueueOptions) -> None:
     for request in _requests(context, options):
         request.enqueue, request.queue = True, options.queue
         child = await _start(context, request)
-        result = {"name": child.dag, "dagRunId": child.run_id, "params": format_params(child.params)}
-        runs.append(
-            {**result, "queue": child.queue, "status": State.of(child.state), "alreadyExists": child.existed}
-        )
+        result = {
+            "name": child.dag,
+            "dagRunId": child.run_id,
+            "params": format_params(child.params),
+            "queue": child.queue,
+            "status": State.of(child.state),
+            "alreadyExists": child.existed,
+        }
+        runs.append(result)
     summary = {"total": len(runs), "queued": sum(not each["alreadyExists"] for each in runs)}
     context.stdout.print(to_json({"summary": summary, "runs": runs} if context.step.parallel else runs[0]))
 
@@ -79,7 +83,8 @@ def _requests(context: StepContext, options: RunOptions) -> list[pb.ChildRequest
     """One for each distinct DAG and parameters."""
     scope, parallel = context.place.scope, context.step.parallel
     run, name, round_ = context.run, context.status.name, context.run.round_of(context.status)
-    calls = run.child_calls[name, round_] = run.child_calls.get((name, round_), -1) + 1
+    calls = run.child_calls.get((name, round_), 0)
+    run.child_calls[name, round_] = calls + 1
     rerun = not calls and not _resumes(run.task, name)
     requests: dict[tuple[str, str], pb.ChildRequest] = {}
     for item in _items(parallel, scope) if parallel else [None]:
@@ -94,10 +99,9 @@ def _request(context: StepContext, options: RunOptions, item: Any) -> pb.ChildRe
     if item is not None:
         scope = replace(scope, variables={**scope.variables, "ITEM": as_text(item)})
     params = _item_params(item) if options.params is None else _params(options.params, scope)
-    selector = {
-        scope.expand(key): scope.expand(value) for key, value in (context.step.worker_selector or {}).items()
-    }
-    passed = {**params, **({"ITEM": as_text(item)} if item is not None else {})}
+    labels = context.step.worker_selector or {}
+    selector = {scope.expand(key): scope.expand(value) for key, value in labels.items()}
+    passed = params if item is None else {**params, "ITEM": as_text(item)}
     check_transportable(passed)
     dag = scope.expand(options.dag)
     stored = (dag, *passed, *passed.values(), *selector, *selector.values())
@@ -131,19 +135,21 @@ def _resumes(task: pb.Task, step: str) -> bool:
 def _items(parallel: Parallel, scope: Scope) -> list[Any]:
     items = scope.expand_all(parallel.items)
     if isinstance(parallel.items, str):
-        data = read_json(items)
-        words = (quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^\s,;|]+)', items))
-        items = (
-            data
-            if isinstance(data, list)
-            else [data]
-            if isinstance(data, dict)
-            else list(filter(None, words))
-        )
+        items = _items_in(items)
     if not items:
         raise StepError('"parallel" has no items')
     check_count(items)
     return ["null" if item is None else item for item in items]
+
+
+def _items_in(text: str) -> list[Any]:
+    """A JSON array, one JSON object, or else a list of words."""
+    data = read_json(text)
+    if isinstance(data, list):
+        return data
+    if isinstance(data, dict):
+        return [data]
+    return [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^\s,;|]+)', text) if quoted or bare]
 
 
 def _params(given: Any, scope: Scope) -> dict[str, str]:
@@ -154,9 +160,8 @@ def _params(given: Any, scope: Scope) -> dict[str, str]:
         return _params(data, scope)
     pieces = [piece for piece in scope.pieces(given.strip()) if piece != ""]
     if len(pieces) == 1 and isinstance(pieces[0], Value):
-        return _item_params(
-            read_json(pieces[0].text) if pieces[0].text.lstrip()[:1] in ("{", "[") else pieces[0].text
-        )
+        text = pieces[0].text
+        return _item_params(read_json(text) if text.lstrip().startswith(("{", "[")) else text)
     return numbered((name, scope.expand(value)) for name, value in split_params(given))
 
 
@@ -164,11 +169,9 @@ def _item_params(item: Any) -> dict[str, str]:
     if item is None:
         return {}
     text = as_text(item)
-    return (
-        parse_params(text)
-        if isinstance(item, dict | list) or re.match(r"[A-Za-z_]\w*=", text)
-        else {"1": text}
-    )
+    if isinstance(item, dict | list) or re.match(r"[A-Za-z_]\w*=", text):
+        return parse_params(text)
+    return {"1": text}
 
 
 async def _start(context: StepContext, request: pb.ChildRequest) -> pb.ChildRun:
@@ -186,11 +189,9 @@ async def _run_child(context: StepContext, request: pb.ChildRequest) -> pb.Child
         )
         if stop:
             await link.call(lambda connection: connection.stop_child(handle))
-        return (
-            child
-            if State.of(child.state).finished
-            else await link.call(lambda connection: connection.await_child(handle))
-        )
+        if State.of(child.state).finished:
+            return child
+        return await link.call(lambda connection: connection.await_child(handle))
 
     try:
         return await finish(stop=False)

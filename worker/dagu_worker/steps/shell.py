@@ -31,7 +31,8 @@ def step_shell(step: Step, place: Place) -> Shell:
     """The step's own shell, which its preconditions use too."""
     options, expand = parse(Options, step.with_), place.scope.expand
     words = tuple(map(expand, (*options.shell, *options.shell_args)))
-    return Shell(words or place.shell.words, not words, tuple(map(expand, options.shell_packages)))
+    packages = tuple(map(expand, options.shell_packages))
+    return Shell(words or place.shell.words, fail_fast=not words, packages=packages)
 
 
 async def run(context: StepContext, _: Options) -> None:
