@@ -57,12 +57,14 @@ class Admission:
 
     def limit(self, ticket: Ticket) -> int:
         """How many runs its queue takes at once; 0 is any number."""
-        if not ticket.queue_limit or not (self.policy.queues_enabled or ticket.priority == Priority.BACKFILL):
+        enforced = self.policy.queues_enabled or ticket.priority == Priority.BACKFILL
+        if not enforced or not ticket.queue_limit:
             return 0
         return self.policy.queues.get(ticket.queue, ticket.queue_limit)
 
     def place(self, ticket: Ticket) -> Worker | QueueFull | NoWorker:
-        if 0 < (limit := self.limit(ticket)) <= self.occupants[ticket.queue]:
+        limit = self.limit(ticket)
+        if limit > 0 and self.occupants[ticket.queue] >= limit:
             return QueueFull(ticket.queue, limit)
         selector = ticket.selector or (ANYWHERE if self.policy.distributed else LOCAL)
         eligible = [worker for worker in self.workers if self._matches(worker, selector)]

@@ -16,7 +16,7 @@ from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.definition import MAX_FILE_BYTES, SUFFIXES, freeze, read_base, stem
 from dagu_common.workflow.loader import Documents, Loader
 
-_Signature = tuple[int, int, int, int]
+_Signature = tuple[int, int, int, int] | None  # None is a file that is not there.
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,12 @@ class DagFile:
     def name(self) -> str:
         return self.documents[""].name if self.documents else self.file_name
 
+    @property
+    def dag(self) -> Dag:
+        """Like `valid`, this raises the file's error if it has one."""
+        _, dag = self.valid()
+        return dag
+
     def valid(self) -> tuple[pb.Definition, Dag]:
         if self.error or self.definition is None or self.documents is None:
             raise InvalidError(self.error)
@@ -45,9 +51,9 @@ class Catalog:
         self.files: list[DagFile] = []  # By path. Replaced whole, so that other threads may read it.
         self.error = ""  # Why the folder could not be read.
         self._config, self._loader = config, loader
-        self._loaded: dict[str, tuple[_Signature | None, DagFile]] = {}
-        self._scanned: dict[str, _Signature | None] = {}
-        self._base: _Signature | None = None
+        self._loaded: dict[str, tuple[_Signature, DagFile]] = {}
+        self._scanned: dict[str, _Signature] = {}
+        self._base: _Signature = None
         self._lock = threading.Lock()
 
     @property
@@ -59,11 +65,11 @@ class Catalog:
         signature, base = _signature(path), _signature(self._config.base_config)
         if base != self._base:
             self._loaded, self._base = {}, base
-        known = self._loaded.get(path)
-        if known and known[0] == signature and not name and not known[1].error:
-            return known[1]
-        file = self.parse(path, None, name)
-        if not name:
+        if name:
+            return self.parse(path, None, name)
+        loaded_as, file = self._loaded.get(path, (None, None))
+        if file is None or file.error or loaded_as != signature:
+            file = self.parse(path, None)
             self._loaded[path] = (signature, file)
         return file
 
@@ -101,11 +107,8 @@ class Catalog:
             return True
 
     def _paths(self) -> Iterator[str]:
-        return (
-            path
-            for path in dag_paths(self._config.dags_dir, self._config.recursive)
-            if not self.is_setting(path)
-        )
+        paths = dag_paths(self._config.dags_dir, self._config.recursive)
+        return (path for path in paths if not self.is_setting(path))
 
     def is_setting(self, path: str) -> bool:
         """These files hold passwords, so no other way of writing their folder may list them as DAGs."""
@@ -130,7 +133,7 @@ def dag_paths(directory: str, recursive: bool) -> Iterator[str]:
                     yield from dag_paths(entry.path, recursive)
 
 
-def _signature(path: str) -> _Signature | None:
+def _signature(path: str) -> _Signature:
     try:
         stat = os.stat(path)
     except (OSError, ValueError):
@@ -151,15 +154,16 @@ def _check_schemas(path: str, documents: Documents) -> None:
 
 
 def without_duplicates(files: list[DagFile]) -> list[DagFile]:
-    first: dict[str, DagFile] = {}
+    """Of the files that share a name, the one that is called by it keeps it, or else the first."""
+    owners: dict[str, DagFile] = {}
     for file in sorted(files, key=lambda each: each.name != each.file_name):
         if not file.error:
-            first.setdefault(file.name, file)
-    return [
-        file
-        if file.error or first[file.name] is file
-        else replace(
-            file, error=f'{file.path}:1:1: the name "{file.name}" is already used by {first[file.name].path}'
-        )
-        for file in files
-    ]
+            owners.setdefault(file.name, file)
+
+    def checked(file: DagFile) -> DagFile:
+        if file.error or owners[file.name] is file:
+            return file
+        owner = owners[file.name].path
+        return replace(file, error=f'{file.path}:1:1: the name "{file.name}" is already used by {owner}')
+
+    return [checked(file) for file in files]

@@ -7,7 +7,6 @@ of the parent reruns only the children that did not succeed.
 import asyncio
 import hashlib
 import os
-from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -18,7 +17,7 @@ from dagu_common.references import to_json
 from dagu_common.states import State, Trigger
 from dagu_common.status import outputs_of
 from dagu_common.workflow.definition import freeze
-from dagu_common.workflow.step import CHILD_ACTIONS, Step
+from dagu_common.workflow.step import CHILD_ACTIONS
 from dagu_coordinator import inputs
 from dagu_coordinator.duties.loop import alarm
 from dagu_coordinator.installation import Installation
@@ -50,17 +49,18 @@ class Children:
         ended = asyncio.get_running_loop().create_future()
         self._waiting[ended] = handle.attempt_id
         try:
-            child = await asyncio.to_thread(self._store.read, lambda tx: _describe(tx, _child(tx, handle)))
+            child = await self._look_up(handle)
             if State.of(child.state).finished:
                 return child
             await ended
         finally:
             del self._waiting[ended]
-        return await asyncio.to_thread(self._store.read, lambda tx: _describe(tx, _child(tx, handle)))
+        return await self._look_up(handle)
 
     async def stop(self, handle: pb.ChildHandle) -> pb.ChildRun:
         def stop_child(tx: Tx) -> pb.ChildRun:
-            if not (child := _child(tx, handle)).stops:
+            child = _child(tx, handle)
+            if not child.stops:
                 lifecycle.stop(tx, child, "its parent step was stopped")
             return _describe(tx, child)
 
@@ -69,43 +69,28 @@ class Children:
     async def once(self) -> float:
         """Wake those whose child has finished, with one look at the store for all of them."""
         if waiting := dict(self._waiting):
-            unfinished = await asyncio.to_thread(
-                self._store.read, partial(_unfinished, ids=list(waiting.values()))
-            )
+            ids = list(waiting.values())
+            unfinished = await asyncio.to_thread(self._store.read, lambda tx: _unfinished(tx, ids))
             for ended, attempt_id in waiting.items():
                 if attempt_id not in unfinished and not ended.done():
                     ended.set_result(None)
         return 5
 
+    async def _look_up(self, handle: pb.ChildHandle) -> pb.ChildRun:
+        return await asyncio.to_thread(self._store.read, lambda tx: _describe(tx, _child(tx, handle)))
+
     def _prepare(self, request: pb.ChildRequest) -> NewRun:
         parent, calling = self._store.read(partial(_caller, request=request))
         loader = self._installation.loader
-        caller = loader.load(calling)
-        if not _calls_children([*caller.steps, *(step for _, step in caller.handler_on or () if step)]):
+        if not any(step.action in CHILD_ACTIONS for step in loader.load(calling).every_step()):
             raise InvalidError(f"{parent.dag} has no step that runs a child DAG")
         if parent.depth >= MAX_DEPTH and not request.enqueue:
             raise InvalidError(f"child runs are nested deeper than the limit of {MAX_DEPTH}")
-        source, document = calling, request.dag
-        if not document or document not in loader.documents(calling):
-            source, document = (
-                find_listed(self._installation, request.dag, os.path.dirname(calling.path)).valid()[0],
-                "",
-            )
-        definition = freeze(
-            source.path, source.source, source.base, document=document, child=not request.enqueue
-        )
-        call = [
-            parent.dag,
-            parent.run_id,
-            request.step,
-            request.dag,
-            sorted(request.params.items()),
-            request.round,
-        ]
+        definition = self._definition(request, calling)
+        params = dict(sorted(request.params.items()))
+        call = [parent.dag, parent.run_id, request.step, request.dag, list(params.items()), request.round]
         run_id = hashlib.sha256(to_json(call).encode()).hexdigest()[:32]
-        run = inputs.new_run(
-            definition, loader.load(definition), dict(sorted(request.params.items())), run_id, request.queue
-        )
+        run = inputs.new_run(definition, loader.load(definition), params, run_id, request.queue)
         return replace(
             run,
             selector=LOCAL if request.local else inputs.encode_selector(request.selector) or run.selector,
@@ -116,12 +101,14 @@ class Children:
             awaited=not request.enqueue,
         )
 
-
-def _calls_children(steps: Iterable[Step]) -> bool:
-    return any(
-        step.action in CHILD_ACTIONS or (step.foreach and _calls_children(step.foreach.steps))
-        for step in steps
-    )
+    def _definition(self, request: pb.ChildRequest, calling: pb.Definition) -> pb.Definition:
+        """The DAG that is called: a later document of the caller's own file, or else another file."""
+        if request.dag and request.dag in self._installation.loader.documents(calling):
+            source, document = calling, request.dag
+        else:
+            source, _ = find_listed(self._installation, request.dag, os.path.dirname(calling.path)).valid()
+            document = ""
+        return freeze(source.path, source.source, source.base, document=document, child=not request.enqueue)
 
 
 def _parent(tx: Tx, instance: str, attempt_id: int) -> Attempt:
@@ -137,10 +124,8 @@ def _caller(tx: Tx, request: pb.ChildRequest) -> tuple[Attempt, pb.Definition]:
 
 
 def _child(tx: Tx, handle: pb.ChildHandle) -> Attempt:
-    parent, child = (
-        _parent(tx, handle.instance, handle.parent_attempt_id),
-        records.by_id(tx, handle.attempt_id),
-    )
+    parent = _parent(tx, handle.instance, handle.parent_attempt_id)
+    child = records.by_id(tx, handle.attempt_id)
     if child is None or child.parent != parent.run:
         raise InvalidError("the run is not a child of this parent")
     return child
@@ -151,11 +136,8 @@ def _create(tx: Tx, request: pb.ChildRequest, run: NewRun) -> pb.ChildRun:
     existing = records.latest(tx, run.dag, run.run_id)
     placement = runs.ORDINARY
     if run.awaited:
-        placement = Placement(
-            Priority.CHILD,
-            selector=_selector(tx, parent, run.selector),
-            invocation=f"{parent.id}.{request.retry}",
-        )
+        selector = _selector(tx, parent, run.selector)
+        placement = Placement(Priority.CHILD, selector=selector, invocation=f"{parent.id}.{request.retry}")
         tx.run("UPDATE attempts SET has_children = 1 WHERE id = ? AND has_children = 0", parent.id)
     if existing is None:
         runs.create(tx, run, placement)
@@ -175,13 +157,13 @@ def _create(tx: Tx, request: pb.ChildRequest, run: NewRun) -> pb.ChildRun:
 
 def _selector(tx: Tx, parent: Attempt, wanted: str) -> str:
     """A child runs beside its parent unless it asks for somewhere else that can exist."""
+    beside_parent = f"{PINNED}{parent.instance}"
     if wanted == ANYWHERE:
-        return f"{PINNED}{parent.instance}"
-    if parent.worker_id == LOCAL_WORKER and (
-        wanted == LOCAL or not any(each.address for each in lease.schedulers(tx))
-    ):
-        return f"{PINNED}{parent.instance}"
-    return wanted
+        return beside_parent
+    if parent.worker_id != LOCAL_WORKER:
+        return wanted
+    can_exist = wanted != LOCAL and any(each.address for each in lease.schedulers(tx))
+    return wanted if can_exist else beside_parent
 
 
 def _describe(tx: Tx, child: Attempt) -> pb.ChildRun:
@@ -198,10 +180,8 @@ def _describe(tx: Tx, child: Attempt) -> pb.ChildRun:
 
 
 def _unfinished(tx: Tx, ids: list[int]) -> set[int]:
-    sql = "SELECT id, finished_at FROM attempts WHERE id IN ({})"
-    return {
-        id
-        for some in batched(ids)
-        for id, finished_at in tx.rows(sql.format(marks(some)), *some)
-        if not finished_at
-    }
+    unfinished: set[int] = set()
+    for some in batched(ids):
+        rows = tx.rows(f"SELECT id, finished_at FROM attempts WHERE id IN ({marks(some)})", *some)
+        unfinished.update(attempt_id for attempt_id, finished_at in rows if not finished_at)
+    return unfinished

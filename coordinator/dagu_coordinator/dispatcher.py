@@ -13,6 +13,8 @@ from dagu_coordinator.store.records import PINNED, Attempt, Cause, Priority
 from dagu_coordinator.store.workers import Worker
 
 _PAGE = 64
+_MAX_EXCLUDED = 500  # In one NOT IN list. The rest are read, and refused again.
+_TICKET_COLUMNS = ", ".join(Ticket._fields)
 MAX_CLAIMS = 256  # In one transaction.
 
 
@@ -23,7 +25,9 @@ class Claim(NamedTuple):
 
 def claim(tx: Tx, connected: Sequence[Worker]) -> list[Claim]:
     """Assign what can start to the workers that this process holds sessions with."""
-    lowest = tx.value("SELECT min(priority) FROM attempts WHERE state = 'queued'") if connected else None
+    if not connected:
+        return []
+    lowest = tx.value("SELECT min(priority) FROM attempts WHERE state = 'queued'")
     if lowest is None:
         return []
     admission = Admission(tx, connected)
@@ -44,29 +48,22 @@ def claim(tx: Tx, connected: Sequence[Worker]) -> list[Claim]:
         except Exception as error:
             if tx.is_broken_by(error):
                 raise
-            lifecycle.finish(
-                tx, attempt._replace(retry=""), State.FAILED, f"its stored inputs cannot be read: {error}"
-            )
+            reason = f"its stored inputs cannot be read: {error}"
+            lifecycle.finish(tx, attempt._replace(retry=""), State.FAILED, reason)
     return claims
 
 
 def _admit(tx: Tx, admission: Admission, priority: Priority, room: int) -> Iterator[tuple[Ticket, Worker]]:
     """Walk the queue. Once a queue or a selector is found blocked, the database passes over it."""
-    after, vouched = 0, set()
+    after = 0
+    vouched: set[str | None] = set()
     full: dict[str, int] = {}
     unserved: set[str] = set()
     while room and (priority is Priority.CHILD or admission.has_free_slot):
         tickets = _page(tx, priority, after, full, list(unserved))
         for ticket in tickets:
-            after, place = ticket.id, admission.place(ticket)
-            # A session that the store no longer names was replaced or given up, and must get nothing.
-            while (
-                isinstance(place, Worker)
-                and place.session not in vouched
-                and not workers.holds_session(tx, place)
-            ):
-                admission.workers.remove(place)
-                place = admission.place(ticket)
+            after = ticket.id
+            place = _place(tx, admission, ticket, vouched)
             if isinstance(place, QueueFull):
                 full[ticket.queue] = ticket.queue_limit
             elif isinstance(place, NoWorker):
@@ -74,29 +71,40 @@ def _admit(tx: Tx, admission: Admission, priority: Priority, room: int) -> Itera
                 if priority is not Priority.CHILD and not admission.has_free_slot:
                     return
             else:
-                vouched.add(place.session)
                 admission.admit(ticket, place)
                 yield ticket, place
-                if not (room := room - 1):
+                room -= 1
+                if not room:
                     return
         if len(tickets) < _PAGE:
             return
 
 
+def _place(
+    tx: Tx, admission: Admission, ticket: Ticket, vouched: set[str | None]
+) -> Worker | QueueFull | NoWorker:
+    """A session that the store no longer names was replaced or given up, and must get nothing."""
+    while True:
+        place = admission.place(ticket)
+        if not isinstance(place, Worker):
+            return place
+        if place.session in vouched or workers.holds_session(tx, place):
+            vouched.add(place.session)
+            return place
+        admission.workers.remove(place)
+
+
 def _page(tx: Tx, priority: Priority, after: int, full: dict[str, int], unserved: list[str]) -> list[Ticket]:
-    sql = (
-        f"SELECT {', '.join(Ticket._fields)} FROM attempts WHERE state = 'queued' AND priority = ? AND id > ?"
-    )
+    sql = f"SELECT {_TICKET_COLUMNS} FROM attempts WHERE state = 'queued' AND priority = ? AND id > ?"
     arguments: list[object] = [priority.value, after]
     for limit in set(full.values()):
-        queues = [queue for queue in full if full[queue] == limit][:500]
+        queues = [queue for queue in full if full[queue] == limit][:_MAX_EXCLUDED]
         sql += f" AND NOT (queue_limit = ? AND queue IN ({marks(queues)}))"
         arguments += [limit, *queues]
-    if unserved:
-        sql += f" AND selector NOT IN ({marks(unserved[:500])})"
-    return [
-        Ticket._make(row) for row in tx.rows(f"{sql} ORDER BY id LIMIT {_PAGE}", *arguments, *unserved[:500])
-    ]
+    if selectors := unserved[:_MAX_EXCLUDED]:
+        sql += f" AND selector NOT IN ({marks(selectors)})"
+        arguments += selectors
+    return [Ticket._make(row) for row in tx.rows(f"{sql} ORDER BY id LIMIT {_PAGE}", *arguments)]
 
 
 def _assign(
@@ -105,9 +113,8 @@ def _assign(
     if attempt.definition not in frozen:
         frozen[attempt.definition] = definitions.load(tx, attempt.definition)
     # Someone is watching a pinned run in the foreground, and should see its handlers now.
-    will_retry = lifecycle.retry_delay(attempt, retry_window) is not None and not attempt.selector.startswith(
-        PINNED
-    )
+    pinned = attempt.selector.startswith(PINNED)
+    will_retry = lifecycle.retry_delay(attempt, retry_window) is not None and not pinned
     task = pb.Task(
         attempt_id=attempt.id,
         run_id=attempt.run_id,
@@ -122,10 +129,8 @@ def _assign(
         will_retry=will_retry,
         handlers_only=attempt.cause is Cause.HANDLERS,
     )
-    if attempt.root:
-        task.root_dag, task.root_run_id = tx.row(
-            "SELECT dag, run_id FROM runs WHERE id = ?", attempt.root
-        ) or ("", "")
+    if attempt.root and (root := tx.row("SELECT dag, run_id FROM runs WHERE id = ?", attempt.root)):
+        task.root_dag, task.root_run_id = root
     assignment = {"instance": worker.instance, "worker_id": worker.worker_id, "alerts_held": will_retry}
     lifecycle.move(tx, attempt, State.RUNNING, started_at=tx.now, **assignment)
     return task

@@ -54,7 +54,8 @@ def new_run(
 
 
 def slot_run(definition: pb.Definition, dag: Dag, rule: Rule, slot: Slot) -> NewRun:
-    entry, declared = rule.entry, _declared_names(definition, dag) if rule.entry.payload else ()
+    entry = rule.entry
+    declared = _declared_names(definition, dag) if entry.payload else ()
     given = {name: as_text(value) for name, value in entry.payload.items() if name in declared}
     return replace(
         new_run(definition, dag, given, rule.run_id(slot)),
@@ -90,19 +91,20 @@ def encode_selector(labels: Mapping[str, str]) -> str:
 
 def _declared_names(definition: pb.Definition, dag: Dag) -> set[str]:
     params = dag.params or _NO_PARAMS
-    schema = json_schema.load_schema(params.json_schema, definition.path) if params.json_schema else True
-    return {param.name for param in params.declared} | set(
-        schema.get("properties", ()) if isinstance(schema, dict) else ()
-    )
+    names = {param.name for param in params.declared}
+    if params.json_schema:
+        schema = json_schema.load_schema(params.json_schema, definition.path)
+        if isinstance(schema, dict):
+            names.update(schema.get("properties", ()))
+    return names
 
 
 def _resolve_selector(dag: Dag, params: Mapping[str, str]) -> Mapping[str, str]:
     if not any("$" in key + value for key, value in dag.worker_selector.items()):
         return dag.worker_selector
     variables = dict(params)
-    scope = Scope(
-        ChainMap(variables, os.environ), {**dag.consts, **{f"params.{name}": params[name] for name in params}}
-    )
+    named = dag.consts | {f"params.{name}": value for name, value in params.items()}
+    scope = Scope(ChainMap(variables, os.environ), named)
     for name, text in dag.env:
         variables[name] = scope.expand(text)[:4096]
     return {scope.expand(key): scope.expand(value) for key, value in dag.worker_selector.items()}

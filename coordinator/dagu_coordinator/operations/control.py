@@ -87,7 +87,8 @@ def stop_all(installation: Installation, dag: str) -> list[Attempt]:
     """Stop every run of a DAG that is running, queued or waiting for a retry."""
 
     def stop_runs(tx: Tx) -> list[Attempt]:
-        for attempt in (active := active_runs(tx, dag)):
+        active = active_runs(tx, dag)
+        for attempt in active:
             lifecycle.stop(tx, attempt, "stopped on request")
         return active
 
@@ -98,13 +99,9 @@ def dequeue(installation: Installation, *, queue: str = "", dag: str = "", run_i
     """Abort a queued run: the one named, or else the next in `queue`."""
 
     def remove(tx: Tx) -> Attempt:
-        if run_id:
-            run = history.find_run(tx, dag, run_id)
-        elif waiting := records.select(
-            tx, "a.state = 'queued' AND a.queue = ? ORDER BY a.priority, a.id LIMIT 1", shorten(queue, 512)
-        ):
-            run = waiting[0]
-        else:
+        where = "a.state = 'queued' AND a.queue = ? ORDER BY a.priority, a.id LIMIT 1"
+        run = history.find_run(tx, dag, run_id) if run_id else records.first(tx, where, shorten(queue, 512))
+        if run is None:
             raise NotFoundError(f'nothing is waiting in the queue "{queue}"')
         if run.state is not State.QUEUED:
             raise ConflictError(f"run {run.run_id} of {run.dag} is {run.state}, not queued")
@@ -120,9 +117,8 @@ def active_runs(tx: Tx, dag: str) -> list[Attempt]:
 
 
 def _create(tx: Tx, run: NewRun, placement: Placement, singleton: bool) -> None:
-    if singleton and tx.value(
-        "SELECT 1 FROM attempts WHERE dag = ? AND finished_at IS NULL LIMIT 1", run.dag
-    ):
+    unfinished = "SELECT 1 FROM attempts WHERE dag = ? AND finished_at IS NULL LIMIT 1"
+    if singleton and tx.value(unfinished, run.dag):
         raise ConflictError(f"{run.dag} is already queued or running")
     runs.create(tx, run, placement)
 

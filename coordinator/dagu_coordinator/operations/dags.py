@@ -18,6 +18,12 @@ _SUFFIXES = (".yaml", ".yml")
 _SMALL_BYTES = 16 << 10
 
 
+def find_as(installation: Installation, reference: str, name: str) -> "DagFile":
+    """`find`, under another name than the DAG's own if one is given."""
+    file = find(installation, reference)
+    return installation.catalog.load(file.path, name) if name else file
+
+
 def find(installation: Installation, reference: str) -> "DagFile":
     """For someone who may name any file that this process can read."""
     here = next(_files_for(reference), None)
@@ -36,17 +42,19 @@ def find_listed(installation: Installation, reference: str, beside: str = "") ->
     catalog, folder = installation.catalog, installation.config.dags_dir
     for root in filter(None, (beside, folder)):
         inside = os.path.normpath(os.path.join(root, reference))
-        for path in _files_for(inside) if inside.startswith(root.rstrip("/") + "/") else ():
+        if not inside.startswith(root.rstrip("/") + "/"):
+            continue
+        for path in _files_for(inside):
             if path.endswith(_SUFFIXES) and not catalog.is_setting(path):
                 return catalog.load(path)
     # A scan costs as much as the folder is large, so one that still holds is not repeated.
     if (known := _named(catalog.files, reference)) and catalog.load(known.path) is known:
         return known
     catalog.scan()
-    files, stem = catalog.files, _without_suffix(reference)
+    files = catalog.files
     if found := _named(files, reference):
         return found
-    if _has_store(installation) and (scheduled := _scheduled(installation, reference, stem)):
+    if _has_store(installation) and (scheduled := _scheduled(installation, reference)):
         return scheduled
     hint = did_you_mean(reference, [file.name for file in files])
     raise NotFoundError(f'DAG "{shorten(reference, 200)}" was not found in {folder}{hint}')
@@ -66,10 +74,8 @@ def name_of(installation: Installation, reference: str) -> str:
     """The name that a DAG's runs are kept under. Its file need not exist any more."""
 
     def is_known(tx: Tx) -> bool:
-        return bool(
-            tx.value("SELECT 1 FROM runs WHERE dag = ? LIMIT 1", reference)
-            or schedules.dag_row(tx, reference)
-        )
+        has_runs = tx.value("SELECT 1 FROM runs WHERE dag = ? LIMIT 1", reference)
+        return bool(has_runs or schedules.dag_row(tx, reference))
 
     if reference == shorten(reference, 512) and installation.store.read(is_known):
         return reference
@@ -78,12 +84,11 @@ def name_of(installation: Installation, reference: str) -> str:
 
 def listed_name(installation: Installation, file: "DagFile") -> str:
     """A broken file cannot say its name, but the scheduler may remember it."""
-    if file.error:
-        rows = installation.store.read(
-            lambda tx: schedules.select_dags(tx, "path = ? AND gone_at IS NULL", shorten(file.path, 4096))
-        )
-        return rows[0].name if rows else file.name
-    return file.name
+    if not file.error:
+        return file.name
+    path = shorten(file.path, 4096)
+    rows = installation.store.read(lambda tx: schedules.select_dags(tx, "path = ? AND gone_at IS NULL", path))
+    return rows[0].name if rows else file.name
 
 
 def listed(installation: Installation) -> list["DagFile"]:
@@ -99,27 +104,30 @@ def listed(installation: Installation) -> list["DagFile"]:
 
 def _named(files: list["DagFile"], reference: str) -> "DagFile | None":
     stem = _without_suffix(reference)
-    found = [file for file in files if file.name == reference] or [
-        file for file in files if file.file_name == stem
-    ]
+    found = [file for file in files if file.name == reference]
+    if not found:
+        found = [file for file in files if file.file_name == stem]
     return min(found, key=lambda file: bool(file.error), default=None)
 
 
-def _scheduled(installation: Installation, name: str, stem: str) -> "DagFile | None":
+def _scheduled(installation: Installation, name: str) -> "DagFile | None":
     """A DAG in the scheduler's folder, which may be another than ours or on another machine."""
     from dagu_coordinator.catalog import DagFile
 
     rows = installation.store.read(lambda tx: schedules.select_dags(tx, "gone_at IS NULL"))
+    stem = _without_suffix(name)
     by_stem = (row for row in rows if _without_suffix(os.path.basename(row.path)) == stem)
     row = next((row for row in rows if row.name == name), None) or next(by_stem, None)
-    if row is None or (
-        row.path.startswith(installation.config.dags_dir + "/") and installation.catalog.files
-    ):
+    if row is None:
         return None
+    if row.path.startswith(installation.config.dags_dir + "/") and installation.catalog.files:
+        return None  # Our own scan of that folder is the fresher.
     if os.path.isfile(row.path):
         return installation.catalog.load(row.path)
-    if row.error or not row.definition:
-        return DagFile(row.path, error=row.error) if row.error else None
+    if row.error:
+        return DagFile(row.path, error=row.error)
+    if not row.definition:
+        return None
     if not installation.config.store_url:
         return None  # SQLite's scheduler is on this machine, so the file has just been removed.
     definition = installation.store.read(lambda tx: definitions.load(tx, row.definition or ""))

@@ -1,6 +1,7 @@
 """Reading runs: lists of them, and everything about one."""
 
 from collections.abc import Iterable, Sequence
+from itertools import product
 from typing import NamedTuple
 
 from dagu_common.errors import NotFoundError
@@ -18,6 +19,7 @@ from dagu_coordinator.store.workers import Worker
 from dagu_coordinator.zombies import Zombies
 
 LATEST = "latest"
+ABOUT_TO_START = "about to start"  # Why a queued run waits, when nothing holds it up.
 
 
 class Filter(NamedTuple):
@@ -43,9 +45,8 @@ class Details(NamedTuple):
         return self.log_key_in(number, step, stream)
 
     def log_key_in(self, number: int, step: str, stream: str) -> LogKey:
-        return LogKey(
-            next((each for each in self.attempts if each.number == number), self.attempt), step, stream
-        )
+        attempt = next((each for each in self.attempts if each.number == number), self.attempt)
+        return LogKey(attempt, step, stream)
 
 
 def repair(installation: Installation) -> None:
@@ -60,32 +61,40 @@ def search(installation: Installation, wanted: Filter, limit: int) -> list[Attem
 
 
 def select_runs(tx: Tx, wanted: Filter, limit: int) -> list[Attempt]:
-    if len(wanted.states) > 1 or len(wanted.triggers) > 1:  # One index walk each, so that none needs a sort.
-        key = "states" if len(wanted.states) > 1 else "triggers"
-        parts = (wanted._replace(**{key: [each]}) for each in set(getattr(wanted, key)))  # type: ignore[arg-type]
-        return sorted(
-            (run for part in parts for run in select_runs(tx, part, limit)), key=lambda run: -run.run
-        )[:limit]
-    by_state = bool(wanted.states) and (
-        wanted.states[0] is not State.SUCCEEDED or not (wanted.dag or wanted.triggers)
-    )
+    """There is one index walk for each state and trigger, so that none needs a sort."""
+    states = [[state] for state in set(wanted.states)] or [[]]
+    triggers = [[trigger] for trigger in set(wanted.triggers)] or [[]]
+    found = []
+    for state, trigger in product(states, triggers):
+        found += _walk(tx, wanted._replace(states=state, triggers=trigger), limit)
+    return sorted(found, key=lambda attempt: attempt.run, reverse=True)[:limit]
+
+
+def _walk(tx: Tx, wanted: Filter, limit: int) -> list[Attempt]:
+    """`wanted` has at most one state and one trigger."""
+    # Most runs succeed, so a DAG or a trigger narrows a search more than that state does.
+    others_narrow_more = State.SUCCEEDED in wanted.states and (wanted.dag or wanted.triggers)
+    by_state = bool(wanted.states) and not others_narrow_more
     order = "a.run" if by_state else "r.id"
-    conditions: list[tuple[str, object]] = [
-        *[("r.dag = ?", shorten(wanted.dag, 512))] * bool(wanted.dag),
-        *(("a.state = ?", state.value) for state in wanted.states),
-        *(("r.trigger_type = ?", trigger.value) for trigger in wanted.triggers),
-        *[("r.run_id LIKE ? ESCAPE '!'", f"%{_literal(wanted.run_id)}%")] * bool(wanted.run_id),
-        *(
-            ("lower(replace(r.labels, '=', '\n')) LIKE ? ESCAPE '!'", _label_pattern(label))
-            for label in wanted.labels
-        ),
-        *_bounds(tx, wanted, order),
-    ]
-    where = "".join(f" AND {sql}" for sql, _ in conditions)
+    conditions = [*_conditions(wanted), *_bounds(tx, wanted, order)]
+    where = "a.latest = 1" + "".join(f" AND {sql}" for sql, _ in conditions)
     arguments = [value for _, value in conditions]
     return records.select(
-        tx, f"a.latest = 1{where} ORDER BY {order} DESC LIMIT ?", *arguments, limit, by_run=not by_state
+        tx, f"{where} ORDER BY {order} DESC LIMIT ?", *arguments, limit, by_run=not by_state
     )
+
+
+def _conditions(wanted: Filter) -> Iterable[tuple[str, object]]:
+    if wanted.dag:
+        yield "r.dag = ?", shorten(wanted.dag, 512)
+    for state in wanted.states:
+        yield "a.state = ?", state.value
+    for trigger in wanted.triggers:
+        yield "r.trigger_type = ?", trigger.value
+    if wanted.run_id:
+        yield "r.run_id LIKE ? ESCAPE '!'", f"%{_literal(wanted.run_id)}%"
+    for label in wanted.labels:
+        yield "lower(replace(r.labels, '=', '\n')) LIKE ? ESCAPE '!'", _label_pattern(label)
 
 
 def _bounds(tx: Tx, wanted: Filter, order: str) -> Iterable[tuple[str, object]]:
@@ -93,16 +102,13 @@ def _bounds(tx: Tx, wanted: Filter, order: str) -> Iterable[tuple[str, object]]:
     if wanted.before is not None:
         yield f"{order} < ?", wanted.before
     if wanted.since is not None:
-        first = tx.value(
-            "SELECT id FROM runs WHERE created_at >= ? ORDER BY created_at, id LIMIT 1", wanted.since
-        )
-        yield from ((f"{order} >= ?", first or 2**62), ("r.created_at + 0 >= ?", wanted.since))
+        sql = "SELECT id FROM runs WHERE created_at >= ? ORDER BY created_at, id LIMIT 1"
+        yield f"{order} >= ?", tx.value(sql, wanted.since) or 2**62
+        yield "r.created_at + 0 >= ?", wanted.since
     if wanted.until is not None:
-        last = tx.value(
-            "SELECT id FROM runs WHERE created_at <= ? ORDER BY created_at DESC, id DESC LIMIT 1",
-            wanted.until,
-        )
-        yield from ((f"{order} <= ?", last or 0), ("r.created_at + 0 <= ?", wanted.until))
+        sql = "SELECT id FROM runs WHERE created_at <= ? ORDER BY created_at DESC, id DESC LIMIT 1"
+        yield f"{order} <= ?", tx.value(sql, wanted.until) or 0
+        yield "r.created_at + 0 <= ?", wanted.until
 
 
 def _literal(text: str) -> str:
@@ -110,20 +116,25 @@ def _literal(text: str) -> str:
 
 
 def _label_pattern(label: str) -> str:
-    return f"%\n{_literal(label.strip().lower()).replace('=', chr(10))}\n%"
+    lines = _literal(label.strip().lower()).replace("=", "\n")
+    return f"%\n{lines}\n%"
+
+
+def newest_run(tx: Tx, dag: str) -> Attempt | None:
+    found = _walk(tx, Filter(dag), 1) if dag else []
+    return found[0] if found else None
 
 
 def find_run(tx: Tx, dag: str, run_id: str) -> Attempt:
     """A run's latest attempt. No id, or `latest`, means the newest run."""
     dag, run_id = shorten(dag, 512), shorten(run_id, 200)
     if run_id in ("", LATEST):
-        found = next(iter(select_runs(tx, Filter(dag), 1)), None) if dag else None
-    else:
-        found = records.latest(tx, dag, run_id)
+        if newest := newest_run(tx, dag):
+            return newest
+        raise NotFoundError(f"{dag} has not run yet")
+    found = records.latest(tx, dag, run_id)
     if found is None:
-        raise NotFoundError(
-            f'{dag} has no run "{run_id}"' if run_id not in ("", LATEST) else f"{dag} has not run yet"
-        )
+        raise NotFoundError(f'{dag} has no run "{run_id}"')
     return found
 
 
@@ -150,17 +161,18 @@ def read_details(tx: Tx, dag: str, run_id: str, number: int | None = None) -> De
     status = runs.status_of(tx, attempt.id)
     for later in attempts:
         if later.cause is Cause.HANDLERS and later.resumes == attempt.id:
-            raised = runs.status_of(tx, later.id).handlers
-            own = [each for each in status.handlers if each.name not in {handler.name for handler in raised}]
-            status.CopyFrom(_with_handlers(status, [*own, *raised]))
+            status = _with_handlers(status, runs.status_of(tx, later.id).handlers)
     return Details(attempt, status, attempts, why_waiting(tx, [attempt]).get(attempt.id, ""))
 
 
-def _with_handlers(status: pb.DAGRunStatus, handlers: list[pb.StepStatus]) -> pb.DAGRunStatus:
+def _with_handlers(status: pb.DAGRunStatus, raised: Sequence[pb.StepStatus]) -> pb.DAGRunStatus:
+    """Handlers that a later attempt ran on this one's behalf take the place of its own."""
+    names = {handler.name for handler in raised}
     copy = pb.DAGRunStatus()
     copy.CopyFrom(status)
     del copy.handlers[:]
-    copy.handlers.extend(handlers)
+    copy.handlers.extend(handler for handler in status.handlers if handler.name not in names)
+    copy.handlers.extend(raised)
     return copy
 
 
@@ -173,7 +185,7 @@ def ancestors(installation: Installation, run: Attempt) -> tuple[Attempt | None,
     """A run's parent, if it has one that is still kept, and its root, which may be itself."""
 
     def read(tx: Tx, key: int | None) -> Attempt | None:
-        return next(iter(records.select(tx, "a.run = ? AND a.latest = 1", key)), None) if key else None
+        return records.first(tx, "a.run = ? AND a.latest = 1", key) if key else None
 
     if not run.parent:
         return None, run
@@ -187,8 +199,8 @@ def descendant(installation: Installation, dag: str, run_id: str, child_id: str)
         run = find_run(tx, dag, run_id)
         for link in ("parent", "root"):
             where = f"r.{link} = ? AND r.run_id = ? AND a.latest = 1"
-            if found := records.select(tx, where, run.run, shorten(child_id, 200), by_run=True):
-                return found[0]
+            if found := records.first(tx, where, run.run, shorten(child_id, 200), by_run=True):
+                return found
         raise NotFoundError(f'run {run.run_id} of {dag} has no child run "{shorten(child_id, 200)}"')
 
     return installation.store.read(read)
@@ -221,6 +233,7 @@ def why_waiting(tx: Tx, attempts: Sequence[Attempt]) -> dict[int, str]:
     admission = Admission(tx, workers.connected(tx))
     reasons = {}
     for attempt in queued:
-        place = admission.place(Ticket._make(getattr(attempt, name) for name in Ticket._fields))
-        reasons[attempt.id] = "about to start" if isinstance(place, Worker) else str(place)
+        ticket = Ticket(attempt.id, attempt.priority, attempt.queue, attempt.queue_limit, attempt.selector)
+        place = admission.place(ticket)
+        reasons[attempt.id] = ABOUT_TO_START if isinstance(place, Worker) else str(place)
     return reasons

@@ -60,6 +60,10 @@ def overview(installation: Installation) -> Overview:
     return installation.store.read(_overview)
 
 
+def catchup_counts(progress: Progress) -> dict[str, int]:
+    return {"total": progress.total, "dispatched": progress.dispatched, "skipped": progress.skipped}
+
+
 def active(
     installation: Installation, dag: str = "", queue: str = "", limit: int = 1000
 ) -> list[tuple[Attempt, str]]:
@@ -68,11 +72,8 @@ def active(
     def read(tx: Tx) -> list[tuple[Attempt, str]]:
         filters = {column: value for column, value in (("a.dag", dag), ("a.queue", queue)) if value}
         where = "".join(f" AND {column} = ?" for column in filters) + " ORDER BY a.priority, a.id LIMIT ?"
-        found = [
-            attempt
-            for state in ("running", "queued")
-            for attempt in records.select(tx, f"a.state = '{state}'{where}", *filters.values(), limit)
-        ][:limit]
+        found = records.select(tx, f"a.state = 'running'{where}", *filters.values(), limit)
+        found += records.select(tx, f"a.state = 'queued'{where}", *filters.values(), limit - len(found))
         reasons = history.why_waiting(tx, found)
         return [(attempt, reasons.get(attempt.id, "")) for attempt in found]
 
@@ -100,50 +101,51 @@ def queued(
 
 
 def _overview(tx: Tx) -> Overview:
-    holder, admission = lease.read(tx).holder, Admission(tx, workers.connected(tx))
-    connected = {worker.instance for worker in admission.workers}
+    admission = Admission(tx, workers.connected(tx))
     return Overview(
-        schedulers=[
-            SchedulerView(*each[1:], active=each.instance == holder) for each in lease.schedulers(tx)
-        ],
+        schedulers=_schedulers(tx),
         catchup=schedules.progress(tx),
         backlog=tx.value("SELECT count(*) FROM slots WHERE outcome = 'pending'"),
-        workers=[
-            WorkerView(
-                id=worker.worker_id,
-                local=worker.is_local,
-                labels=worker.labels,
-                slots=worker.slots,
-                running=admission.load[worker.instance],
-                status="disconnected"
-                if worker.instance not in connected
-                else "draining"
-                if worker.draining
-                else "healthy",
-                seen_at=worker.seen_at,
-                silence=max(0, tx.now - worker.seen_at),
-            )
-            for worker in workers.select(tx)
-        ],
+        workers=_workers(tx, admission),
         queues=_queues(tx, admission),
     )
+
+
+def _schedulers(tx: Tx) -> list[SchedulerView]:
+    holder = lease.read(tx).holder
+    return [
+        SchedulerView(each.host, each.pid, each.address, each.started_at, active=each.instance == holder)
+        for each in lease.schedulers(tx)
+    ]
+
+
+def _workers(tx: Tx, admission: Admission) -> list[WorkerView]:
+    statuses = {each.instance: "draining" if each.draining else "healthy" for each in admission.workers}
+    return [
+        WorkerView(
+            id=worker.worker_id,
+            local=worker.is_local,
+            labels=worker.labels,
+            slots=worker.slots,
+            running=admission.load[worker.instance],
+            status=statuses.get(worker.instance, "disconnected"),
+            seen_at=worker.seen_at,
+            silence=max(0, tx.now - worker.seen_at),
+        )
+        for worker in workers.select(tx)
+    ]
 
 
 def _queues(tx: Tx, admission: Admission) -> list[QueueView]:
     configured = admission.policy.queues
     sql = """SELECT queue, max(queue_limit), count(*) - count(started_at) FROM attempts
              WHERE finished_at IS NULL AND queue <> '' GROUP BY queue"""
-    live = {
-        **dict.fromkeys(configured, (1, 0)),
-        **{queue: (limit, waiting) for queue, limit, waiting in tx.rows(sql)},
-    }
-    return [
-        QueueView(
-            name,
-            admission.limit(Ticket(0, Priority.NORMAL, name, limit or name in configured, "")),
-            name in configured,
-            admission.occupants[name],
-            waiting,
-        )
-        for name, (limit, waiting) in sorted(live.items())
-    ]
+    in_use = {queue: (limit, waiting) for queue, limit, waiting in tx.rows(sql)}
+    views = []
+    for name in sorted({*configured, *in_use}):
+        own_limit, waiting = in_use.get(name, (0, 0))
+        if name in configured:
+            own_limit = own_limit or 1  # Any but 0, for the configured limit to apply.
+        limit = admission.limit(Ticket(0, Priority.NORMAL, name, own_limit, ""))
+        views.append(QueueView(name, limit, name in configured, admission.occupants[name], waiting))
+    return views

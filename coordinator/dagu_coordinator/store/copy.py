@@ -41,10 +41,8 @@ def copy_to_postgres(config: Config, url: str, report: Report) -> int:
 
 
 def _check(config: Config, source: Tx, target: Tx, tables: list[str], target_name: str) -> None:
-    processes = {
-        *workers.last_heard(source, local=True),
-        *(each.instance for each in lease.schedulers(source)),
-    }
+    processes = {*workers.last_heard(source, local=True)}
+    processes.update(each.instance for each in lease.schedulers(source))
     if any(owner_of(config.lock_file(instance)) is Owner.ALIVE for instance in processes):
         raise ConflictError("a scheduler or a run is still using the SQLite store; stop it first")
     for table in tables:
@@ -59,11 +57,10 @@ def _copy_tables(source: Tx, target: Tx, tables: list[str], report: Report) -> N
         target.run(f"DELETE FROM {table}")
         for rows in _batches(source, table, columns):
             values = ", ".join(f"({marks(columns)})" for _ in rows)
-            target.run(
-                f"INSERT INTO {table} ({', '.join(columns)}) VALUES {values}",
-                *(value for row in rows for value in row),
-            )
-            report("Records", done := done + len(rows), total)
+            arguments = [value for row in rows for value in row]
+            target.run(f"INSERT INTO {table} ({', '.join(columns)}) VALUES {values}", *arguments)
+            done += len(rows)
+            report("Records", done, total)
     # An id must never be used twice, even that of a removed attempt: a worker may still hold it.
     for table, last in source.rows("SELECT name, seq FROM sqlite_sequence WHERE seq > 0"):
         target.value("SELECT setval(pg_get_serial_sequence(?, 'id'), ?)", table, last)
@@ -71,15 +68,14 @@ def _copy_tables(source: Tx, target: Tx, tables: list[str], report: Report) -> N
 
 def _batches(source: Tx, table: str, columns: list[str]) -> Iterator[list[Row]]:
     size = " + ".join(f"coalesce(length({column}), 0)" for column in columns)
+    measure = f"SELECT rowid, {size} FROM {table} WHERE rowid > ? ORDER BY rowid LIMIT {_ROWS}"
+    fetch = f"SELECT {', '.join(columns)} FROM {table} WHERE rowid > ? AND rowid <= ?"
     after = 0
-    while sizes := source.rows(
-        f"SELECT rowid, {size} FROM {table} WHERE rowid > ? ORDER BY rowid LIMIT {_ROWS}", after
-    ):
-        count = max(1, min(len(sizes), _BATCH_BYTES // max(1, *(each for _, each in sizes))))
-        last = sizes[count - 1][0]
-        yield source.rows(
-            f"SELECT {', '.join(columns)} FROM {table} WHERE rowid > ? AND rowid <= ?", after, last
-        )
+    while measured := source.rows(measure, after):
+        ids, sizes = zip(*measured, strict=True)
+        fitting = max(1, _BATCH_BYTES // max(1, *sizes))
+        last = ids[:fitting][-1]
+        yield source.rows(fetch, after, last)
         after = last
 
 
@@ -88,20 +84,19 @@ def _copy_logs(logs: FileLogs, source: Tx, target: Tx, report: Report) -> None:
     report("Logs", 0, total)
     while attempts := records.select(source, f"a.id > ? ORDER BY a.id LIMIT {_ROWS}", after):
         for attempt in attempts:
-            directory = os.path.dirname(logs.path(LogKey(attempt, "any", "stdout")))
-            for name in os.listdir(directory) if os.path.isdir(directory) else ():
-                step, _, stream = name.rpartition(".")
-                with open(os.path.join(directory, name), "rb") as file:
-                    while data := file.read(_PIECE_BYTES):
-                        target.insert(
-                            "logs",
-                            {
-                                "attempt": attempt.id,
-                                "step": step,
-                                "stream": stream,
-                                "stop": file.tell(),
-                                "data": data,
-                            },
-                        )
-            report("Logs", done := done + 1, total)
+            _copy_logs_of(attempt, logs, target)
+            done += 1
+            report("Logs", done, total)
         after = attempts[-1].id
+
+
+def _copy_logs_of(attempt: records.Attempt, logs: FileLogs, target: Tx) -> None:
+    directory = os.path.dirname(logs.path(LogKey(attempt, "any", "stdout")))
+    if not os.path.isdir(directory):
+        return
+    for name in os.listdir(directory):
+        step, _, stream = name.rpartition(".")
+        key = {"attempt": attempt.id, "step": step, "stream": stream}
+        with open(os.path.join(directory, name), "rb") as file:
+            while data := file.read(_PIECE_BYTES):
+                target.insert("logs", {**key, "stop": file.tell(), "data": data})

@@ -16,10 +16,8 @@ def load(tx: Tx, hash: str) -> pb.Definition:
 
 
 def drop_unused(tx: Tx, hashes: Iterable[str]) -> None:
+    sql = """DELETE FROM definitions WHERE hash = ?
+             AND NOT EXISTS (SELECT 1 FROM runs WHERE definition = ?)
+             AND NOT EXISTS (SELECT 1 FROM dags WHERE definition = ?)"""
     for hash in set(hashes):
-        tx.run(
-            """DELETE FROM definitions WHERE hash = ?
-               AND NOT EXISTS (SELECT 1 FROM runs WHERE definition = ?)
-               AND NOT EXISTS (SELECT 1 FROM dags WHERE definition = ?)""",
-            *[hash] * 3,
-        )
+        tx.run(sql, hash, hash, hash)

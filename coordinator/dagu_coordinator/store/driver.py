@@ -51,7 +51,8 @@ class Tx:
         return next(iter(self._execute(sql, arguments).fetchall()), None)
 
     def value(self, sql: str, *arguments: Any) -> Any:
-        return (self.row(sql, *arguments) or (None,))[0]
+        row = self.row(sql, *arguments)
+        return row[0] if row else None
 
     def column(self, sql: str, *arguments: Any) -> list[Any]:
         return [row[0] for row in self._execute(sql, arguments).fetchall()]
@@ -84,7 +85,7 @@ class Tx:
 
 
 class Driver(Protocol):
-    """Both methods raise UnavailableError when the database cannot be used just now."""
+    """`writing` and `reading` raise UnavailableError when the database cannot be used just now."""
 
     name: str
     types: dict[str, str]

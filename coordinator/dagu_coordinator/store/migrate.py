@@ -29,9 +29,9 @@ def migrate(driver: Driver, directory: str = _DIRECTORY) -> None:
 
 
 def _version(driver: Driver, tx: Tx, known: int) -> int:
-    version: int = (
-        tx.value("SELECT max(version) FROM migrations") if driver.has_table(tx, "migrations") else 0
-    )
+    if not driver.has_table(tx, "migrations"):
+        return 0
+    version: int = tx.value("SELECT max(version) FROM migrations")
     if version > known:
         raise DaguError(
             f"the store {driver.name} has schema version {version}, and this program knows only "

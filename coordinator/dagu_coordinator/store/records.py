@@ -89,26 +89,27 @@ class Attempt(NamedTuple):
 
 _OWN = Attempt._fields.index("run_id")
 _COLUMNS = ", ".join(f"{'a' if index < _OWN else 'r'}.{name}" for index, name in enumerate(Attempt._fields))
-_TRIGGER = Attempt._fields.index("trigger_type")
+_CAUSE, _STATE, _TRIGGER = map(Attempt._fields.index, ("cause", "state", "trigger_type"))
 
 
 def select(tx: Tx, where: str, *arguments: object, by_run: bool = False) -> list[Attempt]:
     """Attempts, as `a`, joined with their runs, as `r`. `by_run` says which of the two `where` narrows."""
     tables = "runs r CROSS JOIN attempts a" if by_run else "attempts a CROSS JOIN runs r"
-    return [
-        _attempt(row)
-        for row in tx.rows(f"SELECT {_COLUMNS} FROM {tables} WHERE a.run = r.id AND {where}", *arguments)
-    ]
+    sql = f"SELECT {_COLUMNS} FROM {tables} WHERE a.run = r.id AND {where}"
+    return [_attempt(row) for row in tx.rows(sql, *arguments)]
+
+
+def first(tx: Tx, where: str, *arguments: object, by_run: bool = False) -> Attempt | None:
+    found = select(tx, where, *arguments, by_run=by_run)
+    return found[0] if found else None
 
 
 def by_id(tx: Tx, attempt_id: int) -> Attempt | None:
-    return next(iter(select(tx, "a.id = ?", attempt_id)), None)
+    return first(tx, "a.id = ?", attempt_id)
 
 
 def latest(tx: Tx, dag: str, run_id: str) -> Attempt | None:
-    return next(
-        iter(select(tx, "r.dag = ? AND r.run_id = ? AND a.latest = 1", dag, run_id, by_run=True)), None
-    )
+    return first(tx, "r.dag = ? AND r.run_id = ? AND a.latest = 1", dag, run_id, by_run=True)
 
 
 def live(tx: Tx, dag: str) -> list[Attempt]:
@@ -117,5 +118,7 @@ def live(tx: Tx, dag: str) -> list[Attempt]:
 
 def _attempt(row: Row) -> Attempt:
     fields = list(row)
-    fields[5], fields[6], fields[_TRIGGER] = Cause(row[5]), State(row[6]), Trigger(row[_TRIGGER])
+    fields[_CAUSE] = Cause(row[_CAUSE])
+    fields[_STATE] = State(row[_STATE])
+    fields[_TRIGGER] = Trigger(row[_TRIGGER])
     return Attempt._make(fields)

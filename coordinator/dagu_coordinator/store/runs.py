@@ -81,7 +81,8 @@ def create(tx: Tx, run: NewRun, placement: Placement = ORDINARY) -> int:
     definitions.save(tx, run.definition)
     if not run.awaited:
         retention.note_run(tx, run.dag, run.keep)
-    return _queue(tx, created[0][0], Cause.FIRST, placement)
+    [(run_key,)] = created
+    return _queue(tx, run_key, Cause.FIRST, placement)
 
 
 def add_attempt(
@@ -98,18 +99,14 @@ def add_attempt(
              WHERE id = ? AND latest = 1 AND finished_at IS NOT NULL"""
     if not tx.run(sql, cause is Cause.HANDLERS, previous.id):
         raise ConflictError(f"run {previous.run_id} of {previous.dag} is still queued or running")
-    # An attempt that never reported has nothing to add to the one that it resumed.
-    resumes = (previous.id if previous.sequence else previous.resumes) if resume else None
-    used = previous.retries_used + (cause is Cause.AUTOMATIC) if resume else 0
-    return _queue(
-        tx,
-        previous.run,
-        cause,
-        placement,
-        previous.id if cause is Cause.HANDLERS else resumes,
-        only_step,
-        used,
-    )
+    resumes, retries_used = None, 0
+    if resume:
+        # An attempt that never reported has nothing to add to the one that it resumed.
+        resumes = previous.id if previous.sequence else previous.resumes
+        retries_used = previous.retries_used + (1 if cause is Cause.AUTOMATIC else 0)
+    if cause is Cause.HANDLERS:
+        resumes = previous.id
+    return _queue(tx, previous.run, cause, placement, resumes, only_step, retries_used)
 
 
 def _queue(
@@ -119,13 +116,11 @@ def _queue(
     placement: Placement,
     resumes: int | None = None,
     only_step: str = "",
-    used: int = 0,
+    retries_used: int = 0,
 ) -> int:
-    dag, queue, limit, selector, number = tx.rows(
-        """SELECT dag, queue, queue_limit, selector, (SELECT max(number) FROM attempts WHERE run = runs.id)
-           FROM runs WHERE id = ?""",
-        run,
-    )[0]
+    sql = """SELECT dag, queue, queue_limit, selector, (SELECT max(number) FROM attempts WHERE run = runs.id)
+             FROM runs WHERE id = ?"""
+    [(dag, queue, limit, selector, number)] = tx.rows(sql, run)
     if placement.priority is Priority.CHILD or cause is Cause.HANDLERS:
         queue, limit = "", 0
     elif placement.priority is Priority.BACKFILL:
@@ -144,11 +139,12 @@ def _queue(
         "resumes": resumes,
         "only_step": only_step,
         "invocation": placement.invocation,
-        "retries_used": used,
+        "retries_used": retries_used,
         "queued_at": tx.now,
     }
     tx.notify(Topic.QUEUE)
-    return int(tx.insert("attempts", values, "RETURNING id").fetchall()[0][0])
+    [(attempt_id,)] = tx.insert("attempts", values, "RETURNING id").fetchall()
+    return int(attempt_id)
 
 
 def status_of(tx: Tx, attempt_id: int) -> pb.DAGRunStatus:

@@ -63,8 +63,12 @@ class Store:
         future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
 
         def settle(result: T, error: BaseException | None) -> None:
-            if not future.done():
-                future.set_exception(error) if error else future.set_result(result)
+            if future.done():
+                return
+            if error:
+                future.set_exception(error)
+            else:
+                future.set_result(result)
 
         self._jobs.put((operation, lambda *reply: call_in(future.get_loop(), settle, *reply)))
         return future
@@ -99,20 +103,24 @@ class Store:
             jobs = [self._jobs.get()]
             while len(jobs) < _MAX_GROUP and not self._jobs.empty():
                 jobs.append(self._jobs.get())
-            prompted = Topic.NOTHING
+            operations, prompted, closing = [], Topic.NOTHING, False
             for job in jobs:
-                prompted |= job if isinstance(job, Topic) else Topic.NOTHING
-            operations = [job for job in jobs if isinstance(job, tuple)]
-            if operations or (prompted and None not in jobs):
+                if job is None:
+                    closing = True
+                elif isinstance(job, Topic):
+                    prompted |= job
+                else:
+                    operations.append(job)
+            if operations or (prompted and not closing):
                 self._commit(operations, prompted)
-            if None in jobs:
+            if closing:
                 return
 
     def _commit(self, jobs: list[tuple[Operation[Any], _Reply]], prompted: Topic) -> None:
         afterwards, topics = None, Topic.NOTHING
         try:
             with self.driver.writing() as tx:
-                outcomes = [_attempt(tx, operation) for operation, _ in jobs]
+                outcomes = [_outcome(tx, operation) for operation, _ in jobs]
                 if follow_up := self.follow_up:
                     afterwards = follow_up.prepare(tx, tx.topics | prompted)
             committed, topics = True, tx.topics
@@ -125,7 +133,7 @@ class Store:
         self._announce(topics)
 
 
-def _attempt(tx: Tx, operation: Operation[Any]) -> tuple[Any, BaseException | None]:
+def _outcome(tx: Tx, operation: Operation[Any]) -> tuple[Any, BaseException | None]:
     try:
         with tx.savepoint():
             return operation(tx), None

@@ -28,9 +28,12 @@ def create_app(installation: Installation, health: Health) -> ASGIApp:
         path = scope["path"]
         for prefix, app in mounts:
             if path.startswith(f"{prefix}/"):
-                return await app({**scope, "root_path": prefix}, receive, send)
-        astray = refusal(404, f"everything is served under {base}/")
-        return await (RedirectResponse(f"{base}/") if path in ("/", base) else astray)(scope, receive, send)
+                await app({**scope, "root_path": prefix}, receive, send)
+                return
+        if path in ("/", base):
+            await RedirectResponse(f"{base}/")(scope, receive, send)
+        else:
+            await refusal(404, f"everything is served under {base}/")(scope, receive, send)
 
     probes = {f"{prefix}/health" for prefix in versions}
     return Guard(route, required_credentials(config), probes, loopback=is_loopback(config.host))

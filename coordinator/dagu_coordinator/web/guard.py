@@ -55,7 +55,8 @@ class Guard:
         headers = dict(scope["headers"])
         if b"transfer-encoding" in headers:
             receive = _limited(receive)
-        await (self._refuse(scope, headers) or self._app)(scope, receive, send_with_headers)
+        respond = self._refuse(scope, headers) or self._app
+        await respond(scope, receive, send_with_headers)
 
     def _refuse(self, scope: Scope, headers: _Headers) -> Response | None:
         if scope["method"] in ("GET", "HEAD") and scope["path"] in self._open_paths:
@@ -119,7 +120,8 @@ def _limited(receive: Receive) -> Receive:
     async def receive_counted() -> Message:
         nonlocal size
         message = await receive()
-        if (size := size + len(message.get("body", b""))) > MAX_BODY_BYTES:
+        size += len(message.get("body", b""))
+        if size > MAX_BODY_BYTES:
             raise HTTPException(413, _TOO_LARGE)
         return message
 

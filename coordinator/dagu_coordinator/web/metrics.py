@@ -30,7 +30,9 @@ _Samples = Iterable[tuple[Mapping[str, object], float]]
 class Metrics:
     def __init__(self, installation: Installation) -> None:
         self._installation, self._started = installation, time.monotonic()
-        self._today, self._fresh_until, self._lock = Today([], {}, {}), 0.0, threading.Lock()
+        self._today = Today([], {}, {})
+        self._fresh_until = 0.0
+        self._lock = threading.Lock()
 
     @property
     def uptime(self) -> float:
@@ -57,13 +59,12 @@ class Metrics:
 
     def _process(self) -> Iterator[str]:
         files = self._installation.catalog.files
+        invalid = sum(1 for file in files if file.error)
         build = {"version": VERSION, "python_version": platform.python_version()}
         yield from _family("dagu_info", "The program's version.", [(build, 1)])
         yield from _single("dagu_uptime_seconds", "Time since this server started.", round(self.uptime, 3))
         yield from _single("dagu_dags_total", "DAG files in the folder.", len(files))
-        yield from _single(
-            "dagu_dags_invalid", "Those that cannot be loaded.", sum(1 for f in files if f.error)
-        )
+        yield from _single("dagu_dags_invalid", "Those that cannot be loaded.", invalid)
 
 
 def _schedule(overview: Overview, present: Present) -> Iterator[str]:
@@ -114,13 +115,9 @@ def _workers(workers: Sequence[WorkerView], present: Present) -> Iterator[str]:
         for status in ("healthy", "warning", "unhealthy")
     )
     slots = (
-        ({"worker_id": each.id, "state": state}, max(0, count))
+        ({"worker_id": each.id, "state": state}, count)
         for each in workers
-        for state, count in (
-            ("total", each.slots),
-            ("busy", each.running),
-            ("idle", each.slots - each.running),
-        )
+        for state, count in _slot_counts(each).items()
     )
     heard = _by("worker_id", {each.id: each.seen_at / SECOND for each in workers})
     tasks = {each.id: present.tasks.get(each.id, (0, present.now)) for each in workers}
@@ -133,6 +130,10 @@ def _workers(workers: Sequence[WorkerView], present: Present) -> Iterator[str]:
     yield from _family("dagu_worker_pollers", "Its slots.", slots)
     yield from _family("dagu_worker_running_tasks", "Attempts that it runs, children included.", counts)
     yield from _family("dagu_worker_oldest_running_task_age_seconds", "The age of the oldest.", ages)
+
+
+def _slot_counts(worker: WorkerView) -> dict[str, int]:
+    return {"total": worker.slots, "busy": worker.running, "idle": max(0, worker.slots - worker.running)}
 
 
 def _by(label: str, values: Mapping[str, float]) -> _Samples:

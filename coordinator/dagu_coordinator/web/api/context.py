@@ -29,12 +29,14 @@ async def _installation(request: Request) -> Installation:
 
 
 async def _running(request: Request) -> Installation:
-    require(installation := await _installation(request), Config.run_dags)
+    installation = await _installation(request)
+    require(installation, Config.run_dags)
     return installation
 
 
 async def _writing(request: Request) -> Installation:
-    require(installation := await _installation(request), Config.write_dags)
+    installation = await _installation(request)
+    require(installation, Config.write_dags)
     return installation
 
 

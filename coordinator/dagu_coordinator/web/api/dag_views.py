@@ -43,7 +43,7 @@ def details(dag: Dag) -> answers.DagDetails:
         "steps": [step_view(step) for step in dag.steps],
         "handlerOn": {event: {"name": step.name} for event, step in dag.handler_on or () if step},
         "paramDefs": [_param(param) for param in _declared(dag)],
-        "histRetentionDays": keep_of(dag)[0],
+        "histRetentionDays": keep_of(dag).days,
         "maxActiveSteps": dag.max_active_steps,
     }
 
@@ -71,7 +71,12 @@ def _declared(dag: Dag) -> tuple[Param, ...]:
 
 def _param(param: Param) -> dict[str, Any]:
     fields = {
-        **{key: getattr(param, key) for key in ("name", "type", "default", "required", "minimum", "maximum")},
+        "name": param.name,
+        "type": param.type,
+        "default": param.default,
+        "required": param.required,
+        "minimum": param.minimum,
+        "maximum": param.maximum,
         "description": param.description or None,
         "enum": list(param.enum) or None,
         "minLength": param.min_length,
@@ -86,7 +91,6 @@ def _entry(entry: Entry) -> dict[str, str]:
         return {"kind": "cron", "expression": entry.cron}
     if entry.at is not None:
         return {"kind": "at", "at": rfc3339(entry.at)}
-    return {
-        "kind": "every" if entry.every else "after",
-        "expression": format_duration(entry.every or entry.after or 0),
-    }
+    if entry.every:
+        return {"kind": "every", "expression": format_duration(entry.every)}
+    return {"kind": "after", "expression": format_duration(entry.after or 0)}

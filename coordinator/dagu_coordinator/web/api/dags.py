@@ -1,5 +1,6 @@
 """Routes that list, read and change DAG files."""
 
+import math
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Query
@@ -27,7 +28,8 @@ def list_dags(
 ) -> answers.DagPage:
     files = dag_list.matching(installation, name, f"{labels},{tags}".split(","), active=active)
     files = dag_list.ordered(installation, files, by_next_run=sort == "nextRun", descending=order == "desc")
-    shown, pages = files[(page - 1) * size : page * size], max(1, -(-len(files) // size))
+    shown = files[(page - 1) * size : page * size]
+    pages = max(1, math.ceil(len(files) / size))
     return {
         "dags": [_listed(each) for each in dag_list.standings(installation, shown)],
         "errors": _errors(installation.catalog.error),
@@ -62,10 +64,9 @@ def create_dag(installation: Writing, body: bodies.Create) -> dict[str, str]:
 @router.post("/dags/validate")
 def validate(installation: Reading, body: bodies.Validate) -> answers.Validation:
     """Check a spec without storing it."""
+    trusted = installation.config.write_dags
     try:
-        dag = dag_files.check(
-            installation, body.name or "spec", body.spec, trusted=installation.config.write_dags
-        )
+        dag = dag_files.check(installation, body.name or "spec", body.spec, trusted=trusted)
     except InvalidError as error:
         return {"valid": False, "errors": _errors(str(error))}
     return {"valid": True, "errors": [], "dag": dag_views.details(dag)}
@@ -73,18 +74,16 @@ def validate(installation: Reading, body: bodies.Validate) -> answers.Validation
 
 @router.get("/dags/{fileName}")
 def get_dag(installation: Reading, file: File) -> answers.OneDag:
-    standing, documents = dag_list.standings(installation, [file])[0], dict(file.documents or {})
-    latest = history.recent_details(installation, standing.name, 1)
+    [standing] = dag_list.standings(installation, [file])
+    recent = history.recent_details(installation, standing.name, 1)
+    latest = run_views.details(installation, recent[0]) if recent else run_views.never_run(standing.name)
+    later = {name: dag for name, dag in (file.documents or {}).items() if name}
     return {
         **_standing(standing),
         **get_spec(file),
-        "latestDAGRun": run_views.details(installation, latest[0])
-        if latest
-        else run_views.never_run(standing.name),
+        "latestDAGRun": latest,
         "localDags": [
-            {"name": name, "dag": dag_views.details(dag), "errors": []}
-            for name, dag in documents.items()
-            if name
+            {"name": name, "dag": dag_views.details(dag), "errors": []} for name, dag in later.items()
         ],
     }
 
@@ -102,7 +101,7 @@ def get_spec(file: File) -> answers.DagSpec:
         "errors": _errors(file.error),
     }
     if not file.error:
-        view["dag"] = dag_views.details(file.valid()[1])
+        view["dag"] = dag_views.details(file.dag)
     return view
 
 
@@ -130,11 +129,9 @@ def _standing(standing: Standing) -> answers.DagStanding:
 
 
 def _listed(standing: Standing) -> answers.ListedDag:
-    file = standing.file
+    file, latest = standing.file, standing.latest
     return {
         **_standing(standing),
-        "dag": {"name": standing.name} if file.error else dag_views.summary(file.valid()[1]),
-        "latestDAGRun": run_views.summary(standing.latest)
-        if standing.latest
-        else run_views.never_run(standing.name),
+        "dag": {"name": standing.name} if file.error else dag_views.summary(file.dag),
+        "latestDAGRun": run_views.summary(latest) if latest else run_views.never_run(standing.name),
     }

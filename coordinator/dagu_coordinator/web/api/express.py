@@ -28,7 +28,8 @@ class Express:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         found = scope["method"] == "POST" and _ROUTE.fullmatch(scope["path"], len(scope["root_path"]))
         if not found or not self._installation.config.run_dags or _JSON not in scope["headers"]:
-            return await self._api(scope, receive, send)
+            await self._api(scope, receive, send)
+            return
         unread: list[Message] = []
 
         async def receive_again() -> Message:
@@ -36,12 +37,14 @@ class Express:
 
         response: Response | None = None
         try:
-            unread.append(first := await receive())
+            first = await receive()
+            unread.append(first)
             if body := _whole_body(first):
                 response = JSONResponse(await launch.enqueue(self._installation, found[1], body))
         except (DaguError, HTTPException) as error:
             response = await answer(Request(scope), error)
-        return await (response or self._api)(scope, receive_again, send)
+        respond = response or self._api
+        await respond(scope, receive_again, send)
 
 
 def _whole_body(message: Message) -> bodies.Enqueue | None:

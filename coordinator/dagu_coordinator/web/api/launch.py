@@ -41,9 +41,8 @@ async def enqueue(
 def start(installation: Running, file_name: FileName, body: bodies.Start | None = None) -> answers.Started:
     """Start a run without waiting for a place in its queue."""
     body = body or bodies.Start()
-    control.start(
-        installation, run := _prepare_named(installation, file_name, body), singleton=body.singleton
-    )
+    run = _prepare_named(installation, file_name, body)
+    control.start(installation, run, singleton=body.singleton)
     return {"dagRunId": run.run_id}
 
 
@@ -64,7 +63,8 @@ def enqueue_batch(installation: Running, file: File, body: bodies.EnqueueBatch) 
 @router.post("/dag-runs")
 def start_spec(installation: Running, body: bodies.StartSpec) -> answers.Started:
     """Start a run of a definition that is in no file. It needs both permissions."""
-    control.start(installation, run := _prepare_spec(installation, body), singleton=body.singleton)
+    run = _prepare_spec(installation, body)
+    control.start(installation, run, singleton=body.singleton)
     return {"dagRunId": run.run_id}
 
 
@@ -81,7 +81,8 @@ def _prepare_named(installation: Installation, file_name: str, body: bodies.Star
     if body.dag_name and body.dag_name != file.name:
         if not DAG_NAME.fullmatch(body.dag_name):
             raise InvalidError(f"dagName must {DAG_NAME_RULE}")
-        file = installation.catalog.parse(file.path, file.valid()[0].source, body.dag_name)
+        definition, _ = file.valid()
+        file = installation.catalog.parse(file.path, definition.source, body.dag_name)
     return _prepare(file, body, queue)
 
 

@@ -74,9 +74,8 @@ def _add_routes(path: str, kind: str, run: Any) -> None:
         found: Details = run,
     ) -> _Download:
         """Exactly the bytes that a step wrote."""
-        return _download(
-            _step_source(installation, found, step, stream), found, f"{step}.{stream}.log", wanted
-        )
+        source = _step_source(installation, found, step, stream)
+        return _download(source, found, f"{step}.{stream}.log", wanted)
 
 
 _add_routes(RUN_PATH, "run", Depends(find_run))
@@ -93,7 +92,8 @@ def _step_source(installation: Installation, found: Details, step: str, stream: 
 
 
 def _lines(source: Source, read: _Reader) -> answers.Log:
-    (lines, has_more), (total, estimated) = read(source), log_lines.count_lines(source)
+    lines, has_more = read(source)
+    total, estimated = log_lines.count_lines(source)
     return {
         "content": b"\n".join(lines).decode(errors="replace"),
         "lineCount": len(lines),
@@ -106,7 +106,8 @@ def _lines(source: Source, read: _Reader) -> answers.Log:
 
 def _download(source: Source, found: Details, suffix: str, wanted: str) -> _Download:
     name = quote(f"{found.attempt.dag}.{found.attempt.run_id}.{suffix}".replace("/", "_"))
-    start, stop = (part := _byte_range(wanted, source.size)) or (0, source.size)
+    part = _byte_range(wanted, source.size)
+    start, stop = part or (0, source.size)
     headers = {
         "Content-Disposition": f"attachment; filename*=UTF-8''{name}",
         "Content-Length": str(stop - start),
@@ -123,7 +124,8 @@ def _byte_range(header: str, size: int) -> tuple[int, int] | None:
     if not found:
         return None
     first, last, suffix = found.groups()
-    start, stop = int(first) if first else max(0, size - int(suffix)), min(int(last or size) + 1, size)
+    start = int(first) if first else max(0, size - int(suffix))
+    stop = min(int(last) + 1, size) if last else size
     if start >= stop:
         message = f"the range is outside the log, which has {size} bytes"
         raise HTTPException(416, message, {"Content-Range": f"bytes */{size}"})

@@ -119,8 +119,10 @@ def _children(installation: Installation, run: Attempt) -> Mapping[str, list[Att
 
 
 def _node(status: pb.StepStatus, step: answers.Step, path: str, children: Sequence[Attempt]) -> answers.Node:
-    state, log = State.of(status.state), f"{path}/steps/{quote(status.name, safe='')}/log"
-    state = state if state in STEP_NUMBERS else State.NOT_STARTED
+    log = f"{path}/steps/{quote(status.name, safe='')}/log"
+    state = State.of(status.state)
+    if state not in STEP_NUMBERS:
+        state = State.NOT_STARTED
     node: answers.Node = {
         "step": step,
         "status": STEP_NUMBERS[state],

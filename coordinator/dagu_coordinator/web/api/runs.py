@@ -52,7 +52,8 @@ async def _filter(
     states, kinds = _chosen("status", status, _STATES), _chosen("triggerType", triggers, _TRIGGERS)
     if states is None or kinds is None:
         return None
-    if len(wanted := _split([*(labels or ()), *(tags or ())])) > 100:
+    wanted = _split(labels or ()) + _split(tags or ())
+    if len(wanted) > 100:
         raise InvalidError("labels: give at most 100")
     return history.Filter(
         states=states,

@@ -80,7 +80,8 @@ def run_backfill(installation: Reading, file: File, body: bodies.Backfill) -> an
 @router.get("/dags/{fileName}/breaker")
 def get_breaker(installation: Reading, file: File) -> answers.Breaker:
     """The circuit breaker and its changes, newest first. Its state is `off` if the DAG has none."""
-    breaker, changes = scheduling.breaker_history(installation, name := dags.listed_name(installation, file))
+    name = dags.listed_name(installation, file)
+    breaker, changes = scheduling.breaker_history(installation, name)
     transitions = [
         {
             "at": rfc3339(each.happened_at),

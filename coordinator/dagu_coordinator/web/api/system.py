@@ -78,7 +78,7 @@ def list_queued(
     found = system.queued(installation, name, (priority, attempt), limit + 1)
     page: answers.QueuePage = {"items": [run_views.summary(run, reason) for run, reason in found[:limit]]}
     if len(found) > limit:
-        last = found[limit - 1][0]
+        last, _ = found[limit - 1]
         page["nextCursor"] = f"{last.priority}-{last.id}"
     return page
 
@@ -112,19 +112,15 @@ def list_schedulers(installation: Reading) -> answers.Schedulers:
         "backlog": overview.backlog,
     }
     if progress := overview.catchup:
-        counts = {name: getattr(progress, name) for name in ("total", "dispatched", "skipped")}
-        view["catchup"] = {"startedAt": rfc3339(progress.started_at), **counts}
+        view["catchup"] = {"startedAt": rfc3339(progress.started_at), **system.catchup_counts(progress)}
     return view
 
 
 @router.get("/services/coordinator")
 def list_coordinators(installation: Reading) -> dict[str, list[answers.Coordinator]]:
     """The processes that serve workers, under `coordinators`. A standby scheduler serves them too."""
-    return {
-        "coordinators": [
-            _coordinator(each) for each in system.overview(installation).schedulers if each.address
-        ]
-    }
+    schedulers = system.overview(installation).schedulers
+    return {"coordinators": [_coordinator(each) for each in schedulers if each.address]}
 
 
 def _queue(queue: QueueView, running: Sequence[Attempt]) -> answers.Queue:
