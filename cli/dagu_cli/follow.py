@@ -30,7 +30,8 @@ def updates(installation: Installation, first: Details) -> Iterator[Details]:
         if not changed.wait(_POLL_SECONDS):
             history.repair(installation)
         changed.clear()
-        yield (found := installation.store.read(read))
+        found = installation.store.read(read)
+        yield found
 
 
 class LogTail:
@@ -48,8 +49,10 @@ class LogTail:
             yield data
 
     def worth_reading(self, found: Details, step: pb.StepStatus) -> bool:
-        if not step.attempt or found.attempt.state.finished or not State.of(step.state).finished:
-            return bool(step.attempt)
+        if not step.attempt:
+            return False
+        if found.attempt.state.finished or not State.of(step.state).finished:
+            return True
         return time.monotonic() - self._ended.setdefault(step.name, time.monotonic()) < _LINGER_SECONDS
 
 
@@ -59,52 +62,50 @@ def print_logs(
     """One step's bytes exactly, or every step's under headings."""
     tail, heading, at_line_start = LogTail(installation), None, True
     for update in updates(installation, found) if follow else [found]:
-        if step:
-            keys = [update.log_key(step, stream) for stream in streams]
-        else:
-            steps = sorted(
-                (each for each in all_steps(update.status) if tail.worth_reading(update, each)),
-                key=lambda each: each.started_at,
-            )
-            keys = [
-                update.log_key_in(each.attempt, each.name, stream) for each in steps for stream in streams
-            ]
+        keys = [update.log_key(step, stream) for stream in streams] if step else _keys(tail, update, streams)
         for key in keys:
             for data in tail.new_bytes(key):
-                if not step and heading != (heading := key[1:]):
-                    title = output.printable(key.step + (" (stderr)" if key.stream == "stderr" else ""))
-                    print(
-                        "" if at_line_start else "\n",
-                        output.paint(f"==> {title} <==", "1", sys.stdout),
-                        sep="",
-                        flush=True,
-                    )
+                if not step and heading != (key.step, key.stream):
+                    heading = (key.step, key.stream)
+                    _print_heading(key, at_line_start)
                 sys.stdout.buffer.write(data)
                 sys.stdout.buffer.flush()
                 at_line_start = data.endswith(b"\n")
 
 
+def _keys(tail: LogTail, found: Details, streams: Sequence[str]) -> list[LogKey]:
+    """The logs that may have grown, in the order in which their steps started."""
+    steps = [step for step in all_steps(found.status) if tail.worth_reading(found, step)]
+    steps.sort(key=lambda step: step.started_at)
+    return [found.log_key_in(step.attempt, step.name, stream) for step in steps for stream in streams]
+
+
+def _print_heading(key: LogKey, at_line_start: bool) -> None:
+    if not at_line_start:
+        print()
+    title = output.printable(f"{key.step} (stderr)" if key.stream == "stderr" else key.step)
+    print(output.paint(f"==> {title} <==", output.BOLD, sys.stdout), flush=True)
+
+
 def show_run(installation: Installation, first: Details) -> Details:
     """Pass the steps' output on to the same stream of this process, and tell their progress on stderr."""
-    tail, told, waiting, found = LogTail(installation), dict[str, int](), "", first
+    tail, waiting, found = LogTail(installation), "", first
+    told: dict[str, int] = {}
     for found in updates(installation, first):
-        if found.waiting not in (waiting, "", "about to start"):
-            output.say(output.marked(State.QUEUED, f"waiting: {(waiting := found.waiting)}", sys.stderr))
-        steps = (
-            []
-            if output.quiet
-            else [each for each in all_steps(found.status) if each.attempt in (0, found.attempt.number)]
-        )
+        if found.waiting not in (waiting, "", history.ABOUT_TO_START):
+            waiting = found.waiting
+            output.say_marked(State.QUEUED, f"waiting: {waiting}")
+        if output.quiet:
+            continue
+        steps = [step for step in all_steps(found.status) if step.attempt in (0, found.attempt.number)]
         for step in sorted(steps, key=lambda each: each.started_at or each.finished_at):
             if step.started_at and step.name not in told and step.state != pb.SKIPPED:
                 told[step.name] = pb.RUNNING
-                output.say(output.marked(State.RUNNING, f"{step.name}: started", sys.stderr))
+                output.say_marked(State.RUNNING, f"{step.name}: started")
             if tail.worth_reading(found, step):
                 _pass_on(tail, found, step)
             if step.state not in (told.get(step.name), pb.NOT_STARTED, pb.RUNNING):
-                output.say(
-                    output.marked(State.of(step.state), f"{step.name}: {describe_outcome(step)}", sys.stderr)
-                )
+                output.say_marked(State.of(step.state), f"{step.name}: {describe_outcome(step)}")
             if step.state != pb.NOT_STARTED:
                 told[step.name] = step.state
     return found
@@ -115,10 +116,7 @@ def _pass_on(tail: LogTail, found: Details, step: pb.StepStatus) -> None:
         data = b"\n"
         for data in tail.new_bytes(found.log_key_in(step.attempt, step.name, stream)):
             target.buffer.write(data)
-        if (
-            not data.endswith(b"\n")
-            and State.of(step.state).finished
-            and (target.isatty() or stream == "stderr")
-        ):
+        mixes_with_progress = target.isatty() or stream == "stderr"
+        if mixes_with_progress and State.of(step.state).finished and not data.endswith(b"\n"):
             target.buffer.write(b"\n")
         target.buffer.flush()

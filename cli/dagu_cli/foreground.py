@@ -32,9 +32,7 @@ async def _run(installation: Installation, dag: str, run_id: str, launch: Callab
 
     def show() -> Attempt:
         first = history.details(installation, dag, run_id)
-        output.say(
-            output.marked(State.RUNNING, f"{dag}: run {run_id}, attempt {first.attempt.number}", sys.stderr)
-        )
+        output.say_marked(State.RUNNING, f"{dag}: run {run_id}, attempt {first.attempt.number}")
         try:
             return follow.show_run(installation, first).attempt
         except BrokenPipeError:
@@ -57,9 +55,10 @@ async def _run(installation: Installation, dag: str, run_id: str, launch: Callab
 def _conclude(run: Attempt) -> None:
     took = output.elapsed(run.started_at, run.finished_at) or "0ms"
     text = f"{run.dag}: {run.state.replace('_', ' ')} in {took}"
-    text += f": {run.error}" if run.error else ""
+    if run.error:
+        text += f": {run.error}"
     if run.state.successful:
-        output.say(output.marked(run.state, text, sys.stderr))
+        output.say_marked(run.state, text)
         return
     print(output.marked(run.state, text, sys.stderr), file=sys.stderr)
     if run.retry_at:

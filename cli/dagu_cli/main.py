@@ -70,7 +70,7 @@ def build_app(only: str = "") -> typer.Typer:
         for module, names in modules.items()
         for name in names
     ]
-    chosen = [each for each in everything if each[2][0] == only] or everything
+    chosen = [(panel, module, words) for panel, module, words in everything if words[0] == only] or everything
     app = _new_app(add_completion=chosen is everything)
     app.callback()(_root)
     groups: dict[str, typer.Typer] = {}

@@ -5,6 +5,7 @@ import logging
 import os
 from collections.abc import Callable, Mapping
 from enum import StrEnum
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -49,14 +50,11 @@ ParamsArgument = Annotated[list[str] | None, argument("NAME=VALUE", "Parameters,
 ParamsOption = Annotated[str, option("--params", "-p", help='Parameters as JSON, or as A=1 B="two words".')]
 NameOption = Annotated[str, option("--name", "-N", help="Use this name in place of the DAG's own.")]
 
+_shared_option = partial(option, rich_help_panel="Shared")
 _SHARED = (
-    ("config_file", "", option("--config", "-c", help="The config file.", rich_help_panel="Shared")),
-    ("dagu_home", "", option("--dagu-home", help="Use this as DAGU_HOME.", rich_help_panel="Shared")),
-    (
-        "quiet",
-        False,
-        option("--quiet", "-q", help="Print only results and errors.", rich_help_panel="Shared"),
-    ),
+    ("config_file", "", _shared_option("--config", "-c", help="The config file.")),
+    ("dagu_home", "", _shared_option("--dagu-home", help="Use this as DAGU_HOME.")),
+    ("quiet", False, _shared_option("--quiet", "-q", help="Print only results and errors.")),
 )
 Command = Callable[..., None]
 
@@ -85,7 +83,8 @@ def command(*settings: Setting[Any], service: bool = False) -> Callable[[Command
 
 
 def _open_installation(given: Mapping[str, Any], service: bool) -> Installation:
-    config, output.quiet = configure(given, os.environ), given["quiet"]
+    config = configure(given, os.environ)
+    output.quiet = given["quiet"]
     level = logging.INFO if service and not output.quiet else logging.WARNING
     logfmt.configure(config.log_format, logging.DEBUG if config.debug else level)
     for warning in config.warnings:
@@ -95,11 +94,8 @@ def _open_installation(given: Mapping[str, Any], service: bool) -> Installation:
 
 def configure(given: Mapping[str, Any], environ: Mapping[str, str]) -> Config:
     """The settings that a command's parsed options and an environment come to."""
-    flags = {
-        each.key: given[_parameter(each)]
-        for each in Config.settings()
-        if given.get(_parameter(each)) is not None
-    }
+    values = {setting.key: given.get(_parameter(setting)) for setting in Config.settings()}
+    flags = {key: value for key, value in values.items() if value is not None}
     try:
         return load_config(flags, environ, home=given["dagu_home"], file=given["config_file"])
     except InvalidError as error:

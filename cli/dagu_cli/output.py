@@ -12,6 +12,8 @@ from dagu_common.states import State
 
 quiet = False
 
+BOLD = "1"
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 _LOOKS = {
     State.NOT_STARTED: ("·", "2"),
@@ -31,7 +33,9 @@ def is_terminal(stream: TextIO) -> bool:
 
 
 def paint(text: str, code: str, stream: TextIO) -> str:
-    return f"\x1b[{code}m{text}\x1b[0m" if is_terminal(stream) and not os.environ.get("NO_COLOR") else text
+    if code and is_terminal(stream) and not os.environ.get("NO_COLOR"):
+        return f"\x1b[{code}m{text}\x1b[0m"
+    return text
 
 
 def marked(state: State, text: str, stream: TextIO) -> str:
@@ -50,6 +54,10 @@ def say(message: str) -> None:
         print(message, file=sys.stderr, flush=True)
 
 
+def say_marked(state: State, text: str) -> None:
+    say(marked(state, text, sys.stderr))
+
+
 def print_json(data: Any) -> None:
     print(json.dumps(data, indent=2))
 
@@ -59,20 +67,16 @@ def print_table(
 ) -> None:
     cells = [[_cell(value) for value in row] for row in rows]
     if not cells:
-        return say(empty) if empty else None
-    widths = [
-        max(len(text) for text, _ in column)
-        for column in zip([(each, "") for each in headers], *cells, strict=True)
-    ]
-    for row in ([(header, "1") for header in headers], *cells):
-        padded = [(text.ljust(width), code) for (text, code), width in zip(row[:-1], widths, strict=False)]
-        print(
-            indent
-            + "  ".join(
-                paint(text, code, sys.stdout) if code else text for text, code in (*padded, row[-1])
-            ).rstrip()
-        )
-    return None
+        if empty:
+            say(empty)
+        return
+    table = [[(header, BOLD) for header in headers], *cells]
+    widths = [max(len(text) for text, _ in column) for column in zip(*table, strict=True)]
+    widths[-1] = 0  # Nothing follows the last column.
+    for row in table:
+        sized = zip(row, widths, strict=True)
+        line = "  ".join(paint(text.ljust(width), code, sys.stdout) for (text, code), width in sized)
+        print(indent + line.rstrip())
 
 
 def print_columns(records: Iterable[Mapping[str, Any]], columns: Mapping[str, str], empty: str = "") -> None:
@@ -84,7 +88,7 @@ def print_fields(fields: Sequence[tuple[str, object]], indent: str = "") -> None
     shown = [(f"{name}:", _cell(value)) for name, value in fields if value not in ("", None)]
     width = max((len(name) for name, _ in shown), default=0)
     for name, (text, code) in shown:
-        print(f"{indent}{name.ljust(width)} {paint(text, code, sys.stdout) if code else text}")
+        print(f"{indent}{name.ljust(width)} {paint(text, code, sys.stdout)}")
 
 
 def print_csv(rows: Sequence[dict[str, Any]], columns: Sequence[str]) -> None:
@@ -92,14 +96,11 @@ def print_csv(rows: Sequence[dict[str, Any]], columns: Sequence[str]) -> None:
 
     def inert(value: object) -> object:
         """A spreadsheet would run a cell that starts like a formula."""
-        return (
-            f"'{value}"
-            if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
-            else value
-        )
+        return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
 
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerows([columns, *([inert(row[column]) for column in columns] for row in rows)])
+    writer.writerow(columns)
+    writer.writerows([inert(row[column]) for column in columns] for row in rows)
 
 
 def instant(at: int | None) -> str | None:
@@ -115,8 +116,12 @@ def counted(number: int, noun: str) -> str:
 
 
 def _cell(value: object) -> tuple[str, str]:
+    """The text, and its colour if it has one."""
     if isinstance(value, State):
-        return value.value, _LOOKS[value][1]
+        _, code = _LOOKS[value]
+        return value.value, code
     if isinstance(value, dict):
         value = ",".join(f"{key}={item}" for key, item in sorted(value.items()))
-    return "-" if value in ("", None) else printable(" ".join(str(value).splitlines()).replace("\t", " ")), ""
+    if value in ("", None):
+        return "-", ""
+    return printable(" ".join(str(value).splitlines()).replace("\t", " ")), ""

@@ -17,6 +17,7 @@ from dagu_cli.options import (
     NameOption,
     ParamsArgument,
     ParamsOption,
+    argument,
     command,
     given_params,
 )
@@ -29,15 +30,17 @@ from dagu_coordinator.operations import control, dags, history
 from dagu_coordinator.store.driver import Tx
 
 if TYPE_CHECKING:
+    from dagu_common.workflow.dag import Dag
+    from dagu_common.workflow.step import Step
     from dagu_coordinator.catalog import DagFile
+
+_LISTING = ("DAG", "STATE", "LAST STATUS", "LAST RUN", "NEXT RUN", "SCHEDULE")
 
 
 @command(Config.dags_dir)
 def validate(
     installation: Installation,
-    paths: Annotated[
-        list[str], typer.Argument(metavar="PATH...", help="DAG files, folders of them, or names.")
-    ],
+    paths: Annotated[list[str], argument("PATH...", "DAG files, folders of them, or names.")],
     show_unresolved: Annotated[
         bool, typer.Option("--show-unresolved", help="Also list references whose value only a run can give.")
     ] = False,
@@ -81,13 +84,11 @@ def _files_at(installation: Installation, path: str) -> Iterator["DagFile"]:
 
     catalog = installation.catalog
     if os.path.isdir(path):
-        found = sorted(
-            each for each in dag_paths(os.path.abspath(path), recursive=True) if not catalog.is_setting(each)
-        )
+        paths = dag_paths(os.path.abspath(path), recursive=True)
+        found = sorted(each for each in paths if not catalog.is_setting(each))
         for folder in dict.fromkeys(map(os.path.dirname, found)):
-            yield from without_duplicates(
-                [catalog.load(each) for each in found if os.path.dirname(each) == folder]
-            )
+            siblings = [catalog.load(each) for each in found if os.path.dirname(each) == folder]
+            yield from without_duplicates(siblings)
         return
     try:
         yield catalog.load(os.path.abspath(path)) if os.path.isfile(path) else dags.find(installation, path)
@@ -104,36 +105,32 @@ def dry(
     name: NameOption = "",
 ) -> None:
     """Check a DAG and its parameters, and print the order in which its steps would run."""
-    file = dags.find(installation, dag)
-    file = installation.catalog.load(file.path, name) if name else file
-    run, loaded = control.prepare(file, given_params(params, arguments)), file.valid()[1]
-    steps = {step.name: step for step in loaded.steps}
-    stages: dict[str, int] = {}
-    for each in TopologicalSorter({step.name: step.depends for step in loaded.steps}).static_order():
-        stages[each] = 1 + max((stages[other] for other in steps[each].depends), default=0)
-    output.print_fields(
-        [
-            ("DAG", loaded.name),
-            ("Params", format_params(run.params)),
-            ("Queue", run.queue),
-            ("Workers", run.selector),
-        ]
-    )
+    file = dags.find_as(installation, dag, name)
+    run = control.prepare(file, given_params(params, arguments))
+    fields = {
+        "DAG": run.dag,
+        "Params": format_params(run.params),
+        "Queue": run.queue,
+        "Workers": run.selector,
+    }
+    output.print_fields(list(fields.items()))
     print()
-    ordered = [
-        (str(stages[step.name]), step) for step in sorted(loaded.steps, key=lambda step: stages[step.name])
-    ]
-    ordered += [(f"on {event}", step) for event, step in loaded.handler_on or () if step]
-    rows = (
-        (
-            stage,
-            step.name,
-            ", ".join(step.depends),
-            " && ".join(map(str.strip, step.run))[:100] or step.action,
-        )
-        for stage, step in ordered
-    )
+    rows = []
+    for stage, step in _stages(file.dag):
+        runs = " && ".join(map(str.strip, step.run))[:100] or step.action
+        rows.append((stage, step.name, ", ".join(step.depends), runs))
     output.print_table(("STAGE", "STEP", "AFTER", "RUNS"), rows)
+
+
+def _stages(dag: "Dag") -> list[tuple[str, "Step"]]:
+    """The steps, each one stage after the last of its dependencies, and then the handlers."""
+    depends = {step.name: step.depends for step in dag.steps}
+    stages: dict[str, int] = {}
+    for name in TopologicalSorter(depends).static_order():
+        stages[name] = 1 + max((stages[other] for other in depends[name]), default=0)
+    steps = sorted(dag.steps, key=lambda step: stages[step.name])
+    handlers = [(f"on {event}", step) for event, step in dag.handler_on or () if step]
+    return [(str(stages[step.name]), step) for step in steps] + handlers
 
 
 @command(Config.dags_dir)
@@ -150,45 +147,40 @@ def ls(
     format: FormatOption = Format.TABLE,
 ) -> None:
     """List DAGs with their schedule, next run and latest result."""
-    files = [
-        file
-        for file in dags.listed(installation)
-        if pattern.lower() in f"{file.name}/{file.file_name}".lower()
-    ]
+    wanted = pattern.lower()
+    files = [file for file in dags.listed(installation) if wanted in f"{file.name}/{file.file_name}".lower()]
     history.repair(installation)
     found = installation.store.read(lambda tx: [_dag_record(tx, installation.config, file) for file in files])
     if by_last:
         found.sort(key=lambda each: each["lastRunAt"] or "", reverse=True)
     elif by_next:
         found.sort(key=lambda each: each["nextRunAt"] or "never")
-    found = found[::-1] if reverse else found
+    if reverse:
+        found.reverse()
     if format is Format.JSON:
-        return output.print_json(found)
-    rows = (
-        (
-            each["name"],
-            each["state"],
-            each["lastStatus"] and State(each["lastStatus"]),
-            each["lastRunAt"],
-            each["nextRunAt"],
-            each["error"].partition("\n")[0] or each["schedule"],
+        output.print_json(found)
+    else:
+        matching = f" match {pattern}" if pattern else ""
+        output.print_table(
+            _LISTING, map(_dag_row, found), f"No DAGs{matching} in {installation.config.dags_dir}."
         )
-        for each in found
-    )
-    empty = f"No DAGs{f' match {pattern}' if pattern else ''} in {installation.config.dags_dir}."
-    return output.print_table(
-        ("DAG", "STATE", "LAST STATUS", "LAST RUN", "NEXT RUN", "SCHEDULE"), rows, empty
-    )
+
+
+def _dag_row(record: dict[str, Any]) -> tuple[object, ...]:
+    status = State(record["lastStatus"]) if record["lastStatus"] else None
+    remark = record["error"].partition("\n")[0] or record["schedule"]
+    return record["name"], record["state"], status, record["lastRunAt"], record["nextRunAt"], remark
 
 
 def _dag_record(tx: Tx, config: Config, file: "DagFile") -> dict[str, Any]:
     from dagu_coordinator.operations.scheduling import entry_views, next_run, row_of
 
-    row, dag = row_of(tx, file), None if file.error else file.valid()[1]
+    row = row_of(tx, file)
+    dag = None if file.error else file.dag
     name = row.name if row else file.name
     suspended = bool(row and row.suspended)
     entries = entry_views(tx, name, dag, config.zone, "paused_manual" if suspended else "", 1) if dag else []
-    latest = next(iter(history.select_runs(tx, history.Filter(name), 1)), None)
+    latest = history.newest_run(tx, name)
     return {
         "name": name,
         "path": file.path,

@@ -18,11 +18,12 @@ from dagu_coordinator.operations import dags, system
 from dagu_coordinator.operations import history as runs
 
 _RUN_STATES = [state for state in State if state not in (State.RETRYING, State.SKIPPED)]
-_STATES = {state.value: state for state in _RUN_STATES} | {
+_STATES = {
+    **{state.value: state for state in _RUN_STATES},
     "success": State.SUCCEEDED,
     "failure": State.FAILED,
+    **dict.fromkeys(("cancel", "canceled", "cancelled"), State.ABORTED),
 }
-_STATES |= dict.fromkeys(("cancel", "canceled", "cancelled"), State.ABORTED)
 _RUN = {
     "DAG": "name",
     "RUN ID": "dagRunId",
@@ -116,8 +117,8 @@ def logs(
 
     found = runs.details(installation, dags.name_of(installation, dag), run_id, attempt)
     step = step and runs.step_named(installation, found, step)
-    streams = ["stderr"] if stderr else ["stdout"] if step else STREAMS
-    print_logs(installation, found, step, streams, follow=follow)
+    usual = ["stdout"] if step else STREAMS
+    print_logs(installation, found, step, ["stderr"] if stderr else usual, follow=follow)
 
 
 @command()
@@ -143,9 +144,8 @@ def workers(installation: Installation, format: FormatOption = Format.TABLE) -> 
     if format is Format.JSON:
         output.print_json([worker_record(each) for each in remote])
     else:
-        output.print_table(
-            ("WORKER", "STATUS", "RUNS", "HEARTBEAT", "LABELS"), map(_worker_row, remote), "No workers."
-        )
+        headers = ("WORKER", "STATUS", "RUNS", "HEARTBEAT", "LABELS")
+        output.print_table(headers, map(_worker_row, remote), "No workers.")
 
 
 def _worker_row(worker: system.WorkerView) -> tuple[object, ...]:

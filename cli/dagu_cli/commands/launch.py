@@ -2,6 +2,7 @@
 
 import time
 from contextlib import suppress
+from functools import partial
 from typing import Annotated
 
 from dagu_cli import output
@@ -35,10 +36,7 @@ def start(
     from dagu_cli.foreground import run_in_foreground
     from dagu_coordinator.operations import control, dags
 
-    file = dags.find(installation, dag)
-    run = control.prepare(
-        installation.catalog.load(file.path, name) if name else file, given_params(params, arguments), run_id
-    )
+    run = control.prepare(dags.find_as(installation, dag, name), given_params(params, arguments), run_id)
     run_in_foreground(installation, run.dag, run.run_id, lambda here: control.start(installation, run, here))
 
 
@@ -54,12 +52,8 @@ def retry(
     from dagu_coordinator.operations import control, dags, history
 
     run = history.details(installation, dags.name_of(installation, dag), run_id).attempt
-    run_in_foreground(
-        installation,
-        run.dag,
-        run.run_id,
-        lambda here: control.retry(installation, run.dag, run.run_id, step, here),
-    )
+    launch = partial(control.retry, installation, run.dag, run.run_id, step)
+    run_in_foreground(installation, run.dag, run.run_id, launch)
 
 
 @command(Config.dags_dir)

@@ -32,13 +32,8 @@ def enqueue(
     name: NameOption = "",
 ) -> None:
     """Queue a run for the scheduler, and print its id."""
-    file = dags.find(installation, dag)
-    run = control.prepare(
-        installation.catalog.load(file.path, name) if name else file,
-        given_params(params, arguments),
-        run_id,
-        queue,
-    )
+    file = dags.find_as(installation, dag, name)
+    run = control.prepare(file, given_params(params, arguments), run_id, queue)
     control.enqueue(installation, [run])
     print(run.run_id)
     if not installation.store.read(lease.schedulers):
@@ -55,14 +50,12 @@ def stop(
     name = dags.name_of(installation, dag)
     stopped = control.stop(installation, name, run_id)
     for attempt in stopped:
-        verb = (
-            "Called off the retry of"
-            if attempt.state.finished
-            else "Stopping"
-            if attempt.started_at
-            else "Aborted queued"
-        )
-        output.say(f"{verb} run {attempt.run_id}")
+        if attempt.state.finished:
+            output.say(f"Called off the retry of run {attempt.run_id}")
+        elif attempt.started_at:
+            output.say(f"Stopping run {attempt.run_id}")
+        else:
+            output.say(f"Aborted queued run {attempt.run_id}")
     if not stopped:
         output.say(f"{output.printable(name)} is not running.")
 
@@ -79,10 +72,11 @@ def dequeue(
     run_id: Annotated[str, option("--run-id", "-r", help="The run, when the argument names its DAG.")] = "",
 ) -> None:
     """Remove a run from its queue. It stays in the history as aborted."""
-    dag, _, run_id = dag_run.rpartition(":") if dag_run else (queue, "", run_id)
+    dag = queue
+    if dag_run:
+        dag, _, run_id = dag_run.rpartition(":")
     if not dag or (dag_run and not run_id):
         raise typer.BadParameter("give a queue, or --dag-run=DAG:RUN_ID")
-    run = control.dequeue(
-        installation, queue=queue, dag=dags.name_of(installation, dag) if run_id else "", run_id=run_id
-    )
+    name = dags.name_of(installation, dag) if run_id else ""
+    run = control.dequeue(installation, queue=queue, dag=name, run_id=run_id)
     output.say(f"Removed run {run.run_id} of {output.printable(run.dag)} from the queue")

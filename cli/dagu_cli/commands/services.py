@@ -9,19 +9,13 @@ _STEPS = settings_under(
     "default_shell", "env_passthrough", "worker.max_", "worker.drain", "worker.postgres_pool."
 )
 _STORE = settings_under("paths.", "dag_discovery.", "store.", "tz", "proc.")
-_SCHEDULER = [
-    *(
-        each
-        for each in settings_under("default_execution_mode", "queues.", "scheduler.")
-        if each is not Config.scheduler_port
-    ),
-    *_STORE,
-    *_STEPS,
-]
+_SCHEDULING = settings_under("default_execution_mode", "queues.", "scheduler.")
+_SCHEDULER = [*(each for each in _SCHEDULING if each is not Config.scheduler_port), *_STORE, *_STEPS]
 _GRPC = settings_under(
     "coordinator.host", "coordinator.port", "coordinator.advertise", "coordinator.stale", "peer."
 )
 _WEB = settings_under("host", "port", "base_path", "headless", "tls.", "auth.", "permissions.")
+_WORKER = settings_under("worker.", "peer.", "health_host", "default_shell", "env_passthrough")
 
 
 @command(*_WEB, Config.coordinator_enabled, *_GRPC, *_SCHEDULER, *_LOGGING, service=True)
@@ -68,11 +62,7 @@ def server(installation: Installation) -> None:
     runtime.run(service.serve_web_only(installation))
 
 
-@command(
-    *settings_under("worker.", "peer.", "health_host", "default_shell", "env_passthrough"),
-    *_LOGGING,
-    service=True,
-)
+@command(*_WORKER, *_LOGGING, service=True)
 def worker(installation: Installation) -> None:
     """Take runs from coordinators. SIGTERM drains it, and a second signal stops it at once."""
     from dagu_cli import runtime

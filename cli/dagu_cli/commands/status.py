@@ -92,11 +92,10 @@ def _print_run(run: Record) -> None:
 
 
 def _overview(view: system.Overview) -> Record:
-    progress = {key: getattr(view.catchup, key, 0) for key in ("total", "dispatched", "skipped")}
     return {
         "scheduler": "running" if any(each.active for each in view.schedulers) else "not running",
         "schedulers": [_scheduler(each) for each in view.schedulers],
-        "catchup": progress if view.catchup else None,
+        "catchup": view.catchup and system.catchup_counts(view.catchup),
         "backlog": view.backlog,
         "workers": [worker_record(each) for each in view.workers if not each.local],
         "queues": [_queue(each) for each in view.queues],
@@ -104,9 +103,10 @@ def _overview(view: system.Overview) -> Record:
 
 
 def _scheduler(view: system.SchedulerView) -> Record:
-    where = {"host": view.host, "pid": view.pid, "address": view.address}
     return {
-        **where,
+        "host": view.host,
+        "pid": view.pid,
+        "address": view.address,
         "startedAt": output.instant(view.started_at),
         "role": "active" if view.active else "standby",
     }
@@ -124,15 +124,15 @@ def _queue(view: system.QueueView) -> Record:
 def _print_overview(view: Record) -> None:
     state = view["scheduler"]
     if state == "running" and view["catchup"]:
-        state += " (catch-up in progress: {dispatched}/{total} dispatched, {skipped} skipped)".format(
-            **view["catchup"]
-        )
+        progress = "{dispatched}/{total} dispatched, {skipped} skipped".format_map(view["catchup"])
+        state += f" (catch-up in progress: {progress})"
     print(f"Scheduler: {state}")
     for each in view["schedulers"]:
         serving = f", serving workers at {each['address']}" if each["address"] else ""
         print(f"  {each['role']:8} {each['host']} pid {each['pid']}{serving}")
     print(f"Workers: {sum(each['status'] != 'disconnected' for each in view['workers'])} connected")
-    running, queued = (sum(queue[key] for queue in view["queues"]) for key in ("running", "queued"))
+    running = sum(queue["running"] for queue in view["queues"])
+    queued = sum(queue["queued"] for queue in view["queues"])
     backlog = f", {output.counted(view['backlog'], 'slot')} in backlogs" if view["backlog"] else ""
     print(f"Runs: {running} running, {queued} queued{backlog}")
     _print_section(view["queues"], _QUEUES)

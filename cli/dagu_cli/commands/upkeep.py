@@ -7,10 +7,12 @@ from typing import Annotated
 import typer
 
 from dagu_cli import output
-from dagu_cli.options import Format, FormatOption, OptionalDag, command, option
+from dagu_cli.options import Format, FormatOption, OptionalDag, argument, command, option
 from dagu_common import VERSION
 from dagu_common.config import Config
 from dagu_coordinator.installation import Installation
+
+_RETENTION_HELP = "Keep this many days; 0 keeps nothing. Default: each DAG's own retention."
 
 
 class SchemaKind(StrEnum):
@@ -22,14 +24,7 @@ class SchemaKind(StrEnum):
 def cleanup(
     installation: Installation,
     dag: OptionalDag = "",
-    retention_days: Annotated[
-        int | None,
-        option(
-            min=0,
-            max=1_000_000,
-            help="Keep this many days; 0 keeps nothing. Default: each DAG's own retention.",
-        ),
-    ] = None,
+    retention_days: Annotated[int | None, option(min=0, max=1_000_000, help=_RETENTION_HELP)] = None,
     dry_run: Annotated[bool, option("--dry-run", help="Only count what would be removed.")] = False,
     yes: Annotated[bool, option("--yes", "-y", help="Do not ask.")] = False,
 ) -> None:
@@ -41,7 +36,8 @@ def cleanup(
     total = output.counted(sum(counts.values()), "run")
     output.print_table(("DAG", "RUNS"), counts.items())
     if dry_run or not counts:
-        return output.say(f"{total} would be removed." if counts else "Nothing to remove.")
+        output.say(f"{total} would be removed." if counts else "Nothing to remove.")
+        return
     # Without --retention-days this does only what the scheduler would do anyway.
     if retention_days is not None and not yes:
         if not sys.stdin.isatty():
@@ -49,18 +45,13 @@ def cleanup(
         typer.confirm(f"Remove {total}?", abort=True, err=True)
     for name in counts:
         operation.remove(installation, name, retention_days)
-    return output.say(f"Removed {total}.")
+    output.say(f"Removed {total}.")
 
 
 @command(Config.data_dir, Config.log_dir)
 def store_copy(
     installation: Installation,
-    target: Annotated[
-        str,
-        typer.Argument(
-            metavar="DSN", help="An empty PostgreSQL database. Default: store.url.", show_default=False
-        ),
-    ] = "",
+    target: Annotated[str, argument("DSN", "An empty PostgreSQL database. Default: store.url.")] = "",
     to: Annotated[str, option(metavar="DSN", help="The same, as an option.")] = "",
 ) -> None:
     """Copy the SQLite store and its logs to PostgreSQL, whole or not at all. Stop the services first."""
@@ -74,11 +65,11 @@ def store_copy(
         raise typer.BadParameter("give the PostgreSQL DSN to copy to, or set store.url")
     with Progress(console=Console(stderr=True), disable=output.quiet) as progress:
         bars = {name: progress.add_task(name, total=None) for name in ("Records", "Logs")}
-        runs = copy_to_postgres(
-            installation.config,
-            url,
-            lambda name, done, total: progress.update(bars[name], completed=done, total=total),
-        )
+
+        def report(name: str, done: int, total: int) -> None:
+            progress.update(bars[name], completed=done, total=total)
+
+        runs = copy_to_postgres(installation.config, url, report)
     output.say(f"Copied {output.counted(runs, 'run')}. Set store.url and start the services again.")
 
 
@@ -88,25 +79,22 @@ def config(installation: Installation, format: FormatOption = Format.TABLE) -> N
     loaded = installation.config
     values = {each.key: each.shown(loaded) for each in Config.settings()}
     if format is Format.JSON:
-        return output.print_json(values)
+        output.print_json(values)
+        return
     output.say(f"Config file: {loaded.file}")
     rows = (
         (key, _as_text(value), loaded.origins.get(key, "default").removesuffix(f": {key}"))
         for key, value in values.items()
     )
-    return output.print_table(("SETTING", "VALUE", "FROM"), rows)
+    output.print_table(("SETTING", "VALUE", "FROM"), rows)
 
 
 def _as_text(value: object) -> str:
     if isinstance(value, dict):
         return ",".join(f"{key}={item}" for key, item in value.items())
-    return (
-        ",".join(value)
-        if isinstance(value, tuple)
-        else str(value).lower()
-        if isinstance(value, bool)
-        else str(value)
-    )
+    if isinstance(value, tuple):
+        return ",".join(value)
+    return str(value).lower() if isinstance(value, bool) else str(value)
 
 
 @command()
