@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Any, NamedTuple, TypeVar
 
+from dagu_cli.allocator import reuse_large_buffers
 from dagu_common import logfmt
 from dagu_common.config import Config
 from dagu_common.errors import DaguError, explain
@@ -35,6 +36,7 @@ class LocalWorker(NamedTuple):
 
 
 def run(main: Coroutine[Any, Any, T]) -> T:
+    reuse_large_buffers()
     gc.freeze()  # What start-up made lives for good, and need not be searched for garbage again.
     try:
         return asyncio.run(main)

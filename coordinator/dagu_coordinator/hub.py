@@ -86,10 +86,10 @@ class Hub:
         for session in [each for token, each in self._sessions.items() if tokens is None or token in tokens]:
             self.close(session)
 
-    def take_heard(self) -> list[str]:
-        heard = [token for token, session in self._sessions.items() if session.heard]
-        for token in heard:
-            self._sessions[token].heard = False
+    def take_heard(self) -> list[Session]:
+        heard = [session for session in self._sessions.values() if session.heard]
+        for session in heard:
+            session.heard = False
         return heard
 
     async def heartbeat(self, session: Session, heartbeat: pb.Heartbeat) -> None:

@@ -16,6 +16,7 @@ from dagu_coordinator.store import lifecycle, workers
 from dagu_coordinator.store.driver import Topic, Tx
 
 _LOOK_AGAIN_SECONDS = 5
+_MOST_RESTS = 2  # Passes in a row that leave the store alone.
 
 Silences = Mapping[str, tuple[int, float]]  # By instance: its last heartbeat, and the seconds since.
 
@@ -40,16 +41,42 @@ class Detector:
         self._silences: Silences = {}
         self._last_pass: float | None = None
         self._looked_at = time.monotonic()
+        self._unrecorded: set[str] = set()  # Sessions, like the next.
+        self._beating: set[str] = set()
+        self._rests = 0
 
     async def once(self) -> float:
-        store, heard = self._hub.installation.store, self._hub.take_heard()
-        if not heard and not self._listens:
-            return self._interval
+        sessions = self._hub.take_heard()
+        self._unrecorded.update(session.token for session in sessions)
+        if not self._listens:
+            if self._unrecorded:
+                await self._record()
+        elif self._can_rest({session.token for session in sessions if not session.worker.is_local}):
+            self._last_pass = time.monotonic()
+        else:
+            since, self._last_pass = self._last_pass, None
+            remote = await self._record()
+            self._last_pass = time.monotonic()
+            seconds = min(self._last_pass - since, 2 * self._interval) if since else 0
+            self._silences = add_silence(self._silences, remote, seconds)
+            await self._fail_the_silent()
+        return self._interval
+
+    def _can_rest(self, beating: set[str]) -> bool:
+        """While the same workers keep beating and none is silent, not every beat needs a commit."""
+        calm = beating == self._beating and not any(silence for _, silence in self._silences.values())
+        self._beating = beating
+        self._rests = self._rests + 1 if calm and self._last_pass and self._rests < _MOST_RESTS else 0
+        return bool(self._rests)
+
+    async def _record(self) -> dict[str, int]:
+        """Store the heartbeats heard here. Returns when each remote worker was last heard by anyone."""
+        store, heard = self._hub.installation.store, list(self._unrecorded)
         if time.monotonic() - self._looked_at > _LOOK_AGAIN_SECONDS:
             # A wake-up that came while the store was out of reach is lost, and nothing repeats it.
             self._looked_at = time.monotonic()
             store.prompt(Topic.QUEUE | Topic.STOP)
-        since, self._last_pass = self._last_pass, None
+        self._unrecorded.clear()
         try:
             known, remote = await store.submit(
                 lambda tx: (workers.note_heard(tx, heard), workers.last_heard(tx, local=False))
@@ -59,16 +86,21 @@ class Detector:
                 self._hub.close_sessions()
             raise
         self._hub.close_sessions(set(heard) - known)
-        self._last_pass = time.monotonic()
-        seconds = min(self._last_pass - since, 2 * self._interval) if since else 0
-        self._silences = add_silence(self._silences, remote if self._listens else {}, seconds)
+        return remote
+
+    async def _fail_the_silent(self) -> None:
         for instance, (seen_at, silence) in self._silences.items():
-            if silence >= self._threshold and (
-                lost := await store.submit(partial(_fail, instance=instance, seen_at=seen_at))
-            ):
-                self._hub.close_sessions({lost[0].session or ""})
-                logfmt.error("Worker became unresponsive", worker_id=lost[0].worker_id, failed_runs=lost[1])
-        return self._interval
+            if silence < self._threshold:
+                continue
+            lost = await self._hub.installation.store.submit(
+                partial(_fail, instance=instance, seen_at=seen_at)
+            )
+            if lost:
+                worker, failed_runs = lost
+                self._hub.close_sessions({worker.session or ""})
+                logfmt.error(
+                    "Worker became unresponsive", worker_id=worker.worker_id, failed_runs=failed_runs
+                )
 
 
 def _fail(tx: Tx, instance: str, seen_at: int) -> tuple[workers.Worker, int] | None:

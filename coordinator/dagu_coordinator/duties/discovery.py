@@ -14,7 +14,7 @@ from dagu_common import logfmt
 from dagu_coordinator.catalog import Catalog, DagFile
 
 _SECONDS = 1.0
-_IDLE_RATIO = 400  # Scanning unchanged files takes at most this fraction of the time.
+_IDLE_RATIO = 800  # Scanning unchanged files takes at most this fraction of the time.
 
 
 class Discovery:

@@ -12,7 +12,8 @@ from dagu_common.errors import DaguError, UnavailableError, explain
 from dagu_coordinator.store.driver import Topic, Tx
 
 _BUSY_SECONDS = 10
-_POLL_SECONDS = 0.05
+# Other processes' commits are looked for briskly after one, and less and less often after that.
+_BRISK_POLL_SECONDS, _POLL_SLOWING, _IDLE_POLL_SECONDS = 0.03, 1.1, 0.3
 _NETWORK_FILE_SYSTEMS = ("nfs", "cifs", "smb", "ceph", "lustre", "afs", "fuse.sshfs", "fuse.glusterfs")
 
 
@@ -70,13 +71,14 @@ class SqliteDriver:
 
     def _poll(self, changed: Callable[[Topic], None]) -> None:
         """The writer's own connection is asked, since its own commits do not change the answer."""
-        known = None
-        while not self._closed.wait(_POLL_SECONDS):
+        known, wait = None, _BRISK_POLL_SECONDS
+        while not self._closed.wait(wait):
+            wait = min(wait * _POLL_SLOWING, _IDLE_POLL_SECONDS)
             with suppress(sqlite3.Error):
                 with self._writer_lock:
                     version = self._writer.execute("PRAGMA data_version").fetchall()
                 if version != known:
-                    known = version
+                    known, wait = version, _BRISK_POLL_SECONDS
                     changed(Topic.EVERYTHING)
 
     def _connect(self) -> sqlite3.Connection:

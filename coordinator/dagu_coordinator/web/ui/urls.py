@@ -1,9 +1,16 @@
 """Every address that a page mentions, under the prefix at which the app is mounted."""
 
+from functools import lru_cache
 from typing import NamedTuple
 from urllib.parse import quote, urlencode
 
 from dagu_coordinator.web.ui import assets
+
+
+@lru_cache(maxsize=4096)
+def _quoted(segment: str) -> str:
+    """Cached because a page is asked for every few seconds, with hundreds of the same links."""
+    return quote(segment, safe="", errors="replace")
 
 
 class Urls(NamedTuple):
@@ -11,9 +18,9 @@ class Urls(NamedTuple):
 
     def to(self, /, *segments: str, **query: object) -> str:
         """Empty query values are left out."""
-        path = "/".join(quote(segment, safe="", errors="replace") for segment in segments)
-        given = urlencode({key: value for key, value in query.items() if value}, errors="replace")
-        return f"{self.root}/{path}{'?' if given else ''}{given}"
+        path = f"{self.root}/{'/'.join(map(_quoted, segments))}"
+        given = {key: value for key, value in query.items() if value}
+        return f"{path}?{urlencode(given, errors='replace')}" if given else path
 
     def dag(self, reference: str, *tab: str, **query: object) -> str:
         return self.to("dags", reference, *tab, **query)

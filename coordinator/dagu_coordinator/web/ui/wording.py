@@ -2,6 +2,7 @@
 
 import re
 from datetime import tzinfo
+from functools import lru_cache
 from typing import NamedTuple
 
 from dagu_common.clock import DAY, HOUR, MINUTE, SECOND, format_elapsed, rfc3339, to_datetime
@@ -32,10 +33,7 @@ class Times(NamedTuple):
         return f"in {_rough(distance)}" if at > self.now else f"{_rough(distance).split()[0]} ago"
 
     def short(self, at: int, seconds: bool = False) -> str:
-        moment = to_datetime(at, self.zone)
-        year = "" if moment.year == to_datetime(self.now, self.zone).year else f" {moment.year}"
-        time = f"{moment:%H:%M:%S}" if seconds or moment.second else f"{moment:%H:%M}"
-        return f"{moment:%a} {moment.day} {moment:%b}{year}, {time}"
+        return _short(at, seconds, self.zone, self.now // HOUR * HOUR)
 
     def full(self, at: int) -> str:
         return f"{to_datetime(at, self.zone):%Y-%m-%d %H:%M:%S %Z}"
@@ -51,6 +49,15 @@ class Times(NamedTuple):
         return format_elapsed((finished_at or self.now) - started_at) if started_at else ""
 
 
+@lru_cache(maxsize=4096)
+def _short(at: int, seconds: bool, zone: tzinfo, hour: int) -> str:
+    """The year is left out if it is that of `hour`."""
+    moment = to_datetime(at, zone)
+    year = "" if moment.year == to_datetime(hour, zone).year else f" {moment.year}"
+    time = f"{moment:%H:%M:%S}" if seconds or moment.second else f"{moment:%H:%M}"
+    return f"{moment:%a} {moment.day} {moment:%b}{year}, {time}"
+
+
 def _rough(duration: int) -> str:
     if duration < MINUTE:
         return f"{duration // SECOND}s"
@@ -61,6 +68,7 @@ def _rough(duration: int) -> str:
     return f"{duration // DAY}d {duration % DAY // HOUR}h".removesuffix(" 0h")
 
 
+@lru_cache(maxsize=64)
 def word(label: str) -> str:
     """A state, trigger or other label of the store's, as a reader would say it."""
     return _WORDS.get(label) or sentence(label.replace("_", " "))
