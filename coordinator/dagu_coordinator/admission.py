@@ -64,7 +64,7 @@ class Admission:
 
     def place(self, ticket: Ticket) -> Worker | QueueFull | NoWorker:
         limit = self.limit(ticket)
-        if limit > 0 and self.occupants[ticket.queue] >= limit:
+        if 0 < limit <= self.occupants[ticket.queue]:
             return QueueFull(ticket.queue, limit)
         selector = ticket.selector or (ANYWHERE if self.policy.distributed else LOCAL)
         eligible = [worker for worker in self.workers if self._matches(worker, selector)]

@@ -162,8 +162,7 @@ def _selector(tx: Tx, parent: Attempt, wanted: str) -> str:
         return beside_parent
     if parent.worker_id != LOCAL_WORKER:
         return wanted
-    can_exist = wanted != LOCAL and any(each.address for each in lease.schedulers(tx))
-    return wanted if can_exist else beside_parent
+    return wanted if wanted != LOCAL and lease.serves_workers(tx) else beside_parent
 
 
 def _describe(tx: Tx, child: Attempt) -> pb.ChildRun:

@@ -38,7 +38,7 @@ def claim(tx: Tx, connected: Sequence[Worker]) -> list[Claim]:
     if not placed:
         return []
     tx.notify(Topic.PROGRESS)
-    attempts = {each.id: each for each in records.select(tx, f"a.id IN ({marks(list(placed))})", *placed)}
+    attempts = records.by_ids(tx, list(placed))
     frozen: dict[str, pb.Definition] = {}
     claims = []
     for attempt_id, worker in placed.items():

@@ -22,6 +22,8 @@ from dagu_coordinator.store.store import call_in
 from dagu_coordinator.store.workers import Worker
 
 _OPEN_ELSEWHERE = 5 * SECOND  # Another coordinator's session counts as open if it was heard this recently.
+_INSTANCE = re.compile(r"[\w-]{8,64}")
+_WORKER_ID = re.compile(r"[^\x00-\x1f]{1,255}")
 
 
 class Hub:
@@ -38,14 +40,14 @@ class Hub:
     async def open(self, hello: pb.Hello, *, local: bool) -> tuple[Session, pb.Orders]:
         _check_hello(hello, self.store_id, local)
         worker = Worker(
-            hello.instance,
-            hello.worker_id,
-            local,
-            dict(hello.labels),
-            hello.slots,
-            hello.draining,
-            os.urandom(12).hex(),
-            self.instance,
+            instance=hello.instance,
+            worker_id=hello.worker_id,
+            is_local=local,
+            labels=dict(hello.labels),
+            slots=hello.slots,
+            draining=hello.draining,
+            session=os.urandom(12).hex(),
+            coordinator=self.instance,
         )
         session = Session(worker)
         self._sessions[session.token] = session  # Before the commit, whose follow-up may have tasks for it.
@@ -57,24 +59,15 @@ class Hub:
             raise
         # A hello can be read long after its worker gave up on it and took tasks elsewhere. Only
         # a heartbeat shows that this one is current, so the requeueing waits for that.
-        session.missing, fenced = assigned - set(hello.held), sorted(set(hello.held) - assigned)
-        self.close_sessions(
-            [
-                each.session or ""
-                for each in self._connected
-                if each.instance == worker.instance and each.session != session.token
-            ]
-        )
+        session.missing = assigned - set(hello.held)
+        self._close_others_of(session)
         if not local:
-            logfmt.info(
-                "Worker connected",
-                worker_id=worker.worker_id,
-                labels=",".join(f"{k}={v}" for k, v in worker.labels.items()),
-            )
-        stops = [
-            pb.Stop(attempt_id=each, reason="the coordinator had given it up", fenced=True) for each in fenced
-        ]
-        return session, pb.Orders(welcome=self._welcome(local), stops=stops)
+            labels = ",".join(f"{key}={value}" for key, value in worker.labels.items())
+            logfmt.info("Worker connected", worker_id=worker.worker_id, labels=labels)
+        orders = pb.Orders(welcome=self._welcome(local))
+        for attempt_id in sorted(set(hello.held) - assigned):
+            orders.stops.add(attempt_id=attempt_id, reason="the coordinator had given it up", fenced=True)
+        return session, orders
 
     def close(self, session: Session) -> None:
         if self._sessions.pop(session.token, None):
@@ -107,11 +100,10 @@ class Hub:
 
     async def report(self, batch: pb.StatusBatch) -> pb.StatusAcks:
         def apply(tx: Tx) -> list[int]:
-            return [
-                id
-                for some in batched(batch.reports)
-                for id in lifecycle.apply_reports(tx, batch.instance, some)
-            ]
+            fenced = []
+            for some in batched(batch.reports):
+                fenced += lifecycle.apply_reports(tx, batch.instance, some)
+            return fenced
 
         return pb.StatusAcks(fenced=await self._store.submit(apply))
 
@@ -143,12 +135,17 @@ class Hub:
         for worker, task in claims:
             if session := self._sessions.get(worker.session or ""):
                 session.send(task)
-        for session in self._sessions.values() if stops else ():
-            session.send_stops(
-                [(count, stop) for instance, count, stop in stops if instance == session.worker.instance]
-            )
+        if stops:
+            for session in self._sessions.values():
+                instance = session.worker.instance
+                session.send_stops([(count, stop) for holder, count, stop in stops if holder == instance])
         if len(claims) >= dispatcher.MAX_CLAIMS:
             self._store.prompt(Topic.QUEUE)
+
+    def _close_others_of(self, session: Session) -> None:
+        for other in list(self._sessions.values()):
+            if other is not session and other.worker.instance == session.worker.instance:
+                self.close(other)
 
     def _publish(self) -> None:
         self._connected = tuple(session.worker for session in self._sessions.values())
@@ -156,20 +153,16 @@ class Hub:
     def _welcome(self, local: bool) -> pb.Welcome:
         config = self.installation.config
         if local:
-            return pb.Welcome(
-                store_id=self.store_id, heartbeat_ms=min(config.proc_heartbeat, config.proc_sync, 2**31)
-            )
-        beat, patience = (
-            min(SECOND, config.worker_stale // 4),
-            min(max(config.worker_stale // 3, 2 * SECOND), 10 * SECOND),
-        )
+            beat = min(config.proc_heartbeat, config.proc_sync, 2**31)
+            return pb.Welcome(store_id=self.store_id, heartbeat_ms=beat)
+        beat = min(SECOND, config.worker_stale // 4)
+        patience = min(max(config.worker_stale // 3, 2 * SECOND), 10 * SECOND)
         return pb.Welcome(store_id=self.store_id, heartbeat_ms=beat, patience_ms=patience)
 
     def _register(self, tx: Tx, worker: Worker) -> set[int]:
         """Returns the attempts that are running on the worker as far as the store knows."""
-        for other in workers.select(
-            tx, "instance = ? OR (worker_id = ? AND is_local = 0)", worker.instance, worker.worker_id
-        ):
+        where = "instance = ? OR (worker_id = ? AND is_local = 0)"
+        for other in workers.select(tx, where, worker.instance, worker.worker_id):
             if other.instance != worker.instance:
                 self._replace(tx, other)
             elif (other.worker_id, other.is_local) != (worker.worker_id, worker.is_local):
@@ -193,9 +186,7 @@ def _check_hello(hello: pb.Hello, store_id: str, local: bool) -> None:
         raise version_mismatch(worker=hello.protocol_version, coordinator=PROTOCOL_VERSION)
     if hello.store_id != store_id:
         raise UnavailableError("this coordinator serves another store than the worker expects")
-    if not re.fullmatch(r"[\w-]{8,64}", hello.instance) or not re.fullmatch(
-        r"[^\x00-\x1f]{1,255}", hello.worker_id
-    ):
+    if not _INSTANCE.fullmatch(hello.instance) or not _WORKER_ID.fullmatch(hello.worker_id):
         raise RefusedError("a worker needs a random instance, and an id of 1 to 255 printable characters")
     if (hello.worker_id == LOCAL_WORKER) != local:
         raise RefusedError(f'the worker id "{LOCAL_WORKER}" is reserved')
@@ -205,7 +196,9 @@ def _take_back(tx: Tx, worker: Worker, returned: set[int]) -> None:
     if not workers.holds_session(tx, worker):
         return  # A later session may have delivered these very attempts.
     workers.update_capacity(tx, worker)
-    for attempt in lifecycle.running_on(tx, worker.instance) if returned else ():
+    if not returned:
+        return
+    for attempt in lifecycle.running_on(tx, worker.instance):
         if attempt.id in returned:
             lifecycle.requeue(tx, attempt)
 

@@ -1,25 +1,24 @@
 """Storing the log chunks that workers send. A worker can write only to its own attempts."""
 
 from itertools import groupby
+from operator import attrgetter
 
 from dagu_common import logfmt
 from dagu_common.proto import worker_pb2 as pb
 from dagu_coordinator.logs import STREAMS, LogDiskError, LogKey, Logs
 from dagu_coordinator.store import records
-from dagu_coordinator.store.driver import marks
 from dagu_coordinator.store.store import Store
 
 _STEP_BYTES = 2500  # PostgreSQL cannot index a key much longer.
+_STREAM_OF = attrgetter("attempt_id", "step_name", "stream_type")
 
 
 def store_batch(store: Store, logs: Logs, batch: pb.LogBatch) -> pb.LogAcks:
-    ids = list({chunk.attempt_id for chunk in batch.chunks})[:500] or [0]
-    found = store.read(lambda tx: records.select(tx, f"a.id IN ({marks(ids)})", *ids))
-    owned = {attempt.id: attempt for attempt in found if attempt.instance == batch.instance}
+    ids = list({chunk.attempt_id for chunk in batch.chunks})[:500]
+    found = store.read(lambda tx: records.by_ids(tx, ids))
+    owned = {attempt.id: attempt for attempt in found.values() if attempt.instance == batch.instance}
     acks = pb.LogAcks()
-    for (attempt_id, step, kind), group in groupby(
-        batch.chunks, lambda c: (c.attempt_id, c.step_name, c.stream_type)
-    ):
+    for (attempt_id, step, kind), group in groupby(batch.chunks, _STREAM_OF):
         ack = acks.acks.add(attempt_id=attempt_id, step_name=step, stream_type=kind)
         storable = kind in (pb.STDOUT, pb.STDERR) and "\0" not in step and len(step.encode()) <= _STEP_BYTES
         if attempt_id not in owned or not storable:

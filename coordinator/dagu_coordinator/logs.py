@@ -43,9 +43,9 @@ class Logs(Protocol):
 
 
 def open_logs(config: Config, store: Store) -> Logs:
-    return (
-        DatabaseLogs(cast("PostgresDriver", store.driver)) if config.store_url else FileLogs(config.log_dir)
-    )
+    if config.store_url:
+        return DatabaseLogs(cast("PostgresDriver", store.driver))
+    return FileLogs(config.log_dir)
 
 
 def blocks(logs: Logs, key: LogKey, offset: int = 0) -> Iterator[bytes]:
@@ -114,16 +114,8 @@ class DatabaseLogs:
             size = self._size(tx, key)
             if offset <= size < offset + len(data):
                 piece, size = data[size - offset :], offset + len(data)
-                tx.insert(
-                    "logs",
-                    {
-                        "attempt": key.attempt.id,
-                        "step": file_name(key.step),
-                        "stream": key.stream,
-                        "stop": size,
-                        "data": piece,
-                    },
-                )
+                sql = "INSERT INTO logs (attempt, step, stream, stop, data) VALUES (?, ?, ?, ?, ?)"
+                tx.run(sql, *_columns(key), size, piece)
         return size
 
     def size(self, key: LogKey) -> int:
@@ -131,12 +123,15 @@ class DatabaseLogs:
             return self._size(tx, key)
 
     def read(self, key: LogKey, offset: int, count: int) -> bytes:
-        arguments, end = (key.attempt.id, file_name(key.step), key.stream), offset + count
+        arguments, end = _columns(key), offset + count
         with self._driver.reading() as tx:
             last = tx.value(f"SELECT min(stop) FROM logs WHERE {self._KEY} AND stop >= ?", *arguments, end)
             sql = f"SELECT stop, data FROM logs WHERE {self._KEY} AND stop > ? AND stop <= ? ORDER BY stop"
             pieces = tx.rows(sql, *arguments, offset, last or end)
-        skip = offset - (pieces[0][0] - len(pieces[0][1])) if pieces else 0
+        if not pieces:
+            return b""
+        first_stop, first = pieces[0]
+        skip = offset - (first_stop - len(first))
         return b"".join(data for _, data in pieces)[skip : skip + count]
 
     def remove(self, attempts: Sequence[Attempt]) -> None:
@@ -145,12 +140,8 @@ class DatabaseLogs:
                 tx.run(f"DELETE FROM logs WHERE attempt IN ({marks(ids)})", *ids)
 
     def _size(self, tx: Tx, key: LogKey) -> int:
-        return int(
-            tx.value(
-                f"SELECT max(stop) FROM logs WHERE {self._KEY}",
-                key.attempt.id,
-                file_name(key.step),
-                key.stream,
-            )
-            or 0
-        )
+        return int(tx.value(f"SELECT max(stop) FROM logs WHERE {self._KEY}", *_columns(key)) or 0)
+
+
+def _columns(key: LogKey) -> tuple[int, str, str]:
+    return key.attempt.id, file_name(key.step), key.stream

@@ -22,7 +22,8 @@ class Session:
 
     def send(self, task: pb.Task | None = None) -> None:
         """Without a task, this is the answer to a heartbeat."""
-        self._tasks.extend([task] if task else [])
+        if task:
+            self._tasks.append(task)
         self._waiting.set()
 
     def send_stops(self, requests: list[tuple[int, pb.Stop]]) -> None:

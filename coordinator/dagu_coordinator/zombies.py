@@ -33,10 +33,9 @@ class Zombies:
             if owner is Owner.UNKNOWN and now - seen_at > self._config.proc_stale:
                 self._stale[instance] = earlier[instance] + 1
             if owner is Owner.DEAD or self._stale[instance] >= self._patience:
-                how = "died" if owner is Owner.DEAD else "stopped sending heartbeats"
-                bury = partial(
-                    _bury, instance=instance, seen_at=None if owner is Owner.DEAD else seen_at, how=how
-                )
+                dead = owner is Owner.DEAD
+                how = "died" if dead else "stopped sending heartbeats"
+                bury = partial(_bury, instance=instance, seen_at=None if dead else seen_at, how=how)
                 for attempt in self._store.write(bury):
                     logfmt.warning("Failed a zombie run", dag=attempt.dag, run_id=attempt.run_id, reason=how)
                 with suppress(OSError):

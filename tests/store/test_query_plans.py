@@ -14,6 +14,7 @@ from dagu_coordinator.operations import control, history
 from dagu_coordinator.schedule import sync
 from dagu_coordinator.schedule.tick import tick
 from dagu_coordinator.store import lifecycle, runs, workers
+from dagu_coordinator.store.search import Filter, select_runs
 
 pytestmark = pytest.mark.parametrize("desk", ["sqlite"], indirect=True)
 KEYS = """
@@ -47,14 +48,14 @@ def instructions_for_a_round(desk, number):
         control.active_runs(tx, "busy")
         history.read_details(tx, "busy", "")
         for wanted in (
-            history.Filter(),
-            history.Filter("busy"),
-            history.Filter(states=[State.FAILED, State.RUNNING]),
-            history.Filter("busy", states=[State.FAILED]),
-            history.Filter(triggers=[Trigger.CATCHUP]),
-            history.Filter(since=desk.now - 1000, until=desk.now),
+            Filter(),
+            Filter("busy"),
+            Filter(states=[State.FAILED, State.RUNNING]),
+            Filter("busy", states=[State.FAILED]),
+            Filter(triggers=[Trigger.CATCHUP]),
+            Filter(since=desk.now - 1000, until=desk.now),
         ):
-            history.select_runs(tx, wanted, 20)
+            select_runs(tx, wanted, 20)
         connection.set_progress_handler(None, 0)
     return len(counted)
 

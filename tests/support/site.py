@@ -22,6 +22,7 @@ from dagu_coordinator.installation import Installation
 from dagu_coordinator.logs import blocks
 from dagu_coordinator.operations import control, dags, history, system
 from dagu_coordinator.store import lease
+from dagu_coordinator.store.search import Filter
 from tests.support.waiting import free_port, is_listening, wait_for
 
 DAGU = str(Path(sys.executable).with_name("dagu"))
@@ -191,7 +192,7 @@ class Site:
 
     def runs(self, dag=""):
         """Oldest first."""
-        return history.search(self.installation, history.Filter(dag), 1_000_000)[::-1]
+        return history.search(self.installation, Filter(dag), 1_000_000)[::-1]
 
     def finished(self, dag, run_id="", timeout=60):
         """Wait until the run has ended, with no automatic retry or handler still to come."""

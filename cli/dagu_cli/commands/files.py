@@ -15,6 +15,7 @@ from dagu_cli.options import (
     Format,
     FormatOption,
     NameOption,
+    NewRunIdOption,
     ParamsArgument,
     ParamsOption,
     argument,
@@ -28,6 +29,7 @@ from dagu_common.states import State
 from dagu_coordinator.installation import Installation
 from dagu_coordinator.operations import control, dags, history
 from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.search import newest_run
 
 if TYPE_CHECKING:
     from dagu_common.workflow.dag import Dag
@@ -35,6 +37,8 @@ if TYPE_CHECKING:
     from dagu_coordinator.catalog import DagFile
 
 _LISTING = ("DAG", "STATE", "LAST STATUS", "LAST RUN", "NEXT RUN", "SCHEDULE")
+
+_ANY_DAG = "steps: [{run: date}]"  # base.yaml is checked as part of a DAG.
 
 
 @command(Config.dags_dir)
@@ -90,6 +94,9 @@ def _files_at(installation: Installation, path: str) -> Iterator["DagFile"]:
             siblings = [catalog.load(each) for each in found if os.path.dirname(each) == folder]
             yield from without_duplicates(siblings)
         return
+    if os.path.realpath(path) == os.path.realpath(installation.config.base_config):
+        yield catalog.parse(os.path.abspath(path), _ANY_DAG)
+        return
     try:
         yield catalog.load(os.path.abspath(path)) if os.path.isfile(path) else dags.find(installation, path)
     except NotFoundError as error:
@@ -102,11 +109,12 @@ def dry(
     dag: DagArgument,
     arguments: ParamsArgument = None,
     params: ParamsOption = "",
+    run_id: NewRunIdOption = "",
     name: NameOption = "",
 ) -> None:
     """Check a DAG and its parameters, and print the order in which its steps would run."""
     file = dags.find_as(installation, dag, name)
-    run = control.prepare(file, given_params(params, arguments))
+    run = control.prepare(file, given_params(params, arguments), run_id)
     fields = {
         "DAG": run.dag,
         "Params": format_params(run.params),
@@ -180,7 +188,7 @@ def _dag_record(tx: Tx, config: Config, file: "DagFile") -> dict[str, Any]:
     name = row.name if row else file.name
     suspended = bool(row and row.suspended)
     entries = entry_views(tx, name, dag, config.zone, "paused_manual" if suspended else "", 1) if dag else []
-    latest = history.newest_run(tx, name)
+    latest = newest_run(tx, name)
     return {
         "name": name,
         "path": file.path,

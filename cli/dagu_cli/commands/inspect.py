@@ -16,6 +16,7 @@ from dagu_coordinator.installation import Installation
 from dagu_coordinator.logs import STREAMS
 from dagu_coordinator.operations import dags, system
 from dagu_coordinator.operations import history as runs
+from dagu_coordinator.store.search import Filter
 
 _RUN_STATES = [state for state in State if state not in (State.RETRYING, State.SKIPPED)]
 _STATES = {
@@ -63,7 +64,7 @@ def history(
     """List runs, newest first."""
     if last and (since or until):
         raise typer.BadParameter("--last cannot be used with --from or --to")
-    wanted = runs.Filter(
+    wanted = Filter(
         dag=dag and _name_or_as_given(installation, dag),
         states=[_state(word) for word in status.lower().replace(",", " ").split()],
         triggers=[trigger] if trigger else [],

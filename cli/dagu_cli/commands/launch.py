@@ -21,6 +21,7 @@ from dagu_common.config import Config
 from dagu_common.errors import ConflictError
 from dagu_common.states import State
 from dagu_coordinator.installation import Installation
+from dagu_coordinator.store.search import Filter
 
 
 @command(Config.dags_dir)
@@ -65,7 +66,7 @@ def restart(installation: Installation, dag: DagArgument, run_id: RunIdOption = 
     from dagu_coordinator.operations import control, dags, history
 
     name = dags.name_of(installation, dag)
-    running = history.search(installation, history.Filter(name, [State.RUNNING]), 1)
+    running = history.search(installation, Filter(name, [State.RUNNING]), 1)
     found = history.details(installation, name, run_id or (running[0].run_id if running else ""))
     definition = history.definition_of(installation, found.attempt)
     loaded = installation.loader.load(definition)

@@ -1,10 +1,8 @@
 """Commands about slots that have passed: catch-up and backfill."""
 
-import sys
 import time
 from collections import Counter
-from functools import partial
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -17,7 +15,12 @@ from dagu_common.states import State
 from dagu_coordinator.installation import Installation
 from dagu_coordinator.operations import dags
 from dagu_coordinator.schedule.slots import Dispatch, Hold, Skip
-from dagu_coordinator.store import lease, records
+from dagu_coordinator.store import lease
+from dagu_coordinator.store.records import latest
+
+if TYPE_CHECKING:
+    from dagu_common.workflow.dag import Dag
+    from dagu_coordinator.operations.backfill import BackfillSlot
 
 
 @command(Config.dags_dir, Config.zone)
@@ -37,28 +40,27 @@ def catchup(
             "pass --dry-run; the scheduler catches up by itself, and `dagu backfill` runs a range"
         )
     file = dags.find(installation, dag)
-    loaded, decisions = file.valid()[1], scheduling.preview_catchup(installation, file)
+    decisions = scheduling.preview_catchup(installation, file)
     if format is Format.JSON:
-        return output.print_json(
+        output.print_json(
             [{"scheduledTime": rfc3339(each.slot.at), "action": _action(each)} for each in decisions]
         )
-    window = format_duration(loaded.catchup_window) if loaded.catchup_window else "none"
-    print(
-        f'Catch-up preview for "{loaded.name}" (overlapPolicy: {loaded.overlap_policy}, window: {window})\n'
-    )
+    else:
+        _print_preview(file.dag, decisions, installation.config)
+
+
+def _print_preview(dag: "Dag", decisions: list[Dispatch | Hold | Skip], config: Config) -> None:
+    window = format_duration(dag.catchup_window) if dag.catchup_window else "none"
+    print(f'Catch-up preview for "{dag.name}" (overlapPolicy: {dag.overlap_policy}, window: {window})\n')
     if decisions:
-        output.print_table(
-            ("Scheduled Time", "Action"),
-            ((rfc3339(each.slot.at).ljust(23), _action(each)) for each in decisions),
-            indent="  ",
-        )
+        rows = ((rfc3339(each.slot.at).ljust(23), _action(each)) for each in decisions)
+        output.print_table(("Scheduled Time", "Action"), rows, indent="  ")
         print()
     print(f"{counted(sum(not isinstance(each, Skip) for each in decisions), 'run')} would be dispatched.")
-    if loaded.overlap_policy == "skip" and any(isinstance(each, Hold) for each in decisions):
+    if dag.overlap_policy == "skip" and any(isinstance(each, Hold) for each in decisions):
         output.say("Under overlap_policy: skip, a slot is dropped if the run before it takes more than 60 s.")
-    if loaded.catchup_window and not installation.config.queues_enabled:
+    if dag.catchup_window and not config.queues_enabled:
         output.say("catchup_window has no effect because queues.enabled is false.")
-    return None
 
 
 def _action(decision: Dispatch | Hold | Skip) -> str:
@@ -86,36 +88,15 @@ def backfill(
     """Queue a run for each slot in a range, in order, behind the DAG's live runs."""
     from dagu_coordinator.operations import backfill as backfills
 
-    config, file = installation.config, dags.find(installation, dag)
-    planned = backfills.plan(
-        installation,
-        file,
-        parse_time(start, "--start", config),
-        parse_time(end, "--end", config, end=True),
-        rerun=rerun,
-    )
-    queued = (
-        [each.run_id for each in planned if each.action != "skip"]
-        if dry_run
-        else backfills.submit(installation, file, planned)
-    )
-    if format is Format.JSON:
-        output.print_json(
-            [
-                {"scheduledTime": rfc3339(each.slot.at), "dagRunId": each.run_id, "action": each.action}
-                for each in planned
-            ]
-        )
+    file = dags.find(installation, dag)
+    first = parse_time(start, "--start", installation.config)
+    last = parse_time(end, "--end", installation.config, end=True)
+    planned = backfills.plan(installation, file, first, last, rerun=rerun)
+    if dry_run:
+        queued = [each.run_id for each in planned if each.action != "skip"]
     else:
-        rows = (
-            (
-                rfc3339(each.slot.at),
-                each.run_id,
-                each.action + (f" (already {each.earlier})" if each.action == "skip" else ""),
-            )
-            for each in planned
-        )
-        output.print_table(("SLOT", "RUN ID", "ACTION"), rows)
+        queued = backfills.submit(installation, file, planned)
+    _print_plan(planned, format)
     verb = "would be queued" if dry_run else "queued"
     output.say(f"{counted(len(queued), 'run')} {verb}, {len(planned) - len(queued)} skipped.")
     if queued and not dry_run and not installation.store.read(lease.schedulers):
@@ -124,15 +105,32 @@ def backfill(
         _wait_for(installation, file.name, queued)
 
 
+def _print_plan(planned: list["BackfillSlot"], format: Format) -> None:
+    records = []
+    for each in planned:
+        explained = each.action == "skip" and format is Format.TABLE
+        action = f"skip (already {each.earlier})" if explained else each.action
+        records.append({"scheduledTime": rfc3339(each.slot.at), "dagRunId": each.run_id, "action": action})
+    if format is Format.JSON:
+        output.print_json(records)
+    else:
+        output.print_columns(records, {"SLOT": "scheduledTime", "RUN ID": "dagRunId", "ACTION": "action"})
+
+
+def _final_state(installation: Installation, dag: str, run_id: str) -> State:
+    while run := installation.store.read(lambda tx: latest(tx, dag, run_id)):
+        if not run.active:
+            return run.state
+        time.sleep(0.1)
+    return State.ABORTED  # It has been removed.
+
+
 def _wait_for(installation: Installation, dag: str, run_ids: list[str]) -> None:
     ended: Counter[State] = Counter()
     for done, run_id in enumerate(run_ids, 1):
-        while (
-            run := installation.store.read(partial(records.latest, dag=dag, run_id=run_id))
-        ) and run.active:
-            time.sleep(0.1)
-        ended[state := run.state if run else State.ABORTED] += 1
-        output.say(output.marked(state, f"[{done}/{len(run_ids)}] {run_id}: {state}", sys.stderr))
+        state = _final_state(installation, dag, run_id)
+        ended[state] += 1
+        output.say_marked(state, f"[{done}/{len(run_ids)}] {run_id}: {state}")
     totals = ", ".join(f"{number} {state}" for state, number in ended.items())
     output.say(f"Backfill finished: {totals or 'nothing to run'}.")
     raise typer.Exit(not all(state.successful for state in ended))

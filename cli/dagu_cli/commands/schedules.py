@@ -14,12 +14,12 @@ from dagu_common.config import Config
 from dagu_common.errors import InvalidError
 from dagu_coordinator.installation import Installation
 from dagu_coordinator.operations import dags
-from dagu_coordinator.schedule.slots import Reason
 
 if TYPE_CHECKING:
     from dagu_coordinator.operations.scheduling import EntryView
     from dagu_coordinator.schedule.breaker import Breaker
-    from dagu_coordinator.store.schedules import SlotRow
+
+_TRANSITIONS = {"TIME": "at", "FROM": "from", "TO": "to", "REASON": "reason", "RUN ID": "dagRunId"}
 
 
 @command(Config.dags_dir, Config.zone)
@@ -36,56 +36,55 @@ def schedule_show(
     from dagu_coordinator.operations import scheduling
 
     view = scheduling.show(installation, dags.find(installation, dag), count, limit)
-    entries, slots = (
-        [_entry_record(each) for each in view.entries],
-        [_slot_record(each) for each in view.slots],
-    )
+    record = {
+        "name": view.name,
+        "error": view.error,
+        "suspended": view.suspended,
+        "schedulerActive": view.scheduler_active,
+        "backlog": view.backlog,
+        "breaker": _breaker_record(view.breaker),
+        "entries": [_entry_record(entry) for entry in view.entries],
+        "slots": [scheduling.slot_record(row) for row in view.slots],
+    }
     if format is Format.JSON:
-        whole = {
-            "name": view.name,
-            "error": view.error,
-            "suspended": view.suspended,
-            "schedulerActive": view.scheduler_active,
-        }
-        return output.print_json(
-            {
-                **whole,
-                "backlog": view.backlog,
-                "breaker": _breaker_record(view.breaker),
-                "entries": entries,
-                "slots": slots,
-            }
-        )
+        output.print_json(record)
+    else:
+        _print_schedule(record)
+
+
+def _print_schedule(record: dict[str, Any]) -> None:
+    suspended = "suspended" if record["suspended"] else ""
     output.print_fields(
         [
-            ("DAG", view.name),
-            ("Scheduler", "running" if view.scheduler_active else "not running, so nothing fires"),
-            ("Paused", "the file is invalid" if view.error else "suspended" if view.suspended else ""),
-            ("Error", view.error),
-            ("Schedule", "" if entries or view.error else "none"),
-            ("Breaker", view.breaker and view.breaker.state),
-            ("Backlog", counted(view.backlog, "slot") if view.backlog else ""),
+            ("DAG", record["name"]),
+            ("Scheduler", "running" if record["schedulerActive"] else "not running, so nothing fires"),
+            ("Paused", "the file is invalid" if record["error"] else suspended),
+            ("Error", record["error"]),
+            ("Schedule", "" if record["entries"] or record["error"] else "none"),
+            ("Breaker", record["breaker"] and record["breaker"]["state"]),
+            ("Backlog", counted(record["backlog"], "slot") if record["backlog"] else ""),
         ]
     )
-    for entry in entries:
-        print(f"\n{output.printable(entry['id'])}: {entry['description']}")
-        success = entry["lastSuccessAt"] and f"{entry['lastSuccessAt']} ({entry['lastSuccessRunId']})"
-        ahead = (entry["watermark"] or "") > rfc3339(clock.now() + clock.MINUTE)
-        fields = [
-            ("Status", entry["status"]),
-            (
-                "Waiting",
-                f"the clock was set back; slots up to {entry['watermark']} are decided" if ahead else "",
-            ),
-            ("Next", ", ".join(entry["next"])),
-            ("Last fired", entry["lastFiredAt"]),
-            ("Last success", success),
-        ]
-        output.print_fields(fields, "  ")
-    if slots:
+    for entry in record["entries"]:
+        _print_entry(entry)
+    if record["slots"]:
         print()
-        output.print_table(("SLOT", "ENTRY", "OUTCOME", "RUN OR REASON"), map(_slot_row, slots))
-    return None
+        output.print_table(("SLOT", "ENTRY", "OUTCOME", "RUN OR REASON"), map(_slot_row, record["slots"]))
+
+
+def _print_entry(entry: dict[str, Any]) -> None:
+    print(f"\n{output.printable(entry['id'])}: {entry['description']}")
+    success = entry["lastSuccessAt"] and f"{entry['lastSuccessAt']} ({entry['lastSuccessRunId']})"
+    watermark = entry["watermark"] or ""
+    ahead = watermark > rfc3339(clock.now() + clock.MINUTE)
+    fields = [
+        ("Status", entry["status"]),
+        ("Waiting", f"the clock was set back; slots up to {watermark} are decided" if ahead else ""),
+        ("Next", ", ".join(entry["next"])),
+        ("Last fired", entry["lastFiredAt"]),
+        ("Last success", success),
+    ]
+    output.print_fields(fields, "  ")
 
 
 def _entry_record(entry: "EntryView") -> dict[str, Any]:
@@ -104,32 +103,12 @@ def _entry_record(entry: "EntryView") -> dict[str, Any]:
     }
 
 
-def _slot_record(row: "SlotRow") -> dict[str, Any]:
-    from dagu_coordinator.schedule.rules import entry_label
-
-    return {
-        "entry": entry_label(row.entry),
-        "scheduledTime": rfc3339(row.first_at),
-        "lastScheduledTime": rfc3339(row.last_at),
-        "count": row.slots,
-        "outcome": row.outcome,
-        "catchup": bool(row.catchup),
-        "reason": row.reason,
-        "explanation": row.reason and ": ".join(filter(None, (Reason(row.reason).meaning, row.detail))),
-        "dagRunId": row.run_id,
-    }
-
-
 def _slot_row(slot: dict[str, Any]) -> tuple[str, ...]:
-    when = slot["scheduledTime"] + (
-        f" to {slot['lastScheduledTime']} ({slot['count']:,})" if slot["count"] > 1 else ""
-    )
-    return (
-        when,
-        slot["entry"],
-        slot["outcome"],
-        f"{slot['reason']}: {slot['explanation']}" if slot["reason"] else slot["dagRunId"],
-    )
+    when = slot["scheduledTime"]
+    if slot["count"] > 1:
+        when += f" to {slot['lastScheduledTime']} ({slot['count']:,})"
+    answer = f"{slot['reason']}: {slot['explanation']}" if slot["reason"] else slot["dagRunId"]
+    return when, slot["entry"], slot["outcome"], answer
 
 
 @command(Config.zone)
@@ -161,7 +140,8 @@ def suspend(installation: Installation, dag: DagArgument) -> None:
     """Pause a DAG's schedule. Its runs go on, and it can still be started by hand."""
     from dagu_coordinator.operations import scheduling
 
-    scheduling.suspend(installation, file := dags.find(installation, dag))
+    file = dags.find(installation, dag)
+    scheduling.suspend(installation, file)
     output.say(f"Suspended {output.printable(file.name)}")
 
 
@@ -176,7 +156,8 @@ def resume(
     """Resume a suspended schedule, catching up if the DAG asks for that."""
     from dagu_coordinator.operations import scheduling
 
-    scheduling.resume(installation, file := dags.find(installation, dag), catchup=not no_catchup)
+    file = dags.find(installation, dag)
+    scheduling.resume(installation, file, catchup=not no_catchup)
     output.say(f"Resumed {output.printable(file.name)}")
 
 
@@ -195,18 +176,10 @@ def system_breaker(
         scheduling.reset_breaker(installation, name)
     breaker, changes = scheduling.breaker_history(installation, name)
     record = _breaker_record(breaker) or {"state": "off"}
+    transitions = [scheduling.transition_record(change) for change in changes]
     if as_json:
-        history = [
-            {
-                "at": rfc3339(each.happened_at),
-                "from": each.from_state,
-                "to": each.to_state,
-                "reason": each.reason,
-                "dagRunId": each.run_id,
-            }
-            for each in changes
-        ]
-        return output.print_json({"name": name, **record, "transitions": history})
+        output.print_json({"name": name, **record, "transitions": transitions})
+        return
     failures = breaker and f"{breaker.failures} in a row; it opens at {breaker.threshold}"
     output.print_fields(
         [
@@ -218,11 +191,7 @@ def system_breaker(
     )
     if changes:
         print()
-        output.print_table(
-            ("TIME", "FROM", "TO", "REASON", "RUN ID"),
-            ((rfc3339(each.happened_at), *each[1:]) for each in changes),
-        )
-    return None
+        output.print_columns(transitions, _TRANSITIONS)
 
 
 def _breaker_record(breaker: "Breaker | None") -> dict[str, Any] | None:

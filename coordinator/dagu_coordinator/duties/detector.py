@@ -22,13 +22,11 @@ Silences = Mapping[str, tuple[int, float]]  # By instance: its last heartbeat, a
 
 
 def add_silence(before: Silences, heard: Mapping[str, int], seconds: float) -> Silences:
-    return {
-        instance: (
-            seen_at,
-            before[instance][1] + seconds if before.get(instance, (None,))[0] == seen_at else 0.0,
-        )
-        for instance, seen_at in heard.items()
-    }
+    after = {}
+    for instance, seen_at in heard.items():
+        seen_before, silence = before.get(instance, (None, 0.0))
+        after[instance] = seen_at, (silence + seconds if seen_at == seen_before else 0.0)
+    return after
 
 
 class Detector:
@@ -105,7 +103,6 @@ class Detector:
 
 def _fail(tx: Tx, instance: str, seen_at: int) -> tuple[workers.Worker, int] | None:
     for worker in workers.select(tx, "instance = ? AND seen_at = ?", instance, seen_at):
-        return worker, len(
-            lifecycle.abandon_worker(tx, instance, f"worker {worker.worker_id} became unresponsive")
-        )
+        failed = lifecycle.abandon_worker(tx, instance, f"worker {worker.worker_id} became unresponsive")
+        return worker, len(failed)
     return None

@@ -82,7 +82,8 @@ class Leadership:
                 await self._lost.wait()
                 raise FencedError
         except* FencedError:
-            self.term = None if self.term == term else self.term
+            if self.term == term:
+                self.term = None
             logfmt.warning("Another scheduler took over; standing by")
 
     async def _find_zombies(self, zombies: Zombies, swept: asyncio.Event) -> float:
@@ -112,11 +113,9 @@ class Leadership:
     async def _contend(self) -> float:
         """Take the lease if it can be had. Returns the seconds until it is worth looking again."""
         now, held = await asyncio.to_thread(self._store.read, lambda tx: (tx.now, lease.read(tx)))
-        dead = (
-            held.holder
-            if held.holder and owner_of(self._config.lock_file(held.holder)) is Owner.DEAD
-            else None
-        )
+        dead = None
+        if held.holder and owner_of(self._config.lock_file(held.holder)) is Owner.DEAD:
+            dead = held.holder
         left = self._config.lease_stale - abs(now - held.renewed_at)
         if held.holder in (None, dead, self._me.instance) or left <= 0:
             acquire = partial(

@@ -10,7 +10,8 @@ from dagu_coordinator.catalog import DagFile
 from dagu_coordinator.duties.discovery import Discovery
 from dagu_coordinator.installation import Installation
 from dagu_coordinator.schedule import sync
-from dagu_coordinator.schedule.slots import Dispatch, Skip
+from dagu_coordinator.schedule.planner import Replay
+from dagu_coordinator.schedule.slots import Dispatch, Hold, Skip
 from dagu_coordinator.schedule.tick import Tick, tick
 from dagu_coordinator.store import schedules
 from dagu_coordinator.store.driver import Tx, batched
@@ -38,11 +39,8 @@ class Scheduler:
                 partial(tick, term=self._term, loader=installation.loader, zone=installation.config.zone)
             )
             self._unlogged.append(ticked)
-            if (
-                ticked.wake_at is None
-                or ticked.wake_at > ticked.now
-                or len(self._unlogged) >= _LOG_AFTER_TICKS
-            ):
+            more_due = ticked.wake_at is not None and ticked.wake_at <= ticked.now
+            if not more_due or len(self._unlogged) >= _LOG_AFTER_TICKS:
                 _log(self._unlogged)
                 self._unlogged = []
             return 0
@@ -63,7 +61,7 @@ class Scheduler:
                 logfmt.info("DAG changed" if file else "DAG removed", dag=name)
         if not self._installation.config.queues_enabled:
             for file in files if first else filter(None, (change.file for change in found)):
-                if not file.error and file.valid()[1].catchup_window:
+                if not file.error and file.dag.catchup_window:
                     logfmt.warning(
                         "catchup_window has no effect because queues.enabled is false", dag=file.name
                     )
@@ -77,14 +75,23 @@ def _until_next_wake(tx: Tx) -> int:
 
 def _log(ticks: list[Tick]) -> None:
     """Several ticks are logged together so that one recovery has one summary."""
-    replays = [replay for each in ticks for replay in each.replays]
+    _log_replays([replay for each in ticks for replay in each.replays], ticks[-1].now)
+    for each in ticks:
+        for dag, decision in each.decisions:
+            _log_decision(dag, decision)
+        if done := each.completed:
+            took = format_elapsed(each.now - done.started_at)
+            logfmt.info("Catch-up completed", dispatched=done.dispatched, skipped=done.skipped, duration=took)
+
+
+def _log_replays(replays: list[Replay], now: int) -> None:
     if replays:
         logfmt.info(
             "Catch-up started",
             dags_with_catchup=len({replay.rule.dag for replay in replays}),
             total_candidates=sum(replay.slots for replay in replays),
             window_start=rfc3339(min(replay.since for replay in replays)),
-            window_end=rfc3339(ticks[-1].now),
+            window_end=rfc3339(now),
         )
     for rule, _, slots in replays:
         window = rule.entry.catch_up or format_duration(rule.window)
@@ -95,23 +102,17 @@ def _log(ticks: list[Tick]) -> None:
             candidates=slots,
             window=window,
         )
-    for each in ticks:
-        for dag, decision in each.decisions:
-            kind, at = "Catch-up run" if decision.slot.catchup else "Scheduled run", rfc3339(decision.slot.at)
-            if isinstance(decision, Dispatch) and decision.run_id:
-                logfmt.info(f"{kind} dispatched", dag=dag, scheduled_time=at, run_id=decision.run_id)
-            elif isinstance(decision, Skip):
-                more = (
-                    {"slots": decision.slots, "until": rfc3339(decision.last_at)}
-                    if decision.slots > 1
-                    else {}
-                )
-                more |= {"detail": decision.detail} if decision.detail else {}
-                logfmt.info(
-                    f"{kind} skipped", dag=dag, scheduled_time=at, reason=decision.reason.value, **more
-                )
-        if done := each.completed:
-            duration = format_elapsed(each.now - done.started_at)
-            logfmt.info(
-                "Catch-up completed", dispatched=done.dispatched, skipped=done.skipped, duration=duration
-            )
+
+
+def _log_decision(dag: str, decision: Dispatch | Hold | Skip) -> None:
+    kind = "Catch-up run" if decision.slot.catchup else "Scheduled run"
+    at = rfc3339(decision.slot.at)
+    if isinstance(decision, Dispatch) and decision.run_id:
+        logfmt.info(f"{kind} dispatched", dag=dag, scheduled_time=at, run_id=decision.run_id)
+    elif isinstance(decision, Skip):
+        more: dict[str, object] = {}
+        if decision.slots > 1:
+            more.update(slots=decision.slots, until=rfc3339(decision.last_at))
+        if decision.detail:
+            more["detail"] = decision.detail
+        logfmt.info(f"{kind} skipped", dag=dag, scheduled_time=at, reason=decision.reason.value, **more)

@@ -30,7 +30,7 @@ def plan(
     installation: Installation, file: DagFile, start: int, end: int, *, rerun: bool = False
 ) -> list[BackfillSlot]:
     """Every start slot from `start` to `end`, both included, and what a backfill would do with it."""
-    dag = file.valid()[1]
+    dag = file.dag
     rules = [rule for rule in rules_of(dag, installation.config.zone) if rule.key not in (STOP, RESTART)]
     if not rules:
         raise InvalidError(f"{dag.name} has no start schedule, so it has no slots to backfill")
@@ -55,9 +55,8 @@ def plan(
                         f"the slot {rfc3339(at)} is in the future; a backfill runs only past slots"
                     )
                 if not rule.exclusion(at):
-                    planned.append(
-                        _backfill_slot(rule, Slot(at, rule.key, catchup=True), earlier.get(at), rerun)
-                    )
+                    slot = Slot(at, rule.key, catchup=True)
+                    planned.append(_backfill_slot(rule, slot, earlier.get(at), rerun))
         return sorted(planned, key=lambda each: each.slot)
 
     return installation.store.read(read)
@@ -95,9 +94,8 @@ def submit(installation: Installation, file: DagFile, planned: list[BackfillSlot
 def _backfill_slot(rule: Rule, slot: Slot, earlier: Attempt | None, rerun: bool) -> BackfillSlot:
     if earlier is None:
         return BackfillSlot(rule, slot, rule.run_id(slot), "run", None)
-    return BackfillSlot(
-        rule, slot, earlier.run_id, "rerun" if rerun and earlier.state.finished else "skip", earlier.state
-    )
+    action = "rerun" if rerun and earlier.state.finished else "skip"
+    return BackfillSlot(rule, slot, earlier.run_id, action, earlier.state)
 
 
 def _runs_between(tx: Tx, dag: str, entry: str, start: int, end: int) -> dict[int | None, Attempt]:

@@ -74,7 +74,10 @@ def parent_of(tx: Tx, run: Attempt) -> Attempt | None:
 
 def waiting(tx: Tx, queue: str, limit: int) -> list[tuple[Attempt, str]]:
     """The head of one queue, or of all of them, with why each attempt waits."""
-    where = f"a.state = 'queued'{' AND a.queue = ?' if queue else ''} ORDER BY a.priority, a.id LIMIT ?"
-    found = records.select(tx, where, *[queue] * bool(queue), limit)
+    order = "ORDER BY a.priority, a.id LIMIT ?"
+    if queue:
+        found = records.select(tx, f"a.state = 'queued' AND a.queue = ? {order}", queue, limit)
+    else:
+        found = records.select(tx, f"a.state = 'queued' {order}", limit)
     reasons = history.why_waiting(tx, found)
     return [(attempt, reasons[attempt.id]) for attempt in found]

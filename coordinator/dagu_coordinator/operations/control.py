@@ -125,5 +125,5 @@ def _create(tx: Tx, run: NewRun, placement: Placement, singleton: bool) -> None:
 
 def _at_once(tx: Tx, selector: str, here: str) -> Placement:
     """A run with labels goes to a worker if there is a coordinator to reach one through."""
-    dispatched = selector not in (ANYWHERE, LOCAL) and any(each.address for each in lease.schedulers(tx))
+    dispatched = selector not in (ANYWHERE, LOCAL) and lease.serves_workers(tx)
     return Placement(skip_queue=True, selector=PINNED + here if here and not dispatched else None)

@@ -33,7 +33,7 @@ def check(installation: Installation, name: str, spec: str, *, trusted: bool) ->
     """Only a `trusted` spec may have us open the schema file that it names."""
     path = path_for(installation, name)
     if trusted:
-        return parse(installation, path, spec).valid()[1]
+        return parse(installation, path, spec).dag
     base = read_base(installation.config.base_config)
     return installation.loader.load(freeze(path, _as_read(spec, path), base))
 
@@ -74,11 +74,10 @@ def _as_read(spec: str, path: str) -> str:
 def _accepted(installation: Installation, path: str, spec: str) -> DagFile:
     """A spec must neither be broken nor break another file by taking its name."""
     file = parse(installation, path, spec)
-    name = file.valid()[1].name
+    name = file.dag.name
     installation.catalog.scan()
-    if any(
-        other.name == name and other.path != path and not other.error for other in installation.catalog.files
-    ):
+    others = (other for other in installation.catalog.files if other.path != path and not other.error)
+    if any(other.name == name for other in others):
         raise ConflictError(f'another file with a DAG named "{name}" already exists')
     return file
 

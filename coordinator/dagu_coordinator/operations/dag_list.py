@@ -10,6 +10,7 @@ from dagu_coordinator.schedule.rules import STOP
 from dagu_coordinator.store import schedules
 from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.records import Attempt
+from dagu_coordinator.store.search import newest_run
 
 
 class Standing(NamedTuple):
@@ -28,9 +29,8 @@ def matching(installation: Installation, text: str, labels: Iterable[str], *, ac
     if wanted := {label.strip().lower() for label in labels} - {""}:
         files = [file for file in files if wanted <= _label_forms(file)]
     if active:
-        paused = set(
-            installation.store.read(lambda tx: tx.column("SELECT name FROM dags WHERE suspended = 1"))
-        )
+        sql = "SELECT name FROM dags WHERE suspended = 1"
+        paused = set(installation.store.read(lambda tx: tx.column(sql)))
         files = [file for file in files if _is_scheduled(file) and file.name not in paused]
     return files
 
@@ -45,21 +45,21 @@ def ordered(
     sql = f"""SELECT dag, min(next_slot) FROM entries JOIN dags ON name = dag
               WHERE next_slot IS NOT NULL AND entry <> ? AND {schedules.FIRING} GROUP BY dag"""
     due: dict[str, int] = dict(installation.store.read(lambda tx: tx.rows(sql, STOP)))
-    firing = sorted(
-        (file for file in by_name if file.name in due), key=lambda file: due[file.name], reverse=descending
-    )
+    firing = [file for file in by_name if file.name in due]
+    firing.sort(key=lambda file: due[file.name], reverse=descending)
     return firing + [file for file in by_name if file.name not in due]
 
 
 def standings(installation: Installation, files: Sequence[DagFile]) -> list[Standing]:
     def read(tx: Tx, file: DagFile) -> Standing:
         row = scheduling.row_of(tx, file)
-        name, suspended, next_run = row.name if row else file.name, bool(row and row.suspended), None
+        name = row.name if row else file.name
+        suspended = bool(row and row.suspended)
+        next_run = None
         if _is_scheduled(file) and not suspended:
-            entries = scheduling.entry_views(tx, name, file.valid()[1], installation.config.zone, "", 1)
+            entries = scheduling.entry_views(tx, name, file.dag, installation.config.zone, "", 1)
             next_run = scheduling.next_run(entries)
-        latest = history.select_runs(tx, history.Filter(name), 1)
-        return Standing(file, name, suspended, next_run, latest[0] if latest else None)
+        return Standing(file, name, suspended, next_run, newest_run(tx, name))
 
     history.repair(installation)
     return installation.store.read(lambda tx: [read(tx, file) for file in files])
@@ -70,7 +70,7 @@ def all_labels(installation: Installation) -> list[str]:
 
 
 def _is_scheduled(file: DagFile) -> bool:
-    return not file.error and file.valid()[1].schedule is not None
+    return not file.error and file.dag.schedule is not None
 
 
 def _labels(file: DagFile) -> tuple[str, ...]:

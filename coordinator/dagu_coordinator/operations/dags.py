@@ -86,9 +86,8 @@ def listed_name(installation: Installation, file: "DagFile") -> str:
     """A broken file cannot say its name, but the scheduler may remember it."""
     if not file.error:
         return file.name
-    path = shorten(file.path, 4096)
-    rows = installation.store.read(lambda tx: schedules.select_dags(tx, "path = ? AND gone_at IS NULL", path))
-    return rows[0].name if rows else file.name
+    row = installation.store.read(lambda tx: schedules.dag_row_at(tx, file.path))
+    return row.name if row else file.name
 
 
 def listed(installation: Installation) -> list["DagFile"]:

@@ -3,8 +3,9 @@
 from dataclasses import replace
 from datetime import tzinfo
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from dagu_common.clock import rfc3339
 from dagu_common.errors import ConflictError
 from dagu_common.text import shorten
 from dagu_common.workflow.dag import Dag
@@ -12,7 +13,7 @@ from dagu_coordinator.catalog import DagFile
 from dagu_coordinator.installation import Installation
 from dagu_coordinator.schedule import planner, tick
 from dagu_coordinator.schedule.breaker import Breaker
-from dagu_coordinator.schedule.rules import RESTART, STOP, Rule, rules_of
+from dagu_coordinator.schedule.rules import RESTART, STOP, Rule, entry_label, rules_of
 from dagu_coordinator.schedule.slots import Dispatch, EntryState, Hold, Reason, Skip
 from dagu_coordinator.schedule.words import describe
 from dagu_coordinator.store import breakers, definitions, lease, schedules
@@ -42,11 +43,14 @@ class ScheduleView(NamedTuple):
 def show(installation: Installation, file: DagFile, upcoming: int = 5, slots: int = 20) -> ScheduleView:
     def read(tx: Tx) -> ScheduleView:
         row = row_of(tx, file)
-        name, dag = row.name if row else file.name, None if file.error else file.valid()[1]
+        name = row.name if row else file.name
+        dag = None if file.error else file.dag
         if dag is None and row and row.definition:
             dag = installation.loader.load(definitions.load(tx, row.definition))
         suspended = bool(row and row.suspended)
-        paused = "paused_invalid" if file.error else "paused_manual" if suspended else ""
+        paused = "paused_manual" if suspended else ""
+        if file.error:
+            paused = "paused_invalid"
         return ScheduleView(
             name=name,
             error=file.error,
@@ -68,9 +72,8 @@ def entry_views(tx: Tx, name: str, dag: Dag, zone: tzinfo, paused: str, count: i
 
 
 def next_run(entries: list[EntryView]) -> int | None:
-    return min(
-        (entry.upcoming[0] for entry in entries if entry.upcoming and entry.rule.key != STOP), default=None
-    )
+    times = [entry.upcoming[0] for entry in entries if entry.upcoming and entry.rule.key != STOP]
+    return min(times, default=None)
 
 
 def _entry_view(rule: Rule, state: EntryState | None, paused: str, now: int, count: int) -> EntryView:
@@ -81,6 +84,32 @@ def _entry_view(rule: Rule, state: EntryState | None, paused: str, now: int, cou
     exhausted = rule.timetable.next(since, first_seen_at) is None
     status = "exhausted" if exhausted else paused or "active"
     return EntryView(rule, describe(rule), status, state, [] if paused else list(islice(times, count)))
+
+
+def slot_record(row: SlotRow) -> dict[str, Any]:
+    """As both the CLI and the API give it in JSON."""
+    return {
+        "entry": entry_label(row.entry),
+        "scheduledTime": rfc3339(row.first_at),
+        "lastScheduledTime": rfc3339(row.last_at),
+        "count": row.slots,
+        "outcome": row.outcome,
+        "catchup": bool(row.catchup),
+        "reason": row.reason,
+        "explanation": row.reason and ": ".join(filter(None, (Reason(row.reason).meaning, row.detail))),
+        "dagRunId": row.run_id,
+    }
+
+
+def transition_record(change: breakers.Transition) -> dict[str, str]:
+    """As both the CLI and the API give it in JSON."""
+    return {
+        "at": rfc3339(change.happened_at),
+        "from": change.from_state,
+        "to": change.to_state,
+        "reason": change.reason,
+        "dagRunId": change.run_id,
+    }
 
 
 def suspend(installation: Installation, file: DagFile) -> None:
@@ -104,7 +133,7 @@ def resume(installation: Installation, file: DagFile, *, catchup: bool = True) -
 
 def preview_catchup(installation: Installation, file: DagFile) -> list[Dispatch | Hold | Skip]:
     """What the planner would decide if a scheduler started now, or the DAG were resumed now."""
-    dag = file.valid()[1]
+    dag = file.dag
 
     def read(tx: Tx) -> list[Dispatch | Hold | Skip]:
         row, held = row_of(tx, file), lease.read(tx)
@@ -140,12 +169,8 @@ def reset_breaker(installation: Installation, name: str) -> None:
 
 def row_of(tx: Tx, file: DagFile) -> DagRow | None:
     """A broken file cannot say its name, so it is known by its path."""
-    by_path = (
-        schedules.select_dags(tx, "path = ? AND gone_at IS NULL", shorten(file.path, 4096))
-        if file.error
-        else []
-    )
-    return by_path[0] if by_path else schedules.dag_row(tx, file.name)
+    by_path = schedules.dag_row_at(tx, file.path) if file.error else None
+    return by_path or schedules.dag_row(tx, file.name)
 
 
 def _ensure_row(tx: Tx, file: DagFile) -> str:

@@ -28,9 +28,8 @@ _OPTIONS = (
 
 
 def advertised_address(config: Config) -> str:
-    host = (
-        socket.gethostname() if config.coordinator_host in ("0.0.0.0", "::", "") else config.coordinator_host
-    )
+    on_every_address = config.coordinator_host in ("0.0.0.0", "::", "")
+    host = socket.gethostname() if on_every_address else config.coordinator_host
     return join_address(config.coordinator_advertise or host, config.coordinator_port)
 
 

@@ -135,7 +135,7 @@ class _Planner:
     def _recover(self, rule: Rule, state: EntryState, due: Sequence[int]) -> int:
         """Deal with overdue slots. Returns the index from which they still count as live."""
         in_time = rule.entry.once or self._now - rule.fire_time(due[-1], state.first_seen_at) < GRACE
-        start = len(due) - in_time
+        start = len(due) - 1 if in_time else len(due)
         if rule.window:
             start = min(start, bisect_left(due, self._now - rule.window))
         start = max(start, bisect_right(due, self._facts.forgo_until))
@@ -150,7 +150,8 @@ class _Planner:
         first, room = len(due), rule.replay_limit
         while first > start and room:
             first -= 1
-            room -= not rule.exclusion(due[first])
+            if not rule.exclusion(due[first]):
+                room -= 1
         over_limit = Reason.SUPERSEDED if rule.replay_limit == 1 else Reason.MISSED
         self._skip_stretch(rule, due[start:first], over_limit)
 
@@ -175,9 +176,11 @@ class _Planner:
             return excluded
         # From one firing to the next, so that with jitter too a success counts against one slot only.
         seen = self._plan.entries[rule.key].first_seen_at
-        since, until = rule.fire_time(previous, seen) if previous > seen else seen, rule.fire_time(at, seen)
+        since = rule.fire_time(previous, seen) if previous > seen else seen
+        until = rule.fire_time(at, seen)
         for success in self._facts.successes:
-            if since < success.finished_at <= until and success[1:] != (rule.key, previous):
+            of_previous_slot = success.entry == rule.key and success.scheduled_at == previous
+            if since < success.finished_at <= until and not of_previous_slot:
                 return Reason.ALREADY_SUCCEEDED
         return None
 
@@ -228,7 +231,8 @@ class _Planner:
             self._skip(backlog.popleft(), Reason.ALREADY_EXISTS)
         elif rule.key == RESTART:
             if offer_at is None and not self._busy:
-                self._update(rule, offer_at=(offer_at := self._now + rule.restart_wait))
+                offer_at = self._now + rule.restart_wait
+                self._update(rule, offer_at=offer_at)
             if offer_at is None or offer_at > self._now:
                 return False
             self._dispatch(rule, backlog.popleft())
@@ -244,21 +248,23 @@ class _Planner:
     def _dispatch(self, rule: Rule, slot: Slot, *, cancel: bool = False) -> None:
         run_id, breaker = rule.run_id(slot), self._plan.breaker
         if (rule.key, slot.at) in self._facts.ran:
-            return self._skip(slot, Reason.ALREADY_EXISTS)
+            self._skip(slot, Reason.ALREADY_EXISTS)
+            return
         if breaker:
-            if not (breaker := breaker.admit(run_id, self._now, self._probing)):
-                return self._skip(slot, Reason.BREAKER_OPEN)
+            breaker = breaker.admit(run_id, self._now, self._probing)
+            if not breaker:
+                self._skip(slot, Reason.BREAKER_OPEN)
+                return
             self._plan.breaker, self._probing = breaker, bool(breaker.probe)
         if cancel and rule.entry.command in self._busy:
-            self._plan.actions.append(
-                Stop("cancelled by a newer slot (if_running: cancel)", rule.entry.command)
-            )
+            reason = "cancelled by a newer slot (if_running: cancel)"
+            self._plan.actions.append(Stop(reason, rule.entry.command))
         self._plan.actions.append(Dispatch(slot, run_id))
         self._unsaved.discard(slot)
         self._busy.add(rule.entry.command)
         if rule.entry.command == DEFAULT_COMMAND:
             self._call_off_restart()
-        return self._update(rule, last_fired_at=self._now)
+        self._update(rule, last_fired_at=self._now)
 
     def _skip(self, slot: Slot, reason: Reason) -> None:
         self._unsaved.discard(slot)

@@ -76,9 +76,8 @@ class Rule:
 
     def run_id(self, slot: Slot) -> str:
         name = re.sub(r"[^A-Za-z0-9_-]", "_", self.dag)[:31]
-        digest = hashlib.sha256(
-            (self.dag if self.key == CRON else f"{self.dag}/{self.key}").encode()
-        ).hexdigest()
+        identity = self.dag if self.key == CRON else f"{self.dag}/{self.key}"
+        digest = hashlib.sha256(identity.encode()).hexdigest()
         prefix = "catchup" if slot.catchup else "sched"
         return f"{prefix}-{name}-{digest[:8]}-{to_datetime(slot.at):%Y%m%dT%H%M%S}"
 
@@ -102,7 +101,8 @@ def rules_of(dag: Dag, zone: tzinfo, queues_enabled: bool = True) -> list[Rule]:
 
 def _rule(dag: Dag, key: str, entries: tuple[Entry, ...], zone: tzinfo, queues_enabled: bool) -> Rule:
     entry, overlap = entries[0], Overlap(dag.overlap_policy)
-    window, limit, backlog = dag.catchup_window if queues_enabled else 0, BACKLOG_LIMIT, overlap
+    window = dag.catchup_window if queues_enabled else 0
+    limit, backlog = BACKLOG_LIMIT, overlap
     if key in (STOP, RESTART) or entry.catch_up == "skip" or entry.once:
         window = 0
     elif entry.catch_up:

@@ -42,19 +42,15 @@ def wake_all(tx: Tx, term: int) -> None:
     """Have every schedule looked at again, since a new holder's time zone may differ."""
     last_tick = lease.check(tx, term).last_tick
     # Like an edit, a new zone must not reach back into time that the last holder covered.
-    tx.run(
-        f"""UPDATE dags SET wake_at = 0, changed_at = CASE WHEN changed_at < ? THEN ? ELSE changed_at END
-            WHERE {schedules.FIRING} AND name IN (SELECT dag FROM entries)""",
-        *(last_tick, last_tick),
-    )
+    sql = f"""UPDATE dags SET wake_at = 0, changed_at = CASE WHEN changed_at < ? THEN ? ELSE changed_at END
+              WHERE {schedules.FIRING} AND name IN (SELECT dag FROM entries)"""
+    tx.run(sql, last_tick, last_tick)
 
 
 def _differs(row: DagRow | None, file: DagFile) -> bool:
-    if (
-        row is None
-        or row.gone_at is not None
-        or (row.path, row.error) != (shorten(file.path, 4096), file.error)
-    ):
+    if row is None or row.gone_at is not None:
+        return True
+    if row.path != shorten(file.path, 4096) or row.error != file.error:
         return True
     return not file.error and row.definition != file.valid()[0].hash
 
@@ -71,7 +67,8 @@ def _save(tx: Tx, name: str, file: DagFile, changed_at: int) -> None:
     schedules.update_dag(tx, name, definition=definition.hash, changed_at=changed_at, resumed_at=resumed_at)
     if before:
         definitions.drop_unused(tx, [before.definition or ""])
-    retention.set_rule(tx, name, inputs.keep_of(dag))
+    if retention.rule_of(tx, name) != (keep := inputs.keep_of(dag)):
+        retention.set_rule(tx, name, keep)
     if dag.circuit_breaker:
         breakers.configure(tx, name, dag.circuit_breaker.threshold, dag.circuit_breaker.reset_after)
     elif before:

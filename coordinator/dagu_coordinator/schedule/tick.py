@@ -62,15 +62,14 @@ def gather(tx: Tx, row: DagRow, dag: Dag, held: Lease) -> Facts:
     for slot in backlog:
         oldest[slot.entry] = min(oldest.get(slot.entry, slot.at), slot.at - 1)
     sql = "SELECT entry, scheduled_at FROM runs WHERE dag = ? AND entry = ? AND scheduled_at > ?"
+    ran = {(entry, at) for key, since in oldest.items() for entry, at in tx.rows(sql, row.name, key, since)}
     breaker = breakers.load(tx, row.name) if dag.circuit_breaker else None
     probe = records.latest(tx, row.name, breaker.probe) if breaker and breaker.probe else None
     return Facts(
         entries=entries,
         backlog=backlog,
         busy=_busy_commands(tx, row.name),
-        ran={
-            (entry, at) for key, since in oldest.items() for entry, at in tx.rows(sql, row.name, key, since)
-        },
+        ran=ran,
         successes=_successes(tx, row.name) if dag.skip_if_successful else (),
         breaker=breaker,
         probing=bool(probe and probe.active),
@@ -83,25 +82,22 @@ def gather(tx: Tx, row: DagRow, dag: Dag, held: Lease) -> Facts:
 
 def _busy_commands(tx: Tx, dag: str) -> set[str]:
     """A backfill never makes the DAG busy, and neither does a run that only waits for one."""
-    rows = tx.rows(
-        """SELECT DISTINCT r.command, a.priority, a.state FROM attempts a CROSS JOIN runs r
-           WHERE a.run = r.id AND a.dag = ? AND a.finished_at IS NULL AND a.cause <> ?""",
-        *(dag, Cause.HANDLERS.value),
-    )
+    sql = """SELECT DISTINCT r.command, a.priority, a.state FROM attempts a CROSS JOIN runs r
+             WHERE a.run = r.id AND a.dag = ? AND a.finished_at IS NULL AND a.cause <> ?"""
+    rows = tx.rows(sql, dag, Cause.HANDLERS.value)
     backfilling = any(priority == Priority.BACKFILL and state == State.RUNNING for _, priority, state in rows)
     ordinary = [(command, state) for command, priority, state in rows if priority == Priority.NORMAL]
     return {command for command, state in ordinary if state == State.RUNNING or not backfilling}
 
 
 def _successes(tx: Tx, dag: str) -> list[Success]:
-    recent = tx.rows(
-        """SELECT a.state, a.priority, a.finished_at, r.entry, r.scheduled_at
-           FROM runs r CROSS JOIN attempts a
-           WHERE a.run = r.id AND r.dag = ? AND a.latest = 1 ORDER BY r.id DESC LIMIT 100""",
-        dag,
-    )
+    sql = """SELECT a.state, a.priority, a.finished_at, r.entry, r.scheduled_at
+             FROM runs r CROSS JOIN attempts a
+             WHERE a.run = r.id AND r.dag = ? AND a.latest = 1 ORDER BY r.id DESC LIMIT 100"""
     return [
-        Success._make(row[2:]) for row in recent if State(row[0]).successful and row[1] != Priority.BACKFILL
+        Success(finished_at, entry, scheduled_at)
+        for state, priority, finished_at, entry, scheduled_at in tx.rows(sql, dag)
+        if State(state).successful and priority != Priority.BACKFILL
     ]
 
 
@@ -111,23 +107,20 @@ def _decide(tx: Tx, row: DagRow, held: Lease, loader: Loader, zone: tzinfo, resu
         return
     definition = definitions.load(tx, row.definition or "")
     dag = loader.load(definition)
-    rules, facts = rules_of(dag, zone, held.policy.queues_enabled), gather(tx, row, dag, held)
+    rules = rules_of(dag, zone, held.policy.queues_enabled)
+    facts = gather(tx, row, dag, held)
     planned = plan(rules, facts, tx.now)
     decisions = _carry_out(tx, definition, dag, {rule.key: rule for rule in rules}, planned)
     schedules.record(tx, row.name, decisions, facts.backlog)
     schedules.save_entries(tx, row.name, facts.entries, planned.entries)
     if facts.breaker and planned.breaker:
-        breakers.change(
-            tx, row.name, facts.breaker, planned.breaker, "reset_after has passed", planned.breaker.probe
-        )
+        reason = "reset_after has passed"
+        breakers.change(tx, row.name, facts.breaker, planned.breaker, reason, planned.breaker.probe)
     # The plan took its runs to be created. If one was not, no finish will come to wake the backlog.
-    stalled = planned.backlog and any(
-        isinstance(each, Skip) and each.reason is Reason.INVALID_RUN for each in decisions
-    )
-    stopped = planned.backlog and any(isinstance(action, Stop) for action in planned.actions)
-    schedules.update_dag(
-        tx, row.name, backlog=planned.backlog, wake_at=tx.now if stalled or stopped else planned.wake_at
-    )
+    stalled = any(isinstance(each, Skip) and each.reason is Reason.INVALID_RUN for each in decisions)
+    stopped = any(isinstance(action, Stop) for action in planned.actions)
+    wake_at = tx.now if planned.backlog and (stalled or stopped) else planned.wake_at
+    schedules.update_dag(tx, row.name, backlog=planned.backlog, wake_at=wake_at)
     result.replays += planned.replays
     result.decisions += [(row.name, decision) for decision in decisions]
 
@@ -144,9 +137,8 @@ def _carry_out(
                 runs.create(tx, inputs.slot_run(definition, dag, rules[action.slot.entry], action.slot))
                 decisions.append(action)
             except DaguError as error:
-                decisions.append(
-                    Skip(action.slot, Reason.INVALID_RUN, action.slot.at, detail=shorten(str(error), 500))
-                )
+                detail = shorten(str(error), 500)
+                decisions.append(Skip(action.slot, Reason.INVALID_RUN, action.slot.at, detail=detail))
         else:
             decisions.append(action)
     return decisions
@@ -157,9 +149,8 @@ def _stop(tx: Tx, dag: str, action: Stop) -> None:
     if action.command is None:
         attempts = records.select(tx, f"{where} AND a.started_at IS NOT NULL", dag)
     else:
-        attempts = records.select(
-            tx, f"{where} AND r.command = ? AND a.priority = ?", dag, action.command, Priority.NORMAL.value
-        )
+        where += " AND r.command = ? AND a.priority = ?"
+        attempts = records.select(tx, where, dag, action.command, Priority.NORMAL.value)
     for attempt in attempts:
         lifecycle.stop(tx, attempt, action.reason)
 
@@ -177,7 +168,8 @@ def _track_progress(tx: Tx, result: Tick) -> None:
     if total < dispatched + skipped or not before:
         total = dispatched + skipped + schedules.catchup_backlog(tx)
     progress = Progress(started_at, total, dispatched, skipped)
-    more_due = (wake_at := schedules.next_wake(tx)) is not None and wake_at <= tx.now
+    wake_at = schedules.next_wake(tx)
+    more_due = wake_at is not None and wake_at <= tx.now
     if not more_due and not schedules.is_catching_up(tx):
         result.completed = progress
     if result.completed or progress != before:

@@ -33,12 +33,10 @@ class Timetable:
             return (at for at in self._months(instant, origin) if at > instant)
         if entry.every:
             return count(instant + entry.every - (instant - origin) % entry.every, entry.every)
-        # Rounded up, because run ids and slots are in whole seconds and a delay is a minimum.
-        only = (
-            entry.at
-            if entry.at is not None
-            else -(-(first_seen_at + (entry.after or 0) + 1) // SECOND) * SECOND
-        )
+        only = entry.at
+        if only is None:
+            # Rounded up, because run ids and slots are in whole seconds and a delay is a minimum.
+            only = (first_seen_at + (entry.after or 0)) // SECOND * SECOND + SECOND
         return iter([only] if only > instant else [])
 
     def next(self, instant: int, first_seen_at: int) -> int | None:

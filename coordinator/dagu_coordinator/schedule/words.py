@@ -2,7 +2,6 @@
 
 import calendar
 from collections.abc import Callable, Collection
-from itertools import groupby
 
 from dagu_common.clock import format_duration, rfc3339
 from dagu_common.cron import LAST_DAY, Cron, parse_cron
@@ -35,13 +34,10 @@ def describe_cron(cron: Cron) -> str:
     if cron.weekdays:
         days.append(_listing(cron.weekdays, _WEEKDAYS.__getitem__))
     text = _times(cron)
-    text = (
-        f"{text} on {' or on '.join(days)}"
-        if days
-        else f"every day {text}"
-        if text.startswith("at")
-        else text
-    )
+    if days:
+        text = f"{text} on {' or on '.join(days)}"
+    elif text.startswith("at"):
+        text = f"every day {text}"
     if len(cron.months) < 12:
         text += f" in {_listing(cron.months, lambda month: calendar.month_name[month])}"
     return f"{text} ({cron.zone})" if cron.zone else text
@@ -79,11 +75,9 @@ def _step(values: list[int], whole: int) -> int | None:
 
 
 def _spans(values: Collection[int]) -> list[tuple[int, int]]:
-    runs = (
-        [value for _, value in run]
-        for _, run in groupby(enumerate(sorted(values)), lambda pair: pair[1] - pair[0])
-    )
-    return [(run[0], run[-1]) for run in runs]
+    firsts = sorted(value for value in values if value - 1 not in values)
+    lasts = sorted(value for value in values if value + 1 not in values)
+    return list(zip(firsts, lasts, strict=True))
 
 
 def _listing(values: Collection[int], name: Callable[[int], str]) -> str:

@@ -40,9 +40,8 @@ class Scheduler(NamedTuple):
 
 
 def read(tx: Tx) -> Lease:
-    *fields, published = tx.rows(
-        "SELECT holder, term, acquired_at, renewed_at, last_tick, policy FROM lease"
-    )[0]
+    sql = "SELECT holder, term, acquired_at, renewed_at, last_tick, policy FROM lease"
+    [(*fields, published)] = tx.rows(sql)
     return Lease._make((*fields, _parse(published)))
 
 
@@ -58,11 +57,9 @@ def acquire(
     # A renewal far in the future means that the clock was set back, and proves nothing.
     if lease.holder not in (None, instance, dead) and abs(tx.now - lease.renewed_at) < stale_after:
         return None
-    tx.run(
-        """UPDATE lease SET holder = ?, term = term + 1, last_tick = renewed_at,
-           acquired_at = ?, renewed_at = ?, policy = ?""",
-        *(instance, tx.now, tx.now, json.dumps(published._asdict())),
-    )
+    sql = """UPDATE lease SET holder = ?, term = term + 1, last_tick = renewed_at,
+             acquired_at = ?, renewed_at = ?, policy = ?"""
+    tx.run(sql, instance, tx.now, tx.now, json.dumps(published._asdict()))
     tx.notify(Topic.QUEUE | Topic.LEASE)
     return lease.term + 1
 
@@ -96,6 +93,11 @@ def schedulers(tx: Tx) -> list[Scheduler]:
     return [Scheduler._make(row) for row in tx.rows(sql, tx.now)]
 
 
+def serves_workers(tx: Tx) -> bool:
+    """Whether there is a coordinator that remote workers can connect to."""
+    return any(each.address for each in schedulers(tx))
+
+
 def active(tx: Tx) -> Scheduler | None:
     holder = read(tx).holder
     return next((each for each in schedulers(tx) if each.instance == holder), None)
@@ -103,6 +105,5 @@ def active(tx: Tx) -> Scheduler | None:
 
 @lru_cache(maxsize=4)
 def _parse(published: str) -> Policy:
-    return Policy(
-        **{key: value for key, value in json.loads(published or "{}").items() if key in Policy._fields}
-    )
+    settings = json.loads(published or "{}")
+    return Policy(**{key: value for key, value in settings.items() if key in Policy._fields})

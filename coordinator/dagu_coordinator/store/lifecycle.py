@@ -17,7 +17,7 @@ from dagu_common.states import State
 from dagu_common.status import mark_failed
 from dagu_common.text import shorten
 from dagu_coordinator.store import breakers, lease, records, runs, schedules
-from dagu_coordinator.store.driver import Topic, Tx, marks
+from dagu_coordinator.store.driver import Topic, Tx
 from dagu_coordinator.store.records import PINNED, Attempt, Cause, Priority
 
 TRANSITIONS = {
@@ -37,11 +37,7 @@ def move(tx: Tx, attempt: Attempt, state: State, **columns: object) -> bool:
 def apply_reports(tx: Tx, instance: str, reports: Iterable[pb.StatusReport]) -> list[int]:
     """Store a worker's statuses. Returns the attempts that are no longer its to report on."""
     newest = {report.attempt_id: report for report in reports}
-    found = (
-        {each.id: each for each in records.select(tx, f"a.id IN ({marks(list(newest))})", *newest)}
-        if newest
-        else {}
-    )
+    found = records.by_ids(tx, list(newest))
     return [id for id, report in newest.items() if not _apply_report(tx, instance, found.get(id), report)]
 
 
@@ -58,14 +54,8 @@ def _apply_report(tx: Tx, instance: str, attempt: Attempt | None, report: pb.Sta
     sequence = min(report.sequence, 2**62)
     if sequence > attempt.sequence:
         if is_final:
-            finish(
-                tx,
-                attempt,
-                state,
-                shorten(status.error, 2000),
-                status=status.SerializeToString(),
-                sequence=sequence,
-            )
+            error = shorten(status.error, 2000)
+            finish(tx, attempt, state, error, status=status.SerializeToString(), sequence=sequence)
         else:
             sql = "UPDATE attempts SET status = ?, sequence = ? WHERE id = ?"
             tx.run(sql, status.SerializeToString(), sequence, attempt.id)
@@ -96,9 +86,9 @@ def retry_delay(attempt: Attempt, window: int) -> int | None:
     if not attempt.retry or not window or attempt.root or attempt.stops or attempt.cause is Cause.HANDLERS:
         return None
     limit, *waits = json.loads(attempt.retry)
-    return (
-        round(Backoff(*waits).delay(attempt.retries_used) * SECOND) if attempt.retries_used < limit else None
-    )
+    if attempt.retries_used >= limit:
+        return None
+    return round(Backoff(*waits).delay(attempt.retries_used) * SECOND)
 
 
 def conclude(tx: Tx, attempt: Attempt) -> None:
@@ -111,9 +101,8 @@ def conclude(tx: Tx, attempt: Attempt) -> None:
         if attempt.state.successful:
             schedules.note_success(tx, attempt.dag, attempt.entry, attempt.run_id)
         if attempt.state is not State.ABORTED:
-            breakers.count(
-                tx, attempt.dag, attempt.run_id, attempt.state.successful, attempt.cause is Cause.MANUAL
-            )
+            manual = attempt.cause is Cause.MANUAL
+            breakers.count(tx, attempt.dag, attempt.run_id, attempt.state.successful, manual)
 
 
 def stop(tx: Tx, attempt: Attempt, reason: str) -> None:
@@ -137,9 +126,8 @@ def requeue(tx: Tx, attempt: Attempt) -> None:
     if attempt.sequence:
         abandon(tx, attempt, f"worker {attempt.worker_id} lost track of the run")
     elif attempt.stops:
-        finish(
-            tx, attempt, State.ABORTED, tx.value("SELECT stop_reason FROM attempts WHERE id = ?", attempt.id)
-        )
+        reason = tx.value("SELECT stop_reason FROM attempts WHERE id = ?", attempt.id)
+        finish(tx, attempt, State.ABORTED, reason)
     elif move(tx, attempt, State.QUEUED, started_at=None, instance=None, worker_id="", alerts_held=0):
         tx.notify(Topic.QUEUE)
 
@@ -151,7 +139,7 @@ def abandon(tx: Tx, attempt: Attempt, error: str) -> None:
     columns = {
         "status": status.SerializeToString(),
         "alerts_held": 1,
-        "note": "its worker has not reported since",
+        "note": "its steps were cut off, or may have gone on unseen",
     }
     finish(tx, attempt._replace(alerts_held=1), State.FAILED, error, **columns)
 

@@ -98,7 +98,8 @@ class PostgresDriver:
     @contextmanager
     def reading(self) -> Iterator[Tx]:
         with self._connection() as connection:
-            yield (tx := Tx(_executor(connection), self._now or (lambda: int(tx.value(f"SELECT {_CLOCK}")))))
+            tx: Tx = Tx(_executor(connection), self._now or (lambda: int(tx.value(f"SELECT {_CLOCK}"))))
+            yield tx
 
     @contextmanager
     def appending(self, key: int) -> Iterator[Tx]:
@@ -151,11 +152,8 @@ class PostgresDriver:
             errors.ReadOnlySqlTransaction,
             errors.InsufficientPrivilege,
         ) as error:
-            reason = (
-                "no connection can be made"
-                if isinstance(error, PoolTimeout)
-                else str(error).partition("\n")[0]
-            )
+            first_line = str(error).partition("\n")[0]
+            reason = "no connection can be made" if isinstance(error, PoolTimeout) else first_line
             raise UnavailableError(f"cannot use the store {self.name}: {reason}") from None
 
 

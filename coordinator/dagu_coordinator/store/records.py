@@ -1,11 +1,12 @@
 """Runs and attempts as they are read from the store."""
 
 import json
+from collections.abc import Sequence
 from enum import IntEnum, StrEnum
 from typing import NamedTuple
 
 from dagu_common.states import State, Trigger
-from dagu_coordinator.store.driver import Row, Tx
+from dagu_coordinator.store.driver import Row, Tx, marks
 
 # What a selector column holds: one of these, `@` and the instance it is pinned to, or JSON labels.
 ANYWHERE, LOCAL, PINNED = "", "local", "@"
@@ -106,6 +107,12 @@ def first(tx: Tx, where: str, *arguments: object, by_run: bool = False) -> Attem
 
 def by_id(tx: Tx, attempt_id: int) -> Attempt | None:
     return first(tx, "a.id = ?", attempt_id)
+
+
+def by_ids(tx: Tx, ids: Sequence[int]) -> dict[int, Attempt]:
+    """For no more ids than an IN list takes."""
+    found = select(tx, f"a.id IN ({marks(ids)})", *ids) if ids else []
+    return {attempt.id: attempt for attempt in found}
 
 
 def latest(tx: Tx, dag: str, run_id: str) -> Attempt | None:

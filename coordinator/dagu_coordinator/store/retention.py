@@ -26,16 +26,16 @@ class Keep(NamedTuple):
 
 
 def set_rule(tx: Tx, dag: str, keep: Keep) -> None:
-    tx.run(
-        """INSERT INTO retention VALUES (?, ?, ?, 0) ON CONFLICT (dag)
-           DO UPDATE SET keep_days = excluded.keep_days, keep_runs = excluded.keep_runs, check_at = 0""",
-        *(dag, *keep),
-    )
+    sql = """INSERT INTO retention VALUES (?, ?, ?, 0) ON CONFLICT (dag)
+             DO UPDATE SET keep_days = excluded.keep_days, keep_runs = excluded.keep_runs, check_at = 0"""
+    tx.run(sql, dag, keep.days, keep.runs)
 
 
 def note_run(tx: Tx, dag: str, keep: Keep) -> None:
     row = tx.row("SELECT keep_days, keep_runs, check_at FROM retention WHERE dag = ?", dag)
-    if not row or row[:2] != keep or (row[2] != 0 and keep.runs) or (row[2] is None and keep.days >= 0):
+    days, runs, check_at = row or (None, None, None)
+    needs_a_look = (keep.runs and check_at != 0) or (keep.days >= 0 and check_at is None)
+    if (days, runs) != keep or needs_a_look:
         set_rule(tx, dag, keep)
 
 
@@ -97,6 +97,6 @@ def _next_check(tx: Tx, dag: str, keep: Keep) -> int | None:
     if keep.runs:
         return tx.now + MINUTE if tx.value(f"SELECT 1 {roots} LIMIT 1 OFFSET ?", dag, keep.runs) else None
     oldest = tx.value(f"SELECT created_at {roots} LIMIT 1", dag)
-    return (
-        None if oldest is None or keep.days < 0 else max(int(oldest) + keep.days * DAY, tx.now + 10 * MINUTE)
-    )
+    if oldest is None or keep.days < 0:
+        return None
+    return max(int(oldest) + keep.days * DAY, tx.now + 10 * MINUTE)

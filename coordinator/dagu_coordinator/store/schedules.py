@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from dagu_common.text import shorten
 from dagu_coordinator.schedule.slots import Dispatch, EntryState, Hold, Outcome, Skip, Slot
 from dagu_coordinator.store import definitions
 from dagu_coordinator.store.driver import Topic, Tx
@@ -51,22 +52,21 @@ class Progress(NamedTuple):
 
 
 def select_dags(tx: Tx, where: str = "1 = 1", *arguments: object) -> list[DagRow]:
-    return [
-        DagRow._make(row)
-        for row in tx.rows(f"SELECT {', '.join(DagRow._fields)} FROM dags WHERE {where}", *arguments)
-    ]
+    sql = f"SELECT {', '.join(DagRow._fields)} FROM dags WHERE {where}"
+    return [DagRow._make(row) for row in tx.rows(sql, *arguments)]
 
 
 def dag_row(tx: Tx, name: str) -> DagRow | None:
     return next(iter(select_dags(tx, "name = ?", name)), None)
 
 
+def dag_row_at(tx: Tx, path: str) -> DagRow | None:
+    return next(iter(select_dags(tx, "path = ? AND gone_at IS NULL", shorten(path, 4096))), None)
+
+
 def update_dag(tx: Tx, name: str, **columns: object) -> None:
-    tx.run(
-        f"UPDATE dags SET {', '.join(f'{column} = ?' for column in columns)} WHERE name = ?",
-        *columns.values(),
-        name,
-    )
+    assignments = ", ".join(f"{column} = ?" for column in columns)
+    tx.run(f"UPDATE dags SET {assignments} WHERE name = ?", *columns.values(), name)
 
 
 def ensure_dag(tx: Tx, name: str, path: str) -> None:
@@ -99,20 +99,17 @@ def prune_gone(tx: Tx, before: int, limit: int) -> None:
 
 def entries(tx: Tx, dag: str) -> dict[str, EntryState]:
     rows = tx.rows(f"SELECT {', '.join(EntryState._fields)} FROM entries WHERE dag = ?", dag)
-    return {row[0]: EntryState._make(row) for row in rows}
+    return {state.entry: state for state in map(EntryState._make, rows)}
 
 
 def save_entries(tx: Tx, dag: str, before: Mapping[str, EntryState], after: Mapping[str, EntryState]) -> None:
     for key in before.keys() - after.keys():
         tx.run("DELETE FROM entries WHERE dag = ? AND entry = ?", dag, key)
     updates = ", ".join(f"{name} = excluded.{name}" for name in EntryState._fields[1:])
+    upsert = f"ON CONFLICT (dag, entry) DO UPDATE SET {updates}"
     for key, state in after.items():
         if state != before.get(key):
-            tx.insert(
-                "entries",
-                {"dag": dag, **state._asdict()},
-                f"ON CONFLICT (dag, entry) DO UPDATE SET {updates}",
-            )
+            tx.insert("entries", {"dag": dag, **state._asdict()}, upsert)
 
 
 def note_success(tx: Tx, dag: str, entry: str, run_id: str) -> None:
@@ -178,10 +175,9 @@ def skip_totals(tx: Tx) -> dict[str, int]:
 
 
 def progress(tx: Tx) -> Progress | None:
-    row = tx.rows("SELECT catchup_started_at, catchup_total, catchup_dispatched, catchup_skipped FROM lease")[
-        0
-    ]
-    return None if row[0] is None else Progress._make(row)
+    sql = "SELECT catchup_started_at, catchup_total, catchup_dispatched, catchup_skipped FROM lease"
+    [(started_at, *counts)] = tx.rows(sql)
+    return None if started_at is None else Progress(started_at, *counts)
 
 
 def save_progress(tx: Tx, value: Progress | None) -> None:

@@ -20,12 +20,10 @@ class Worker(NamedTuple):
 
 
 def select(tx: Tx, where: str = "1 = 1", *arguments: object) -> list[Worker]:
-    rows = tx.rows(
-        f"SELECT {', '.join(Worker._fields)} FROM workers WHERE {where} ORDER BY worker_id", *arguments
-    )
+    sql = f"SELECT {', '.join(Worker._fields)} FROM workers WHERE {where} ORDER BY worker_id"
     return [
-        Worker(row[0], row[1], bool(row[2]), json.loads(row[3]), row[4], bool(row[5]), *row[6:])
-        for row in rows
+        Worker(instance, worker_id, bool(is_local), json.loads(labels), slots, bool(draining), *rest)
+        for instance, worker_id, is_local, labels, slots, draining, *rest in tx.rows(sql, *arguments)
     ]
 
 
@@ -46,19 +44,17 @@ def holds_session(tx: Tx, worker: Worker) -> bool:
 
 
 def end_session(tx: Tx, worker: Worker) -> None:
-    tx.run(
-        "UPDATE workers SET session = NULL WHERE instance = ? AND session = ?",
-        worker.instance,
-        worker.session,
-    )
+    sql = "UPDATE workers SET session = NULL WHERE instance = ? AND session = ?"
+    tx.run(sql, worker.instance, worker.session)
 
 
 def note_heard(tx: Tx, sessions: Sequence[str]) -> set[str]:
     """Returns the sessions that the store still knows."""
-    sql = "UPDATE workers SET seen_at = ? WHERE session IN ({}) RETURNING session"
-    return {
-        session for some in batched(sessions) for session in tx.column(sql.format(marks(some)), tx.now, *some)
-    }
+    known: set[str] = set()
+    for some in batched(sessions):
+        sql = f"UPDATE workers SET seen_at = ? WHERE session IN ({marks(some)}) RETURNING session"
+        known.update(tx.column(sql, tx.now, *some))
+    return known
 
 
 def last_heard(tx: Tx, *, local: bool) -> dict[str, int]:

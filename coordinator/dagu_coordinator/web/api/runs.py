@@ -13,6 +13,7 @@ from dagu_common.status import outputs_of
 from dagu_common.text import shorten
 from dagu_coordinator.installation import Installation
 from dagu_coordinator.operations import control, dags, history
+from dagu_coordinator.store.search import Filter
 from dagu_coordinator.web.api import answers, bodies, run_views
 from dagu_coordinator.web.api.context import (
     CHILD_PATH,
@@ -47,7 +48,7 @@ async def _filter(
     until: Annotated[int | None, Query(alias="toDate", ge=0, le=2**40, description="Unix seconds.")] = None,
     run_id: Annotated[str, Query(alias="dagRunId", description="Any part of the id.")] = "",
     cursor: Annotated[str, Query(pattern="^[0-9]{0,18}$")] = "",
-) -> history.Filter | None:
+) -> Filter | None:
     """None if nothing can match."""
     states, kinds = _chosen("status", status, _STATES), _chosen("triggerType", triggers, _TRIGGERS)
     if states is None or kinds is None:
@@ -55,7 +56,7 @@ async def _filter(
     wanted = _split(labels or ()) + _split(tags or ())
     if len(wanted) > 100:
         raise InvalidError("labels: give at most 100")
-    return history.Filter(
+    return Filter(
         states=states,
         triggers=kinds,
         labels=wanted,
@@ -66,7 +67,7 @@ async def _filter(
     )
 
 
-_Filter = Annotated[history.Filter | None, Depends(_filter)]
+_Filter = Annotated[Filter | None, Depends(_filter)]
 
 
 @router.get("/dag-runs")
@@ -177,9 +178,7 @@ def stop_all(installation: Running, file: File) -> answers.Errors:
     return {"errors": []}
 
 
-def _page(
-    installation: Installation, wanted: history.Filter | None, name: str, limit: int
-) -> answers.RunPage:
+def _page(installation: Installation, wanted: Filter | None, name: str, limit: int) -> answers.RunPage:
     found = history.search(installation, wanted._replace(dag=name), limit + 1) if wanted else []
     page: answers.RunPage = {"dagRuns": [run_views.summary(run) for run in found[:limit]]}
     if len(found) > limit:

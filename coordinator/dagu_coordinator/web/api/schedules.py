@@ -1,6 +1,6 @@
 """Routes about schedules: pausing, slots, backfills and circuit breakers."""
 
-from typing import Annotated
+from typing import Annotated, cast
 
 from fastapi import APIRouter, Query
 
@@ -11,9 +11,6 @@ from dagu_common.text import shorten
 from dagu_coordinator.operations import backfill, dags, scheduling
 from dagu_coordinator.operations.scheduling import EntryView
 from dagu_coordinator.schedule.breaker import Circuit
-from dagu_coordinator.schedule.rules import entry_label
-from dagu_coordinator.schedule.slots import Reason
-from dagu_coordinator.store.schedules import SlotRow
 from dagu_coordinator.web.api import answers, bodies
 from dagu_coordinator.web.api.context import File, Reading, Running, require
 from dagu_coordinator.web.api.run_views import instant
@@ -47,7 +44,7 @@ def list_slots(
         "schedulerActive": view.scheduler_active,
         "backlog": view.backlog,
         "entries": [_entry(entry) for entry in view.entries],
-        "slots": [_slot(row) for row in view.slots],
+        "slots": [cast(answers.Slot, scheduling.slot_record(row)) for row in view.slots],
     }
 
 
@@ -82,16 +79,7 @@ def get_breaker(installation: Reading, file: File) -> answers.Breaker:
     """The circuit breaker and its changes, newest first. Its state is `off` if the DAG has none."""
     name = dags.listed_name(installation, file)
     breaker, changes = scheduling.breaker_history(installation, name)
-    transitions = [
-        {
-            "at": rfc3339(each.happened_at),
-            "from": each.from_state,
-            "to": each.to_state,
-            "reason": each.reason,
-            "dagRunId": each.run_id,
-        }
-        for each in changes
-    ]
+    transitions = [scheduling.transition_record(change) for change in changes]
     if breaker is None:
         return {"name": name, "state": "off", "transitions": transitions}
     return {
@@ -130,18 +118,4 @@ def _entry(entry: EntryView) -> answers.Entry:
         "watermark": instant(state.watermark) if state else "",
         "lastFiredAt": instant(state.last_fired_at) if state else "",
         "lastSuccessAt": instant(state.last_success_at) if state else "",
-    }
-
-
-def _slot(row: SlotRow) -> answers.Slot:
-    return {
-        "entry": entry_label(row.entry),
-        "scheduledTime": rfc3339(row.first_at),
-        "lastScheduledTime": rfc3339(row.last_at),
-        "count": row.slots,
-        "outcome": row.outcome,
-        "catchup": bool(row.catchup),
-        "reason": row.reason,
-        "explanation": row.reason and ": ".join(filter(None, (Reason(row.reason).meaning, row.detail))),
-        "dagRunId": row.run_id,
     }

@@ -63,7 +63,8 @@ def download(visit: Visit) -> Response:
         left = size
         for block in blocks(logs, key):
             yield block[:left]
-            if (left := left - len(block)) <= 0:
+            left -= len(block)
+            if left <= 0:
                 return
 
     headers = {

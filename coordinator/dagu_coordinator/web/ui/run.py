@@ -107,9 +107,8 @@ def _rows(status: pb.DAGRunStatus, defined: Sequence[Step]) -> list[StepRow]:
         prefixes = (item.name[:at] for at, character in enumerate(item.name) if character == "[")
         items[next((each for each in prefixes if each in names), "")].append(StepRow(item, "item"))
     handlers = [StepRow(handler, "handler") for handler in status.handlers]
-    return (
-        [row for step in steps for row in (StepRow(step, "step"), *items[step.name])] + items[""] + handlers
-    )
+    rows = [row for step in steps for row in (StepRow(step, "step"), *items[step.name])]
+    return rows + items[""] + handlers
 
 
 def _chosen(rows: list[StepRow], name: str) -> StepRow | None:

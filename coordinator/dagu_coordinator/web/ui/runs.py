@@ -9,6 +9,7 @@ from dagu_common.errors import InvalidError
 from dagu_common.states import State, Trigger
 from dagu_common.text import shorten
 from dagu_coordinator.operations import history
+from dagu_coordinator.store.search import Filter
 from dagu_coordinator.web.ui.visit import Visit
 
 PAGE_SIZE = 50
@@ -27,7 +28,7 @@ def page(visit: Visit) -> Response:
     given = {name: visit.text(name).strip() for name in ("name", "id", "label", "from", "to")}
     given |= {"status": visit.choice("status", _STATES), "trigger": visit.choice("trigger", list(Trigger))}
     until = _midnight(visit, "to", days_later=1)
-    wanted = history.Filter(
+    wanted = Filter(
         dag=given["name"],
         states=[State(given["status"])] if given["status"] else [],
         triggers=[Trigger(given["trigger"])] if given["trigger"] else [],

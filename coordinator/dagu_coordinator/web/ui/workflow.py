@@ -15,6 +15,7 @@ from dagu_coordinator.schedule.slots import Reason
 from dagu_coordinator.store import runs
 from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.records import Attempt
+from dagu_coordinator.store.search import Filter, select_runs
 from dagu_coordinator.web.ui import fields, graph, highlight
 from dagu_coordinator.web.ui.directory import Listed
 from dagu_coordinator.web.ui.visit import Visit
@@ -35,13 +36,13 @@ def grid(visit: Visit) -> Response:
     listed, view = _subject(visit)
 
     def read(tx: Tx) -> list[tuple[Attempt, pb.DAGRunStatus]]:
-        recent = history.select_runs(tx, history.Filter(view.name), GRID_RUNS)
+        recent = select_runs(tx, Filter(view.name), GRID_RUNS)
         return [(run, runs.status_of(tx, run.id)) for run in reversed(recent)]
 
     history.repair(visit.installation)
     columns = _columns(visit.installation.store.read(read), visit.times.now)
     latest = [column.run for column in columns[::-1][:LATEST_RUNS]]
-    steps = () if listed.file.error else listed.file.valid()[1].steps
+    steps = () if listed.file.error else listed.file.dag.steps
     # Steps that the file no longer has come last, so that older runs still show whole.
     names = [step.name for step in steps] + [name for column in columns[::-1] for name in column.steps]
     names = list(dict.fromkeys(names))
@@ -93,7 +94,7 @@ def definition(visit: Visit) -> Response:
 def start_form(visit: Visit) -> Response:
     """The inside of the dialog that every Run button opens."""
     listed = visit.directory.find(visit.path("reference"))
-    dag = listed.file.valid()[1]
+    dag = listed.file.dag
     return visit.render(
         "start_form.html",
         listed=listed,
@@ -114,7 +115,7 @@ def _render(
         template,
         listed=listed,
         view=view,
-        dag=None if listed.file.error else listed.file.valid()[1],
+        dag=None if listed.file.error else listed.file.dag,
         next_run=scheduling.next_run(view.entries),
         active=visit.installation.store.read(lambda tx: boards.count_active(tx, view.name)),
         **values,

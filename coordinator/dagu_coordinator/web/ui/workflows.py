@@ -86,7 +86,7 @@ def _views(
 def _row(tx: Tx, listed: Listed, tripped: set[str], zone: tzinfo) -> Row:
     stored = scheduling.row_of(tx, listed.file)
     name, suspended = stored.name if stored else shorten(listed.name, 512), bool(stored and stored.suspended)
-    dag = None if listed.file.error else listed.file.valid()[1]
+    dag = None if listed.file.error else listed.file.dag
     paused = "paused_manual" if suspended else ""
     entries = scheduling.entry_views(tx, name, dag, zone, paused, 1) if dag else []
     return Row(
