@@ -49,9 +49,7 @@ class Worker:
         """Work until drained. Raises RefusedError if every coordinator refuses this worker."""
         async with self._group:
             dialers = [self._group.create_task(self._dial(each)) for each in coordinators]
-            while not self.draining and (
-                self._running or self.connected or len(self._refusals) < len(dialers)
-            ):
+            while not self.draining and not self._is_refused_by_all(len(dialers)):
                 await self._wait(5)
             refusal = "" if self.draining else next(iter(self._refusals.values()))
             if refusal:
@@ -91,7 +89,8 @@ class Worker:
             return False
         attempt = Attempt(self._host, task, link, link.outbox.hold(task))
         self._running[link, task.attempt_id] = attempt
-        self._busy[link] += not is_child
+        if not is_child:
+            self._busy[link] += 1
         self._group.create_task(self._execute(link, task, attempt))
         return True
 
@@ -100,9 +99,11 @@ class Worker:
             attempt.stop(stop.reason, fenced=stop.fenced)
             if stop.fenced and (link, stop.attempt_id) not in self._fenced:
                 self._fenced.add((link, stop.attempt_id))
-                logfmt.warning(
-                    "Stopping a run that was given up", run_id=link.outbox.held[stop.attempt_id].run_id
-                )
+                run_id = link.outbox.held[stop.attempt_id].run_id
+                logfmt.warning("Stopping a run that was given up", run_id=run_id)
+
+    def _is_refused_by_all(self, coordinators: int) -> bool:
+        return not self._running and not self.connected and len(self._refusals) >= coordinators
 
     async def _execute(self, link: Link, task: pb.Task, attempt: Attempt) -> None:
         try:
@@ -110,7 +111,8 @@ class Worker:
         finally:
             del self._running[link, task.attempt_id]
             self._fenced.discard((link, task.attempt_id))
-            self._busy[link] -= not task.root_run_id
+            if not task.root_run_id:
+                self._busy[link] -= 1
             self._released()
 
     def _released(self) -> None:
@@ -134,6 +136,8 @@ class Worker:
         deadline = time.monotonic() + self._config.drain_timeout / 1000
         while holding() and not self._halted and (left := deadline - time.monotonic()) > 0:
             await self._wait(min(left, 5))
+        if self._running:
+            logfmt.warning("Stopping the runs that have not finished", runs=len(self._running))
         for attempt in self._running.values():
             attempt.stop(f"worker {self.id} shut down before the run finished", failed=True)
         while self._running:
@@ -172,16 +176,18 @@ class Worker:
             complaint = reason
             await asyncio.sleep(_RECONNECT_SECONDS)
 
+    def _link_to(self, store_id: str) -> Link:
+        if store_id not in self._links:
+            link = Link(self, store_id, Outbox(self._host.spool, self.instance, self._released))
+            self._links[store_id] = link
+            self._busy[link] = 0
+        return self._links[store_id]
+
     async def _hold_session(self, coordinator: Coordinator) -> None:
         connection = coordinator.connect()
         try:
             store_id = await connection.identify()
-            if store_id not in self._links:
-                self._links[store_id] = Link(
-                    self, store_id, Outbox(self._host.spool, self.instance, self._released)
-                )
-                self._busy[self._links[store_id]] = 0
-            link = self._links[store_id]
+            link = self._link_to(store_id)
             async with link.turn:
                 try:
                     # The wait may have been long, and a frozen coordinator must not get the turn.

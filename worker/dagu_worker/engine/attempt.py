@@ -23,12 +23,12 @@ from dagu_worker.engine.flow import Flow
 from dagu_worker.engine.graph import Passage
 from dagu_worker.engine.host import Host
 from dagu_worker.engine.outputs import Output
-from dagu_worker.engine.place import Place, remove_file
+from dagu_worker.engine.place import Place
 from dagu_worker.engine.run import MAX_ERROR_BYTES, Run
 from dagu_worker.engine.step import StepRunner
+from dagu_worker.files import remove_file, remove_tree
 from dagu_worker.link.link import Link
 from dagu_worker.link.outbox import Delivery
-from dagu_worker.link.spool import remove_tree
 
 Outcome = tuple[pb.State, str]
 _SUCCESSFUL = (pb.SUCCEEDED, pb.PARTIALLY_SUCCEEDED)

@@ -54,11 +54,12 @@ def sender_of(run: Run, place: Place, given: str) -> Address:
     """Without one that is given: `error_mail.from`, the SMTP user if that is an address, or this host."""
     dag, expand = run.dag, place.scope.expand
     username = expand(dag.smtp.username) if dag.smtp else ""
-    found = addresses(
-        given.strip()
-        or (expand(dag.error_mail.from_) if dag.error_mail else "")
-        or (username if "@" in username else f"dagu@{socket.gethostname()}")
-    )
+    sender = given.strip()
+    if not sender and dag.error_mail:
+        sender = expand(dag.error_mail.from_)
+    if not sender:
+        sender = username if "@" in username else f"dagu@{socket.gethostname()}"
+    found = addresses(sender)
     if len(found) != 1:
         raise StepError('"from" must be one address')
     return found[0]

@@ -5,7 +5,7 @@ import os
 import re
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
 from dagu_common.errors import explain
@@ -16,6 +16,7 @@ from dagu_worker.engine.host import Host
 from dagu_worker.engine.process import Stopping, Writer, run_process
 from dagu_worker.engine.shell import Shell, shebang
 from dagu_worker.engine.shell_text import hand_over, paste_inert
+from dagu_worker.files import remove_file
 
 # Linux refuses one string over 128 KiB, and all of them together over about 2 MiB.
 _STRING_BYTES = 120 << 10
@@ -162,11 +163,6 @@ class Place:
         self, argv: Sequence[str], env: dict[str, str], stdout: Writer, stderr: Writer | None
     ) -> int:
         return await run_process(argv, env, self.cwd, stdout, stderr, self.host, self.stopping)
-
-
-def remove_file(path: str) -> None:
-    with suppress(OSError):
-        os.unlink(path)
 
 
 def _fit(variables: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:

@@ -22,10 +22,11 @@ from dagu_worker.engine.context import StepContext
 from dagu_worker.engine.environment import check_size, usable_directory
 from dagu_worker.engine.failure import StepError
 from dagu_worker.engine.graph import Passage
-from dagu_worker.engine.place import Place, remove_file
+from dagu_worker.engine.place import Place
 from dagu_worker.engine.process import Stopping
 from dagu_worker.engine.run import Run
 from dagu_worker.engine.sink import Sink
+from dagu_worker.files import remove_file
 from dagu_worker.steps.shell import step_shell
 
 _TIMED_OUT = 124  # As timeout(1) reports it.

@@ -6,7 +6,7 @@ from typing import Protocol, TypeVar
 
 from dagu_common import logfmt
 from dagu_common.errors import UnavailableError
-from dagu_common.link import PROTOCOL_VERSION, Connection, RefusedError
+from dagu_common.link import LOCAL_WORKER, PROTOCOL_VERSION, Connection, RefusedError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_worker.link.outbox import Outbox
 
@@ -56,7 +56,8 @@ class Link:
         """Hold a session until it is lost, which raises UnavailableError."""
         try:
             orders = await self._hello(connection)
-            logfmt.info("Connected to coordinator", address=address, worker_id=self._owner.id)
+            if self._owner.id != LOCAL_WORKER:
+                logfmt.info("Connected to coordinator", address=address, worker_id=self._owner.id)
             self._connection, self.welcomed = connection, True
             self._online.set()
             self._offline.clear()
@@ -122,7 +123,8 @@ class Link:
                 async with asyncio.timeout(welcome.heartbeat_ms / 1000):
                     await self._nudged.wait()
             except TimeoutError:
-                unanswered, self._heard = 0 if self._heard else unanswered + 1, False
+                unanswered = 0 if self._heard else unanswered + 1
+                self._heard = False
             self._nudged.clear()
             if 0 < welcome.patience_ms <= unanswered * welcome.heartbeat_ms:
                 raise UnavailableError("the coordinator stopped answering heartbeats")
@@ -150,6 +152,5 @@ class Link:
                 self._owner.stop(self, stop)
 
     def _fenced(self, attempt_id: int) -> None:
-        self._owner.stop(
-            self, pb.Stop(attempt_id=attempt_id, reason="the coordinator gave it up", fenced=True)
-        )
+        stop = pb.Stop(attempt_id=attempt_id, reason="the coordinator gave it up", fenced=True)
+        self._owner.stop(self, stop)

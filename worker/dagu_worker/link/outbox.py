@@ -89,6 +89,10 @@ class Delivery:
             self._timer = None
 
 
+# By attempt, step and stream type: the stream, its attempt, and whether its last byte went.
+_Sent = dict[tuple[int, str, int], tuple[LogStream, Delivery, bool]]
+
+
 class Outbox:
     def __init__(self, spool: Spool, instance: str, released: Callable[[], None]) -> None:
         self.spool = spool
@@ -149,11 +153,9 @@ class Outbox:
                 logfmt.error("The coordinator cannot store logs; keeping them", reason=error)
                 await asyncio.sleep(2)
 
-    def _next_log_batch(
-        self,
-    ) -> tuple[pb.LogBatch, dict[tuple[int, str, int], tuple[LogStream, Delivery, bool]]]:
+    def _next_log_batch(self) -> tuple[pb.LogBatch, _Sent]:
         batch, room = pb.LogBatch(instance=self._instance), BATCH_BYTES
-        sent: dict[tuple[int, str, int], tuple[LogStream, Delivery, bool]] = {}
+        sent: _Sent = {}
         # Streams take turns, so that one flood cannot hold back the others.
         while self._logs and room > 0 and len(sent) < 256:
             stream = next(iter(self._logs))

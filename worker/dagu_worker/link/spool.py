@@ -4,7 +4,6 @@ import asyncio
 import errno
 import glob
 import os
-import shutil
 import tempfile
 import threading
 from collections.abc import Callable
@@ -15,6 +14,7 @@ from dagu_common.errors import DaguError, UnavailableError, explain
 from dagu_common.locks import Owner, ProcessLock, owner_of
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.text import format_size
+from dagu_worker.files import remove_file, remove_tree
 
 _PREFIX = "dagu-worker-"
 _DISCARD_SECONDS = 0.05
@@ -34,9 +34,8 @@ class Spool:
             self._lock = ProcessLock(os.path.join(self.directory, "lock"))
         except OSError as error:
             raise DaguError(f"cannot create a temporary directory: {explain(error)}") from None
-        if (wanted := os.environ.get("TMPDIR")) and os.path.realpath(wanted) != os.path.dirname(
-            self.directory
-        ):
+        wanted = os.environ.get("TMPDIR")
+        if wanted and os.path.realpath(wanted) != os.path.dirname(self.directory):
             logfmt.warning("TMPDIR cannot be written to; using another", tmpdir=wanted, using=self.directory)
 
     def new_path(self, suffix: str) -> str:
@@ -44,8 +43,9 @@ class Spool:
         return f"{self.directory}/{self._names}.{suffix}"
 
     def new_directory(self) -> str:
+        path = self.new_path("work")
         try:
-            os.mkdir(path := self.new_path("work"))
+            os.mkdir(path)
         except OSError as error:
             raise DaguError(f"cannot create the run's directory {explain(error)}") from None
         return path
@@ -71,21 +71,6 @@ def _sweep() -> None:
         with suppress(OSError):
             if os.lstat(directory).st_uid == os.getuid() and owner_of(f"{directory}/lock") is Owner.DEAD:
                 remove_tree(directory)
-
-
-def remove_tree(path: str) -> None:
-    """Remove a directory even if a step left read-only ones in it."""
-    with suppress(OSError):
-        os.rmdir(path)
-        return
-    shutil.rmtree(path, ignore_errors=True)
-    if os.path.isdir(path) and not os.path.islink(path):
-        for parent, children, _ in os.walk(path):
-            for child in (os.path.join(parent, name) for name in children):
-                if not os.path.islink(child):
-                    with suppress(OSError):
-                        os.chmod(child, 0o700)
-        shutil.rmtree(path, ignore_errors=True)
 
 
 class LogStream:
@@ -165,8 +150,7 @@ class LogStream:
 
     def remove(self) -> None:
         if self._exists:
-            with suppress(OSError):
-                os.unlink(self.path)
+            remove_file(self.path)
 
     def _append(self, data: bytes) -> None:
         if self._fd is None:

@@ -46,7 +46,8 @@ async def import_file(context: StepContext, step: PostgresImport) -> None:
         with Lane() as lane:
             try:
                 while batch := await lane.call(lambda: next(batches, None)):
-                    read, written = read + len(batch), written + await loader.load(batch)
+                    read += len(batch)
+                    written += await loader.load(batch)
             finally:
                 await lane.call(batches.close)
         await connection.execute("SET CONSTRAINTS ALL IMMEDIATE")  # So that a dry run checks them too.
@@ -76,19 +77,19 @@ class _Loader:
     def batches(self, records: Iterator[Record]) -> Generator[list[Record], None, None]:
         """Runs of rows that have the same columns."""
         batch: list[Record] = []
-        size, most = 0, self.options.batch_size or 1000
+        size = 0
         for record in map(self._padded, records):
-            if batch and (
-                len(batch) >= min(most, _BATCH_VALUES // len(record.cells))
-                or size > _BATCH_CHARACTERS
-                or record.columns != batch[0].columns
-            ):
+            if batch and (size > _BATCH_CHARACTERS or not self._can_join(batch, record)):
                 yield batch
                 batch, size = [], 0
             batch.append(record)
             size += sum(map(len, filter(None, record.cells)))
         if batch:
             yield batch
+
+    def _can_join(self, batch: list[Record], record: Record) -> bool:
+        most = min(self.options.batch_size or 1000, _BATCH_VALUES // len(record.cells))
+        return len(batch) < most and record.columns == batch[0].columns
 
     def _padded(self, record: Record) -> Record:
         """Where an absent key can only mean NULL, say so, or sparse JSON would make a batch of each row."""

@@ -42,7 +42,8 @@ class Formatter:
             return "".join(map(self._csv, rows))
         if self._format == "jsonl" or not rows:
             return "".join(f"{self._object(row)}\n" for row in rows)
-        lead, self._in_array = ",\n" if self._in_array else "[\n", True
+        lead = ",\n" if self._in_array else "[\n"
+        self._in_array = True
         return lead + ",\n".join(map(self._object, rows))
 
     def end(self) -> str:

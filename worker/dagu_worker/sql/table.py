@@ -19,7 +19,9 @@ _GROUPED = {
 _PLAIN_DIGITS = {0x2212: "-", **{0xFEE0 + ord(each): each for each in "0123456789+-.,"}}  # Minus, full width.
 _THOUSANDS_OR_FRACTION = re.compile(r"[-+]?[1-9][0-9]{0,2}\.[0-9]{3}")
 _LOCAL_DATE = re.compile(r"([0-9]{1,2})[-/. ] ?([0-9]{1,2})[-/. ] ?([0-9]{4}|[0-9]{2})(?![0-9])(.*)")
-_YEAR_FIRST = re.compile(r"([0-9]{4})[/.]([0-9]{1,2})[/.]([0-9]{1,2})(?![0-9])(.*)")
+_YEAR_FIRST = re.compile(
+    r"(?P<year>[0-9]{4})[/.](?P<month>[0-9]{1,2})[/.](?P<day>[0-9]{1,2})(?![0-9])(?P<rest>.*)"
+)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = rf"(?P<month>{'|'.join(_MONTHS)})[a-z]*"
 _NAMED_MONTH = [
@@ -142,7 +144,7 @@ def _date(text: str, order: str | None) -> str:
     if re.fullmatch(r"[0-9]{5}(?:[.,][0-9]+)?", text):
         raise ValueError("looks like a spreadsheet's day number; format that column as a date and save again")
     if match := _YEAR_FIRST.fullmatch(text):
-        return f"{match[1]}-{match[2]:0>2}-{match[3]:0>2}{match[4]}"
+        return f"{match['year']}-{match['month']:0>2}-{match['day']:0>2}{match['rest']}"
     if match := _NAMED_MONTH[0].fullmatch(text) or _NAMED_MONTH[1].fullmatch(text):
         month = _MONTHS.index(match["month"].lower()) + 1
         return f"{match['year']}-{month:02}-{match['day']:0>2}{match['rest']}"

@@ -23,8 +23,8 @@ from dagu_common.workflow.fields import Filled, Node, Seconds, Texts, matching, 
 from dagu_common.yamltree import typed
 from dagu_worker.engine.context import Action, StepContext
 from dagu_worker.engine.failure import StepError
-from dagu_worker.engine.place import remove_file
 from dagu_worker.engine.trust import client_context, root_cause
+from dagu_worker.files import remove_file
 
 if TYPE_CHECKING:
     import httpx
