@@ -12,7 +12,7 @@ from dagu_cli import follow, output, runtime
 from dagu_common.clock import rfc3339
 from dagu_common.errors import DaguError
 from dagu_common.health import Health
-from dagu_common.states import State
+from dagu_common.states import UNMET, State
 from dagu_coordinator.installation import Installation
 from dagu_coordinator.operations import control, history
 from dagu_coordinator.store.records import Attempt
@@ -57,10 +57,11 @@ def _conclude(run: Attempt) -> None:
     text = f"{run.dag}: {run.state.replace('_', ' ')} in {took}"
     if run.error:
         text += f": {run.error}"
-    if run.state.successful:
+    # A precondition that is not met means that there was nothing to do, which is no failure.
+    if run.state.successful or (run.state is State.ABORTED and run.error.startswith(UNMET)):
         output.say_marked(run.state, text)
         return
     print(output.marked(run.state, text, sys.stderr), file=sys.stderr)
     if run.retry_at:
-        output.say(f"A running scheduler will retry it at {rfc3339(run.retry_at)}.")
+        output.say(f"A retry is due at {rfc3339(run.retry_at)}, if a scheduler is running.")
     raise typer.Exit(1)

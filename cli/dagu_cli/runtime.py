@@ -27,7 +27,6 @@ from dagu_worker.steps import Registry
 from dagu_worker.worker import Worker
 
 T = TypeVar("T")
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 class LocalWorker(NamedTuple):
@@ -51,7 +50,8 @@ def run(main: Coroutine[Any, Any, T]) -> T:
 
 def on_signals(first: Callable[[], None], again: Callable[[], None]) -> None:
     handlers = iter([first])
-    for number in _SIGNALS:
+    hangup = [] if signal.getsignal(signal.SIGHUP) is signal.SIG_IGN else [signal.SIGHUP]  # As under nohup.
+    for number in (signal.SIGINT, signal.SIGTERM, *hangup):
         asyncio.get_running_loop().add_signal_handler(number, lambda: next(handlers, again)())
 
 

@@ -17,6 +17,7 @@ NAMED = re.compile(rf"({KEY})=(.*)", re.DOTALL)
 _DSN_PASSWORD = re.compile(
     r"(://[^:/@\s]*+:)[^@\s]{1,256}+(?=@)|((?:^|[\s?&])password=)(?:'[^']*+'|[^\s&]++)"
 )
+_UNCLOSED = re.compile(r""""[^"]*+|'[^']*+""")
 Pair = tuple[str | None, str]
 
 
@@ -36,7 +37,13 @@ def parse_params(text: str) -> dict[str, str]:
     """`A=1 B="two words" positional`, or a JSON object or array."""
     if text.strip() in ("{}", "[]"):
         return {}
-    return numbered(json_pairs(text) or split_params(text))
+    if pairs := json_pairs(text):
+        return numbered(pairs)
+    if text.lstrip().startswith("{"):
+        raise InvalidError('the parameters are not valid JSON; write {"NAME": "value"} or NAME=value')
+    if any(_UNCLOSED.fullmatch(token[4] or "") for token in _TOKEN.finditer(text)):
+        raise InvalidError("a quote in the parameters is never closed")
+    return numbered(split_params(text))
 
 
 def parse_arguments(arguments: Iterable[str]) -> dict[str, str]:

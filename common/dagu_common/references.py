@@ -12,7 +12,7 @@ from fnmatch import translate
 from typing import Any, NamedTuple
 
 from dagu_common.errors import InvalidError
-from dagu_common.text import from_bytes, to_bytes
+from dagu_common.text import WrittenFloat, from_bytes, to_bytes
 
 MAX_EXPANDED = 16 << 20
 _DOLLAR = re.compile(r"(?<!\\)(\\*+)\$")
@@ -162,6 +162,8 @@ def select(data: Any, path: str) -> Any:
 
 def as_text(data: Any) -> str:
     """JSON data as it is inserted into text: a string bare, and anything else as compact JSON."""
+    if isinstance(data, WrittenFloat):
+        return data.text
     return _encodable(str(data)) if isinstance(data, str) else to_json(data)
 
 

@@ -2,6 +2,8 @@
 
 from enum import StrEnum
 
+UNMET = "precondition not met"  # How the error of a run or a step that one held back begins.
+
 
 class State(StrEnum):
     # In the order of the protocol's enum.

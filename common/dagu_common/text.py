@@ -16,6 +16,13 @@ _MARKS = (
 )
 
 
+class WrittenFloat(float):
+    """A number that is `1.1` in JSON but, being perhaps a version, `1.10` as text."""
+
+    def __init__(self, text: str) -> None:
+        self.text = str(text)
+
+
 def sniff_encoding(head: bytes) -> str:
     """The Unicode encoding that a file's first bytes show. A legacy code page cannot be told."""
     for mark, encoding in _MARKS:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import yaml
 
 from dagu_common.errors import InvalidError
+from dagu_common.text import WrittenFloat
 
 MAX_DEPTH = 64
 MAX_NODES = 1_000_000
@@ -83,7 +84,7 @@ def typed(node: Any) -> Any:
         if not any(number.groups()):
             return int(node)
         if math.isfinite(float(node)):
-            return float(node)
+            return WrittenFloat(node)
     return str(node)
 
 

@@ -64,7 +64,7 @@ def slot_run(definition: pb.Definition, dag: Dag, rule: Rule, slot: Slot) -> New
         scheduled_at=slot.at,
         command=entry.command,
         variables={
-            "DAG_SCHEDULE_ID": rule.label,
+            "DAG_SCHEDULE_ID": entry.id or "default",
             "DAG_SCHEDULE_COMMAND": entry.command,
             "DAG_SCHEDULE_PAYLOAD": to_json(entry.payload),
         },

@@ -199,3 +199,33 @@ def test_a_one_shot_long_past_keeps_its_reason_through_retention(any_site):
     any_site.scheduler().wait_for_log("already_past")
     any_site.installation.store.write(lambda tx: retention.enforce(tx, "once"))
     assert [slot["reason"] for slot in any_site.json("schedule", "show", "once")["slots"]] == ["already_past"]
+
+
+def test_start_exits_with_0_when_there_was_nothing_to_do(site):
+    site.write("gated", "preconditions: ['false']\nsteps: [echo ran]")
+    assert site.dagu("start", "gated").stdout == ""
+    assert site.run("gated").attempt.state == "aborted"
+
+
+@pytest.mark.parametrize(("params", "message"), [("{bad", "not valid JSON"), ('A="x', "never closed")])
+def test_malformed_parameters_are_refused(site, params, message):
+    site.write("talk", TALK)
+    assert message in site.dagu("dry", "talk", "--run-id", "any", "--params", params, exits=1).stderr
+
+
+def test_validate_checks_base_yaml_itself(site):
+    site.configure("timeout_sec: 5", "base.yaml")
+    assert site.dagu("validate", site.home / "base.yaml").stderr == ""
+    site.configure("timout_sec: 5", "base.yaml")
+    assert "base.yaml:1:1: unknown key" in site.dagu("validate", site.home / "base.yaml", exits=1).stderr
+
+
+def test_a_payload_sets_a_parameter_as_typed_and_base_defaults_combine(site):
+    site.configure("defaults: {retry_policy: {limit: 1, interval_sec: 0}}", "base.yaml")
+    keys = "schedule: [{after: 1s, payload: {v: 1.10}}]\nparams: {v: x}\ndefaults: {timeout_sec: 50}\n"
+    site.write("once", keys + "steps: [{id: a, run: echo $v $DAG_SCHEDULE_ID; false}]")
+    scheduler = site.scheduler()
+    site.finished("once")
+    assert site.log("once", "a") == b"1.10 default\n" * 2
+    scheduler.signal(signal.SIGHUP)
+    assert scheduler.wait() == 0

@@ -49,11 +49,11 @@ def test_a_named_argument_is_one_parameter_whatever_it_holds(value):
 
 
 @given(AWKWARD)
-def test_any_text_gives_parameters_unless_it_is_broken_json(text):
+def test_any_text_gives_parameters_unless_it_is_broken_json_or_an_open_quote(text):
     try:
         assert all(isinstance(value, str) for value in parse_params(text).values())
     except InvalidError as error:
-        assert "not valid JSON" in str(error)
+        assert ("not valid JSON" if text.lstrip().startswith("{") else "never closed") in str(error)
 
 
 @given(st.sampled_from([b"", b"\xff\xfe", b"\xef\xbb\xbf", b"\xff\xfe\0\0"]), st.binary(max_size=12))

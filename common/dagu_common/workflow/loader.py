@@ -21,7 +21,13 @@ from dagu_common.yamltree import Map, Mark, map_at, mark_of
 BASE_FILE = "base.yaml"
 _RECENT_BYTES = 512 << 10  # Of source text. The models are some twenty times that.
 _APPENDED = ("env",)
-_MERGED = {"handler_on": HANDLER_RENAMES, "smtp": {}, "error_mail": {}, "info_mail": {}}
+_MERGED = {
+    "handler_on": HANDLER_RENAMES,
+    "defaults": Defaults.renames,
+    "smtp": {},
+    "error_mail": {},
+    "info_mail": {},
+}
 _RETENTION = {"hist_retention_days", "hist_retention_runs"}
 
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 
+from dagu_common.states import UNMET
 from dagu_common.text import shorten
 from dagu_common.workflow.policies import Condition
 from dagu_worker.engine.failure import StartError
@@ -17,7 +18,7 @@ async def first_unmet(conditions: Iterable[Condition], place: Place) -> str | No
         met, seen = await _check(condition, place)
         if met == condition.negate:
             text = shorten(condition.condition or condition.eval or "", 100)
-            return f"precondition not met: {text} {seen}{', and it is negated' if condition.negate else ''}"
+            return f"{UNMET}: {text} {seen}{', and it is negated' if condition.negate else ''}"
     return None
 
 

@@ -40,6 +40,7 @@ class RunSummary(Outcome):
     dagRunId: str
     queuedAt: str
     scheduleTime: str
+    scheduledTime: str  # The same, under the name that the CLI uses.
     triggerType: str
     params: str
     labels: list[str]

@@ -40,6 +40,7 @@ def summary(run: Attempt, waiting: str = "") -> answers.RunSummary:
         "dagRunId": run.run_id,
         "queuedAt": instant(run.queued_at),
         "scheduleTime": instant(run.scheduled_at),
+        "scheduledTime": instant(run.scheduled_at),
         "triggerType": run.trigger_type.value,
         "params": format_params(run.param_values),
         "labels": run.label_list,
