@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 import subprocess
 import sys
 from contextlib import suppress
@@ -33,7 +34,15 @@ def processes_in(folder):
     return [each for each in found if each.startswith(str(folder))]
 
 
-@pytest.mark.parametrize("name", [name for name in MEASURES if name != "drain-postgres"])
+@pytest.mark.parametrize("name", ["drain-postgres", "latency"])
+def test_a_measure_whose_targets_are_all_peers_gives_our_own_figure(name, tmp_path):
+    process = bench(tmp_path, "--only", name)
+    table = process.communicate()[0]
+    assert process.returncode == 0
+    assert re.search(rf"\| {name} \| dagu-py[^|]*\| [0-9]", table)
+
+
+@pytest.mark.parametrize("name", [name for name in MEASURES if name not in ("drain-postgres", "latency")])
 def test_a_measure_is_compared_with_its_target(name, tmp_path):
     process = bench(tmp_path, "--only", name)
     table = process.communicate()[0]

@@ -27,7 +27,7 @@ def to_instant(moment: datetime) -> int:
 
 
 def rfc3339(instant: int) -> str:
-    return to_datetime(instant).strftime("%Y-%m-%dT%H:%M:%SZ")
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(instant // SECOND))
 
 
 def parse_instant(text: str, zone: tzinfo | None = None, *, end_of_day: bool = False) -> int:

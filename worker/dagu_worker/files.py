@@ -6,8 +6,9 @@ from contextlib import suppress
 
 
 def remove_file(path: str) -> None:
-    with suppress(OSError):
-        os.unlink(path)
+    if os.access(path, os.F_OK):  # Most do not exist, and asking does not lock their directory.
+        with suppress(OSError):
+            os.unlink(path)
 
 
 def remove_tree(path: str) -> None:

@@ -15,6 +15,7 @@ from dagu_worker.engine.attempt import Attempt
 from dagu_worker.engine.host import Host
 from dagu_worker.link.link import Link
 from dagu_worker.link.outbox import Outbox
+from dagu_worker.pacer import Pacer
 
 _RECONNECT_SECONDS = 0.5
 _REFUSAL_SECONDS = 8  # Time for a predecessor with our id to be known as gone.
@@ -35,6 +36,7 @@ class Worker:
         self._refusals: dict[str, str] = {}  # By address, for as long as it keeps refusing.
         self._progress = asyncio.Event()
         self._halted = False
+        self._pacer = Pacer()
         self._group = asyncio.TaskGroup()
 
     @property
@@ -107,6 +109,7 @@ class Worker:
 
     async def _execute(self, link: Link, task: pb.Task, attempt: Attempt) -> None:
         try:
+            await self._pacer.turn()
             await attempt.run()
         finally:
             del self._running[link, task.attempt_id]

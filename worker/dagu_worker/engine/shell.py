@@ -4,6 +4,7 @@ import os
 import re
 import shlex
 from dataclasses import dataclass
+from functools import cached_property
 
 from dagu_worker.engine.failure import StepError
 
@@ -23,7 +24,7 @@ class Shell:
     fail_fast: bool  # False for a shell that a step names itself: it then gets only its own options.
     packages: tuple[str, ...] = ()
 
-    @property
+    @cached_property
     def name(self) -> str:
         words = self.words
         if os.path.basename(words[0]) == "env":
