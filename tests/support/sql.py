@@ -34,7 +34,7 @@ class Database:
 
     def sql(self, text):
         if self.kind == "sqlite":
-            with closing(sqlite3.connect(self.dsn, 60, isolation_level=None)) as connection:
+            with closing(sqlite3.connect(self.dsn, timeout=60, isolation_level=None)) as connection:
                 return connection.execute(text).fetchall()
         with psycopg.connect(self.dsn, autocommit=True) as connection:
             cursor = connection.execute(text)
