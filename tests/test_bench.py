@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 from contextlib import suppress
 from pathlib import Path
 
@@ -35,9 +36,11 @@ def processes_in(folder):
 
 
 @pytest.mark.parametrize("name", ["drain-postgres", "latency"])
-def test_a_measure_whose_targets_are_all_peers_gives_our_own_figure(name, tmp_path):
-    process = bench(tmp_path, "--only", name)
-    table = process.communicate()[0]
+def test_a_measure_whose_targets_are_all_peers_gives_our_own_figure(name):
+    with tempfile.TemporaryDirectory() as folder:
+        os.chmod(folder, 0o755)  # Under root, PostgreSQL runs as a user who cannot enter tmp_path.
+        process = bench(folder, "--only", name)
+        table = process.communicate()[0]
     assert process.returncode == 0
     assert re.search(rf"\| {name} \| dagu-py[^|]*\| [0-9]", table)
 
