@@ -111,7 +111,7 @@ class Attempt:
 
     def _make_work_dir(self) -> str:
         if not self._host.local:
-            return self._host.spool.new_directory()
+            return self._host.work_dirs.take()
         path = run_directory(self._host.config.work_dir, self._run.dag.name, self._task.run_id)
         return usable_directory(path)
 
@@ -203,7 +203,7 @@ class Attempt:
         if self._wrote_run_log:
             remove_file(self._log_file)
         if self._work_dir and not self._host.local:
-            self._host.spool.discard(self._work_dir)
+            self._host.work_dirs.discard(self._work_dir)
         elif self._work_dir:  # Now, because a retry uses the same path.
             try:
                 os.rmdir(self._work_dir)

@@ -13,6 +13,7 @@ from dagu_common.workflow.loader import Loader
 from dagu_worker.engine.guard import Guard
 from dagu_worker.engine.readers import Readers
 from dagu_worker.engine.shell import Shell
+from dagu_worker.engine.work_dirs import WorkDirs
 from dagu_worker.link.spool import Spool
 
 if TYPE_CHECKING:
@@ -63,6 +64,7 @@ class Host:
         }
         _allow_many_files()
         self.spool = Spool(config.max_log_size, config.max_spool_size)
+        self.work_dirs = WorkDirs(self.spool)
         self.guard = Guard(self.spool.directory)
         self.readers = Readers()
         self.empty_input = os.open(os.devnull, os.O_RDONLY)
@@ -84,6 +86,7 @@ class Host:
     async def __aexit__(self, *_: object) -> None:
         for made in self._shared.values():
             await made.close()
+        await self.work_dirs.close()
         self.readers.close()
         os.close(self.empty_input)
         self.guard.close()

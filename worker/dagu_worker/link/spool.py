@@ -1,11 +1,9 @@
 """Step output on the worker's own disk, so that a slow or absent coordinator never stalls a step."""
 
-import asyncio
 import errno
 import glob
 import os
 import tempfile
-import threading
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -17,7 +15,6 @@ from dagu_common.text import format_size
 from dagu_worker.files import remove_file, remove_tree
 
 _PREFIX = "dagu-worker-"
-_DISCARD_SECONDS = 0.05
 
 
 class Spool:
@@ -27,7 +24,6 @@ class Spool:
         self.max_stream_bytes, self.max_undelivered_bytes = max_stream_bytes, max_undelivered_bytes
         self.undelivered_bytes = 0
         self._names = 0
-        self._discarded: list[str] = []
         try:
             _sweep()
             self.directory = os.path.realpath(tempfile.mkdtemp(prefix=_PREFIX))
@@ -41,24 +37,6 @@ class Spool:
     def new_path(self, suffix: str) -> str:
         self._names += 1
         return f"{self.directory}/{self._names}.{suffix}"
-
-    def new_directory(self) -> str:
-        path = self.new_path("work")
-        try:
-            os.mkdir(path)
-        except OSError as error:
-            raise DaguError(f"cannot create the run's directory {explain(error)}") from None
-        return path
-
-    def discard(self, directory: str) -> None:
-        """Remove a directory in a moment, off the event loop: even an empty one can wait for the disk."""
-        self._discarded.append(directory)
-        if len(self._discarded) == 1:
-            asyncio.get_running_loop().call_later(_DISCARD_SECONDS, self._remove_discarded)
-
-    def _remove_discarded(self) -> None:
-        directories, self._discarded = self._discarded, []
-        threading.Thread(target=lambda: list(map(remove_tree, directories)), daemon=True).start()
 
     def close(self) -> None:
         remove_tree(self.directory)
