@@ -1,12 +1,12 @@
 """What each written form loads as."""
 
-import re
-
 import pytest
 
 from dagu_common.clock import DAY, HOUR, MINUTE, SECOND, parse_instant
 from dagu_common.errors import InvalidError
+from dagu_common.patterns import matcher
 from dagu_common.workflow.fields import LOCAL
+from dagu_common.workflow.json_schema import bind_params, load_schema
 from dagu_common.workflow.schedule import MONTHLY
 from tests.support.loading import documents, load, refusal, step, with_root
 
@@ -149,12 +149,27 @@ def test_a_run_array_takes_scalars_and_what_yaml_mistook_for_a_map():
 
 @pytest.mark.parametrize(
     ("pattern", "good", "bad"),
-    [(r"^[[:alpha:]]+\z", "ab", "a]"), (r"(?<n>\d)x", "1x", "x"), ("(?i)^ok$", "OK", "no")],
+    [
+        (r"^[[:alpha:]]+\z", "ab", "a]"),
+        (r"(?<n>\d)x", "1x", "x"),
+        ("(?i)^ok$", "OK", "no"),
+        (r"^\p{Greek}+$", "λόγος", "logos"),
+        ("^a.b$", "a\udcffb", "ab"),
+        ("^(a+)+$", "aaa", "a" * 100 + "!"),
+    ],
+    ids=ascii,
 )
 def test_patterns_in_gos_spelling_match_as_they_do_there(pattern, good, bad):
     expected = root(f"preconditions: [{{condition: x, expected: 're:{pattern}'}}]").preconditions[0].expected
-    assert re.search(expected[3:], good)
-    assert not re.search(expected[3:], bad)
+    assert matcher(expected[3:])(good)
+    assert not matcher(expected[3:])(bad)
+
+
+def test_a_schemas_pattern_cannot_hang_either():
+    schema = load_schema({"properties": {"a": {"pattern": r"^(\pL+)+$"}}}, "job.yaml")
+    assert bind_params(schema, {"a": "é"}) == {"a": "é"}
+    with pytest.raises(InvalidError, match="does not match"):
+        bind_params(schema, {"a": "a" * 100 + "!"})
 
 
 def test_consts_resolve_in_order_and_numbers_take_their_shortest_form():

@@ -3,7 +3,6 @@
 import re
 import shlex
 import signal
-import warnings
 from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Annotated, Any, ClassVar, TypeVar
@@ -20,6 +19,7 @@ from pydantic import (
 )
 from pydantic_core import ErrorDetails
 
+from dagu_common import patterns
 from dagu_common.clock import LONGEST, SECOND, parse_duration
 from dagu_common.errors import InvalidError
 from dagu_common.text import did_you_mean, shorten, snake_case
@@ -46,21 +46,6 @@ _PLAINER = {
     "'": '"',
 }
 _UNWRITTEN = ("[key]", "declared", "json_schema", "start")  # In the path of an error, but in no file.
-# The parts of Go's regular expressions that Python spells differently.
-_GO_SPELLINGS = {
-    "[:alpha:]": "A-Za-z",
-    "[:alnum:]": "A-Za-z0-9",
-    "[:digit:]": "0-9",
-    "[:xdigit:]": "0-9A-Fa-f",
-    "[:lower:]": "a-z",
-    "[:upper:]": "A-Z",
-    "[:space:]": r"\s",
-    "[:blank:]": r" \t",
-    "[:word:]": r"\w",
-    "[:punct:]": r"!-/:-@\[-`{-~",
-    "(?<": "(?P<",
-    r"\z": r"\Z",
-}
 
 
 def own_keys(node: Mapping[str, Any], problems: Problems, renames: Mapping[str, str] = {}) -> Map:
@@ -194,18 +179,6 @@ def matching(pattern: re.Pattern[str], rule: str) -> AfterValidator:
     return AfterValidator(check)
 
 
-def python_pattern(written: str) -> str:
-    """A regular expression, checked, and in the spelling that `re` takes."""
-    pattern = re.sub(
-        r"\\.|\[:[a-z]+:\]|\(\?<(?=\w)", lambda part: _GO_SPELLINGS.get(part[0], part[0]), written
-    )
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return re.compile(pattern).pattern
-    except (re.error, RecursionError, OverflowError) as error:
-        raise ValueError(f'"{shorten(written, 60)}" is not a valid regular expression: {error}') from None
-
-
 def _filled(text: str) -> str:
     if not text.strip():
         raise ValueError("it must not be empty")
@@ -214,7 +187,7 @@ def _filled(text: str) -> str:
 
 def _expectation(text: str) -> str:
     _filled(text.removeprefix("re:"))
-    return f"re:{python_pattern(text[3:])}" if text.startswith("re:") else text
+    return f"re:{patterns.checked(text[3:])}" if text.startswith("re:") else text
 
 
 def _pairs(value: Any) -> list[tuple[str, str]]:

@@ -2,10 +2,12 @@
 
 import json
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any, cast
 
+from dagu_common import patterns
 from dagu_common.errors import InvalidError
 from dagu_common.references import as_text
 from dagu_common.text import read_text, shorten
@@ -15,7 +17,7 @@ MAX_FILE_BYTES = 2 << 20
 
 def load_schema(schema: Any, dag_path: str) -> Any:
     """A schema that is written inline, or in a file whose path is relative to the DAG's."""
-    from jsonschema import Draft202012Validator, SchemaError, validators
+    from jsonschema import Draft202012Validator, FormatChecker, SchemaError, validators
 
     if isinstance(schema, str):
         if schema.startswith(("http://", "https://")):
@@ -29,11 +31,17 @@ def load_schema(schema: Any, dag_path: str) -> Any:
         is_object = isinstance(schema, dict) and isinstance(schema.get("$schema", ""), str)
         if not is_object and not isinstance(schema, bool):
             raise SchemaError("expected an object")
-        validators.validator_for(schema, Draft202012Validator).check_schema(cast(Any, schema))
+        formats = FormatChecker(())
+        formats.checks("regex", ValueError)(
+            lambda text: not isinstance(text, str) or bool(patterns.matcher(text))
+        )
+        cast(Any, validators.validator_for(schema, Draft202012Validator)).check_schema(schema, formats)
     except RecursionError:
         raise InvalidError("invalid JSON Schema: it is nested too deeply") from None
     except SchemaError as error:
-        raise InvalidError(f"invalid JSON Schema: {shorten(error.message, 200)}") from None
+        raise InvalidError(
+            f"invalid JSON Schema: {shorten(str(error.cause or error.message), 200)}"
+        ) from None
     return schema
 
 
@@ -42,12 +50,20 @@ def check(schema: Any, data: Any, subject: str) -> None:
     from referencing import Registry
     from referencing.exceptions import Unresolvable
 
-    # An empty registry keeps `$ref` from fetching anything.
-    validator = validators.validator_for(schema, Draft202012Validator)(schema, registry=Registry())
+    def pattern(_: Any, wanted: str, value: Any, __: Any) -> Iterator[exceptions.ValidationError]:
+        if isinstance(value, str) and not patterns.matcher(wanted)(value):
+            yield exceptions.ValidationError(f"{value!r} does not match {wanted!r}")
+
+    draft = cast(Any, validators).extend(
+        validators.validator_for(schema, Draft202012Validator), {"pattern": pattern}
+    )
+    validator = draft(schema, registry=Registry())  # An empty one keeps `$ref` from fetching anything.
     try:
         error = exceptions.best_match(validator.iter_errors(data))
     except (Unresolvable, RecursionError):
         raise InvalidError("a $ref in the JSON Schema leads outside it, or in a circle") from None
+    except (ValueError, re.error) as fault:
+        raise InvalidError(f"a pattern in the JSON Schema cannot be used: {fault}") from None
     if error:
         where = ".".join(map(str, error.absolute_path))
         raise InvalidError(f"{subject}{f' ({where})' if where else ''}: {shorten(error.message, 300)}")

@@ -6,11 +6,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, model_validator
 
+from dagu_common import patterns
 from dagu_common.errors import InvalidError
 from dagu_common.param_text import KEY, NAMED, Pair, check_transportable, json_pairs, split_params
 from dagu_common.references import to_json
 from dagu_common.text import shorten
-from dagu_common.workflow.fields import IDENTIFIER, Count, Filled, Json, Node, python_pattern
+from dagu_common.workflow.fields import IDENTIFIER, Count, Filled, Json, Node
 from dagu_common.workflow.problems import NodeError
 from dagu_common.yamltree import typed
 
@@ -33,7 +34,7 @@ class Param(Node):
     maximum: float | None = None
     min_length: Count | None = None
     max_length: Count | None = None
-    pattern: Annotated[str, AfterValidator(python_pattern)] | None = None
+    pattern: Annotated[str, AfterValidator(patterns.checked)] | None = None
     classic_: bool = False  # Set by the loader: `eval` was a default, in which only backticks run.
 
     @model_validator(mode="after")
@@ -65,7 +66,7 @@ class Param(Node):
             return f"have at least {self.min_length} characters"
         if self.max_length is not None and len(value) > self.max_length:
             return f"have at most {self.max_length} characters"
-        if self.pattern and not re.search(self.pattern, value):
+        if self.pattern and not patterns.matcher(self.pattern)(value):
             return f"match {self.pattern}"
         return None
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 
+from dagu_common.patterns import matcher
 from dagu_common.states import UNMET
 from dagu_common.text import shorten
 from dagu_common.workflow.policies import Condition
@@ -34,7 +35,7 @@ async def _check(condition: Condition, place: Place) -> tuple[bool, str]:
     value = await (place.seeing_host().evaluate(condition.eval) if condition.eval else place.resolve(text))
     lines = re.split(r"\r?\n", value.removesuffix("\n"))
     if expected.startswith("re:"):
-        met = any(re.search(expected.removeprefix("re:"), line) for line in lines)
+        met = any(map(matcher(expected.removeprefix("re:")), lines))
     else:
         met = expected in lines
     # A value is quoted whole or not at all: a cut through a secret would defeat the masking.

@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import re
 import signal
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,6 +10,7 @@ from dagu_common import clock, logfmt
 from dagu_common.backoff import Backoff
 from dagu_common.errors import DaguError, explain
 from dagu_common.paths import file_name, run_directory
+from dagu_common.patterns import matcher
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.text import from_bytes, snake_case
 from dagu_common.workflow.fields import parse
@@ -245,8 +245,11 @@ class StepRunner:
         return bool(rule.output) and await asyncio.to_thread(self._printed, rule.output)
 
     def _printed(self, texts: tuple[str, ...]) -> bool:
-        patterns = [re.compile(text[3:] if text.startswith("re:") else re.escape(text)) for text in texts]
-        return any(pattern.search(line) for line in self._stdout_lines() for pattern in patterns)
+        return any(
+            matcher(text[3:])(line) if text.startswith("re:") else text in line
+            for line in self._stdout_lines()
+            for text in texts
+        )
 
     def _stdout_lines(self) -> Iterator[str]:
         if self._stdout.log.size:
