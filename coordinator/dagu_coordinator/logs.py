@@ -11,6 +11,7 @@ from dagu_common.errors import UnavailableError, explain
 from dagu_common.paths import file_name, run_directory
 from dagu_coordinator.store.driver import Tx, batched, marks
 from dagu_coordinator.store.records import Attempt
+from dagu_coordinator.store.retention import Leftover
 from dagu_coordinator.store.store import Store
 
 if TYPE_CHECKING:
@@ -38,8 +39,7 @@ class Logs(Protocol):
 
     def read(self, key: LogKey, offset: int, count: int) -> bytes: ...
 
-    def remove(self, attempts: Sequence[Attempt]) -> None:
-        """Remove the logs of whole runs."""
+    def remove(self, attempts: Sequence[Leftover]) -> None: ...
 
 
 def open_logs(config: Config, store: Store) -> Logs:
@@ -59,10 +59,14 @@ class FileLogs:
     def __init__(self, root: str) -> None:
         self._root = root
 
-    def path(self, key: LogKey) -> str:
-        directory = run_directory(self._root, key.attempt.dag, key.attempt.run_id)
+    def directory(self, attempt: Attempt | Leftover) -> str:
         # The id keeps a new run from meeting the leftovers of a removed one with the same run id.
-        return f"{directory}/attempt-{key.attempt.number}-{key.attempt.id}/{file_name(key.step)}.{key.stream}"
+        return (
+            f"{run_directory(self._root, attempt.dag, attempt.run_id)}/attempt-{attempt.number}-{attempt.id}"
+        )
+
+    def path(self, key: LogKey) -> str:
+        return f"{self.directory(key.attempt)}/{file_name(key.step)}.{key.stream}"
 
     def append(self, key: LogKey, offset: int, data: bytes, *, final: bool) -> int:
         path = self.path(key)
@@ -96,9 +100,11 @@ class FileLogs:
         except OSError as error:
             raise UnavailableError(f"cannot read the log {explain(error)}") from None
 
-    def remove(self, attempts: Sequence[Attempt]) -> None:
-        for dag, run_id in {(attempt.dag, attempt.run_id) for attempt in attempts}:
-            shutil.rmtree(run_directory(self._root, dag, run_id), ignore_errors=True)
+    def remove(self, attempts: Sequence[Leftover]) -> None:
+        for directory in map(self.directory, attempts):
+            shutil.rmtree(directory, ignore_errors=True)
+            with suppress(OSError):  # The run's own goes with its last attempt's.
+                os.rmdir(os.path.dirname(directory))
 
 
 class DatabaseLogs:
@@ -134,7 +140,7 @@ class DatabaseLogs:
         skip = offset - (first_stop - len(first))
         return b"".join(data for _, data in pieces)[skip : skip + count]
 
-    def remove(self, attempts: Sequence[Attempt]) -> None:
+    def remove(self, attempts: Sequence[Leftover]) -> None:
         for ids in batched([attempt.id for attempt in attempts]):
             with self._driver.appending(0) as tx:
                 tx.run(f"DELETE FROM logs WHERE attempt IN ({marks(ids)})", *ids)

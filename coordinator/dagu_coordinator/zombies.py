@@ -2,6 +2,8 @@
 
 A process holds a lock file and writes heartbeats. Where the file can be seen it decides: a free
 lock means dead now, and a held one means alive however stalled. Elsewhere the heartbeat decides.
+After an outage of a database server every heartbeat is stale, so there a process is first given
+time to send another.
 """
 
 import os
@@ -17,6 +19,8 @@ from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.store.store import Store
 
+_GRACE_BEATS = 4
+
 
 class Zombies:
     """`patience` is how many checks in a row must find a heartbeat stale."""
@@ -24,6 +28,7 @@ class Zombies:
     def __init__(self, config: Config, store: Store, patience: int = 1) -> None:
         self._config, self._store, self._patience = config, store, patience
         self._stale: Counter[str] = Counter()
+        self._grace = _GRACE_BEATS * min(config.proc_heartbeat, config.proc_sync)
 
     def repair(self) -> None:
         now, heard = self._store.read(lambda tx: (tx.now, workers.last_heard(tx, local=True)))
@@ -32,6 +37,8 @@ class Zombies:
             owner = owner_of(self._config.lock_file(instance))
             if owner is Owner.UNKNOWN and now - seen_at > self._config.proc_stale:
                 self._stale[instance] = earlier[instance] + 1
+                if self._is_in_grace(instance):
+                    continue
             if owner is Owner.DEAD or self._stale[instance] >= self._patience:
                 dead = owner is Owner.DEAD
                 how = "died" if dead else "stopped sending heartbeats"
@@ -40,6 +47,11 @@ class Zombies:
                     logfmt.warning("Failed a zombie run", dag=attempt.dag, run_id=attempt.run_id, reason=how)
                 with suppress(OSError):
                     os.unlink(self._config.lock_file(instance))
+
+    def _is_in_grace(self, instance: str) -> bool:
+        if not self._config.store_url:
+            return False
+        return self._store.write(partial(workers.doubt, instance=instance)) < self._grace
 
 
 def _bury(tx: Tx, instance: str, seen_at: int | None, how: str) -> list[Attempt]:

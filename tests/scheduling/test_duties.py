@@ -3,6 +3,7 @@
 import asyncio
 
 from dagu_common.clock import HOUR, MINUTE
+from dagu_common.config import load_config
 from dagu_common.health import Health
 from dagu_common.locks import ProcessLock
 from dagu_coordinator.duties import loop
@@ -65,6 +66,25 @@ def test_a_run_is_failed_only_after_enough_stale_checks_in_a_row(world):
             world.now += 2 * MINUTE
         assert world.running()
     zombies.repair()
+    assert world.runs("job")[0].error.endswith("stopped sending heartbeats")
+
+
+def test_after_a_database_outage_a_status_read_gives_a_local_run_time_to_be_heard(any_world):
+    world = any_world
+    local_run(world)
+    config = load_config(
+        {}, {"HOME": str(world.installation.config.data_dir), "DAGU_STORE_URL": "postgres://db"}
+    )
+    read_status = Zombies(config, world.installation.store).repair
+    for _ in range(2):
+        world.write(workers.note_heard, ["local"])
+        world.now += HOUR
+        read_status()
+        world.now += 19_000
+        read_status()
+        assert world.running()
+    world.now += 1000
+    read_status()
     assert world.runs("job")[0].error.endswith("stopped sending heartbeats")
 
 

@@ -1,8 +1,12 @@
 """What housekeeping removes, in virtual time."""
 
+import os
+
 from dagu_common.clock import DAY, HOUR
+from dagu_common.paths import run_directory
 from dagu_common.states import State
 from dagu_coordinator.duties import housekeeping
+from dagu_coordinator.logs import LogKey
 from dagu_coordinator.operations import cleanup
 from dagu_coordinator.store import retention
 from tests.support.virtual import HOURLY, today
@@ -10,7 +14,7 @@ from tests.support.virtual import HOURLY, today
 
 def sweep(world, later=0):
     world.now += later
-    while world.write(housekeeping.sweep, world.term)[1]:
+    while world.write(housekeeping.sweep, world.term):
         pass
 
 
@@ -64,8 +68,33 @@ def test_a_long_history_goes_in_batches_with_its_slot_records(world, monkeypatch
     world.start()
     world.run_until(today("09:30") + 2 * DAY, State.SUCCEEDED)
     assert cleanup.count(world.installation) == {"job": 24}
-    removed, more = world.write(housekeeping.sweep, world.term)
-    assert (len(removed), more) == (5, True)
+    assert world.write(housekeeping.sweep, world.term)
+    assert cleanup.count(world.installation) == {"job": 19}
     sweep(world)
     assert world.fired("job") == [time for time, *_ in world.slots("job")]
     assert world.fired("job")[0] == today("10:00") + DAY
+
+
+def test_files_that_a_crash_left_behind_go_later_and_a_new_run_with_that_id_keeps_its_own(world):
+    config, logs = world.installation.config, world.installation.logs
+
+    def run_and_leave_files(run_id):
+        world.enqueue("job", run_id)
+        key = LogKey(world.running()[0], "step", "stdout")
+        logs.append(key, 0, b"said", final=True)
+        os.makedirs(run_directory(config.work_dir, "job", run_id), exist_ok=True)
+        world.finish()
+        return key
+
+    world.put("job", "")
+    world.start()
+    old = [run_and_leave_files(run_id) for run_id in ("once", "again")]
+    sweep(world, 31 * DAY)
+    new = run_and_leave_files("again")
+    assert [logs.size(key) for key in old] == [4, 4]
+
+    cleanup.remove_leftovers(world.installation)
+
+    assert [logs.size(key) for key in (*old, new)] == [0, 0, 4]
+    assert os.listdir(f"{config.log_dir}/job") == os.listdir(f"{config.work_dir}/job") == ["again"]
+    assert world.read(retention.leftovers) == []

@@ -1,13 +1,12 @@
 """Removing history on request."""
 
 import shutil
-from collections.abc import Sequence
+from functools import partial
 
 from dagu_common.paths import run_directory
 from dagu_coordinator.installation import Installation
 from dagu_coordinator.store import retention
 from dagu_coordinator.store.driver import Tx
-from dagu_coordinator.store.records import Attempt
 
 
 def count(installation: Installation, dag: str = "", days: int | None = None) -> dict[str, int]:
@@ -24,17 +23,20 @@ def count(installation: Installation, dag: str = "", days: int | None = None) ->
 def remove(installation: Installation, dag: str, days: int | None = None) -> None:
     """Remove finished runs older than `days`, or else those past the DAG's own retention."""
 
-    def remove_batch(tx: Tx) -> list[Attempt]:
+    def remove_batch(tx: Tx) -> int:
         return retention.remove(tx, retention.expired(tx, dag, _keep(tx, dag, days), retention.BATCH))
 
-    while removed := installation.store.write(remove_batch):
-        remove_files(installation, removed)
+    while installation.store.write(remove_batch):
+        remove_leftovers(installation)
 
 
-def remove_files(installation: Installation, removed: Sequence[Attempt]) -> None:
-    installation.logs.remove(removed)
-    for dag, run_id in {(attempt.dag, attempt.run_id) for attempt in removed}:
-        shutil.rmtree(run_directory(installation.config.work_dir, dag, run_id), ignore_errors=True)
+def remove_leftovers(installation: Installation) -> None:
+    """The logs and directories of removed runs, those that a crash left behind included."""
+    while found := installation.store.read(retention.leftovers):
+        installation.logs.remove(found)
+        for dag, run_id in {(each.dag, each.run_id) for each in found if not each.reused}:
+            shutil.rmtree(run_directory(installation.config.work_dir, dag, run_id), ignore_errors=True)
+        installation.store.write(partial(retention.forget, gone=found))
 
 
 def _keep(tx: Tx, dag: str, days: int | None) -> retention.Keep:

@@ -7,7 +7,7 @@ from contextlib import closing
 from dagu_common.config import Config
 from dagu_common.errors import ConflictError, NotFoundError
 from dagu_common.locks import Owner, owner_of
-from dagu_coordinator.logs import FileLogs, LogKey
+from dagu_coordinator.logs import FileLogs
 from dagu_coordinator.store import lease, records, workers
 from dagu_coordinator.store.driver import Row, Tx, marks
 from dagu_coordinator.store.migrate import migrate
@@ -91,7 +91,7 @@ def _copy_logs(logs: FileLogs, source: Tx, target: Tx, report: Report) -> None:
 
 
 def _copy_logs_of(attempt: records.Attempt, logs: FileLogs, target: Tx) -> None:
-    directory = os.path.dirname(logs.path(LogKey(attempt, "any", "stdout")))
+    directory = logs.directory(attempt)
     if not os.path.isdir(directory):
         return
     for name in os.listdir(directory):

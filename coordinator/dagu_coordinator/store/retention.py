@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from dagu_common.clock import DAY, MINUTE
-from dagu_coordinator.store import definitions, records
+from dagu_coordinator.store import definitions
 from dagu_coordinator.store.driver import Tx, batched, marks
-from dagu_coordinator.store.records import Attempt
 
 DEFAULT_DAYS = 30
 BATCH = 200
@@ -18,11 +17,23 @@ _PRUNE_SLOTS = """
         SELECT 1 FROM entries e WHERE e.dag = slots.dag AND e.entry = slots.entry
         AND slots.first_at = (SELECT max(first_at) FROM slots s WHERE s.dag = e.dag AND s.entry = e.entry)
     )"""
+_LEAVE_OVER = """INSERT INTO leftovers SELECT a.id, a.dag, r.run_id, a.number
+                 FROM attempts a CROSS JOIN runs r WHERE r.id = a.run"""
 
 
 class Keep(NamedTuple):
     days: int = DEFAULT_DAYS  # Below 0 is for ever.
     runs: int = 0  # Above 0 it applies in place of `days`.
+
+
+class Leftover(NamedTuple):
+    """As much of a removed attempt as finds its files."""
+
+    id: int
+    dag: str
+    run_id: str
+    number: int
+    reused: bool  # A new run has taken the run id, and with it the working directory.
 
 
 def set_rule(tx: Tx, dag: str, keep: Keep) -> None:
@@ -66,20 +77,33 @@ def expired(tx: Tx, dag: str, keep: Keep, limit: int) -> list[int]:
     return tx.column(sql, dag, fresh or 2**62, cutoff, limit)
 
 
-def remove(tx: Tx, roots: Sequence[int]) -> list[Attempt]:
-    """Returns the attempts that went, whose logs and directories the caller must remove."""
-    removed: list[Attempt] = []
+def remove(tx: Tx, roots: Sequence[int]) -> int:
+    """Returns how many attempts went. They are leftovers until their logs and directories have gone too."""
+    removed = 0
+    hashes: set[str] = set()
     for some in batched(roots):
         children = tx.column(f"SELECT id FROM runs WHERE root IN ({marks(some)})", *some)
         for ids in batched([*some, *children]):
-            removed += records.select(tx, f"a.run IN ({marks(ids)})", *ids)
+            hashes.update(tx.column(f"SELECT definition FROM runs WHERE id IN ({marks(ids)})", *ids))
+            removed += tx.run(f"{_LEAVE_OVER} AND a.run IN ({marks(ids)})", *ids)
             tx.run(f"DELETE FROM attempts WHERE run IN ({marks(ids)})", *ids)
             tx.run(f"DELETE FROM runs WHERE id IN ({marks(ids)})", *ids)
-    definitions.drop_unused(tx, (attempt.definition for attempt in removed))
+    definitions.drop_unused(tx, hashes)
     return removed
 
 
-def enforce(tx: Tx, dag: str) -> list[Attempt]:
+def leftovers(tx: Tx) -> list[Leftover]:
+    sql = """SELECT attempt, dag, run_id, number,
+                    EXISTS (SELECT 1 FROM runs r WHERE r.dag = l.dag AND r.run_id = l.run_id)
+             FROM leftovers l ORDER BY attempt LIMIT ?"""
+    return [Leftover._make(row) for row in tx.rows(sql, BATCH)]
+
+
+def forget(tx: Tx, gone: Sequence[Leftover]) -> None:
+    tx.run(f"DELETE FROM leftovers WHERE attempt IN ({marks(gone)})", *(each.id for each in gone))
+
+
+def enforce(tx: Tx, dag: str) -> int:
     """Remove one batch of a DAG's history, and note when there will be more to remove."""
     keep = rule_of(tx, dag)
     roots = expired(tx, dag, keep, BATCH)

@@ -61,6 +61,12 @@ def last_heard(tx: Tx, *, local: bool) -> dict[str, int]:
     return dict(tx.rows("SELECT instance, seen_at FROM workers WHERE is_local = ?", local))
 
 
+def doubt(tx: Tx, instance: str) -> int:
+    """Note that a heartbeat is stale. Returns for how long that has been known, with no heartbeat since."""
+    tx.run("UPDATE workers SET doubted_at = ? WHERE instance = ? AND doubted_at <= seen_at", tx.now, instance)
+    return int(tx.now - (tx.value("SELECT doubted_at FROM workers WHERE instance = ?", instance) or tx.now))
+
+
 def connected(tx: Tx) -> list[Worker]:
     """A session outlives a coordinator that was killed, so that coordinator must still be listed too."""
     alive = "coordinator IN (SELECT instance FROM schedulers WHERE expires_at >= ?)"
