@@ -12,7 +12,7 @@ from dagu_common.errors import InvalidError
 from dagu_common.param_text import format_params
 from dagu_common.text import format_size, shorten
 from dagu_coordinator.installation import Installation
-from dagu_coordinator.web.ui import wording
+from dagu_coordinator.web.ui import cells, wording
 from dagu_coordinator.web.ui.directory import Directory
 from dagu_coordinator.web.ui.urls import Urls
 
@@ -24,6 +24,7 @@ _TEMPLATES = Environment(
     lstrip_blocks=True,
     auto_reload=False,
 )
+_TEMPLATES.globals.update(cell=cells.cell, strip=cells.strip)
 _TEMPLATES.filters.update(
     counted=wording.counted,
     duration=clock.format_duration,

@@ -12,11 +12,11 @@ from dagu_coordinator.operations import boards, history, scheduling
 from dagu_coordinator.schedule.rules import STOP
 from dagu_coordinator.store import lease, schedules
 from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.web.ui.cells import STRIP_LENGTH
 from dagu_coordinator.web.ui.directory import Listed
 from dagu_coordinator.web.ui.visit import Visit
 
 PAGE_SIZE = 50
-STRIP_LENGTH = 12
 _VIEWS = ("failing", "running", "paused", "broken")
 
 
@@ -62,7 +62,6 @@ def page(visit: Visit) -> Response:
         search=search,
         view=view,
         total=len(every),
-        strip_length=STRIP_LENGTH,
         folder=installation.config.dags_dir,
         folder_error=installation.catalog.error,
     )
