@@ -32,7 +32,7 @@ def steps(plan: Plan) -> Iterator[Row]:
 
 def due(plan: Plan) -> Iterator[Row]:
     few, many = sizes = plan.size(1000, 20), plan.size(10_000, 200)
-    firings = plan.interleave({count: partial(_start_and_fire, count) for count in sizes})
+    firings = plan.interleave({count: partial(_start_and_fire, count, cron=not plan.quick) for count in sizes})
     for count, samples in firings.items():
         yield Row(f"{count:,} DAGs: start-up", [each.start_up for each in samples], " s")
         yield Row(f"{count:,} DAGs: lag of the first run", [each.first_lag for each in samples], " s")
@@ -41,11 +41,13 @@ def due(plan: Plan) -> Iterator[Row]:
     yield ratio(f"time to enqueue all, {many:,} / {few:,}", lags[many], lags[few], ("at most", 12))
 
 
-def schedule(ours: Ours, count: int, lead: float) -> int:
-    """Make that many DAGs due at one instant, `lead` seconds from now."""
-    due_at = math.ceil(time.time() + lead)
+def schedule(ours: Ours, count: int, lead: float, *, cron: bool = False) -> int:
+    """Make that many DAGs due at one instant, `lead` seconds from now or, by cron, on the minute after."""
+    unit = 60 if cron else 1
+    due_at = math.ceil((time.time() + lead) / unit) * unit
+    entry = {"cron": f"{due_at // 60 % 60} * * * *"} if cron else {"at": rfc3339(due_at * 1000)}
     for index in range(count):
-        ours.define(f"job{index}", "true", schedule=[{"at": rfc3339(due_at * 1000)}])
+        ours.define(f"job{index}", "true", schedule=[entry])
     return due_at
 
 
@@ -84,12 +86,12 @@ def _first_run_seconds(kind: str, count: int) -> float:
         return run_seconds(ours)
 
 
-def _start_and_fire(count: int) -> Firing:
+def _start_and_fire(count: int, *, cron: bool) -> Firing:
     head_starts = leads(3 + count / 800)
     while True:
         with Rig() as rig:
             ours = Ours(rig)
-            due_at, began = schedule(ours, count, next(head_starts)), time.perf_counter()
+            due_at, began = schedule(ours, count, next(head_starts), cron=cron), time.perf_counter()
             ours.start()
             start_up = time.perf_counter() - began
             if found := lags(ours, count, due_at):
