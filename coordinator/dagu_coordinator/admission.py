@@ -18,7 +18,7 @@ class Ticket(NamedTuple):
     id: int
     priority: int
     queue: str
-    queue_limit: int
+    queue_limit: int  # For a queue that is not configured; -1 is any number. 0 skips the wait in any queue.
     selector: str
 
 
@@ -60,7 +60,7 @@ class Admission:
         enforced = self.policy.queues_enabled or ticket.priority == Priority.BACKFILL
         if not enforced or not ticket.queue_limit:
             return 0
-        return self.policy.queues.get(ticket.queue, ticket.queue_limit)
+        return self.policy.queues.get(ticket.queue, max(ticket.queue_limit, 0))
 
     def place(self, ticket: Ticket) -> Worker | QueueFull | NoWorker:
         limit = self.limit(ticket)

@@ -36,14 +36,13 @@ def new_run(
         )
     params = bind_params(definition, dag, given)
     policy = dag.retry_policy
-    unlimited = dag.disable_queue or dag.max_active_runs < 0
     return NewRun(
         dag=dag.name,
         run_id=run_id or _new_run_id(),
         definition=definition,
         params=params,
         queue=shorten(queue or dag.queue or dag.name, 255),
-        queue_limit=0 if unlimited and not queue else max(dag.max_active_runs, 1),
+        queue_limit=0 if dag.disable_queue and not queue else dag.max_active_runs or 1,
         selector=encode_selector(_resolve_selector(dag, params)),
         retry=json.dumps([policy.limit, *policy.waits]) if policy and policy.limit else "",
         alerts=dag.has_alerts,

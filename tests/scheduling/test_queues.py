@@ -33,6 +33,8 @@ def test_a_queue_of_one_keeps_a_hundred_runs_in_order_and_a_failure_frees_it_at_
         ("max_active_runs: 3", True, 3),
         ("queue: batch", True, 2),
         ("queue: batch\nmax_active_runs: 3", True, 2),
+        ("queue: batch\nmax_active_runs: -1", True, 2),
+        ("queue: unlisted\nmax_active_runs: -1", True, 4),
         ("queue: unlisted", True, 1),
         ("disable_queue: true", True, 4),
         ("queue: batch", False, 4),

@@ -124,7 +124,7 @@ def _queue(
     if placement.priority is Priority.CHILD or cause is Cause.HANDLERS:
         queue, limit = "", 0
     elif placement.priority is Priority.BACKFILL:
-        limit = limit or 1  # Thousands at once is never what was meant.
+        limit = max(limit, 1)  # Thousands at once is never what was meant.
     values = {
         "run": run,
         "dag": dag,
