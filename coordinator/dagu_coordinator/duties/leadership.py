@@ -34,7 +34,9 @@ class Leadership:
         self.term: int | None = None
         self._installation, self._config, self._store, self._health = installation, config, store, health
         self._me = lease.Scheduler(instance, socket.gethostname(), os.getpid(), address, clock.now())
-        self._policy = Policy(distributed, config.queues_enabled, config.queues, config.retry_window)
+        self._policy = Policy(
+            distributed, config.queues_enabled, config.queues, config.retry_window, str(config.zone)
+        )
         self._renew_seconds = config.lease_stale * _RENEWALS / SECOND
         self._announced_at: float | None = None
         self._said_standby = False

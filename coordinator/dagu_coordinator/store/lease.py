@@ -20,6 +20,7 @@ class Policy(NamedTuple):
     queues_enabled: bool = True
     queues: dict[str, int] = {}
     retry_window: int = DAY
+    zone: str = ""  # Its name.
 
 
 class Lease(NamedTuple):
