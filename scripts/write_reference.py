@@ -12,12 +12,12 @@ def settings_table() -> str:
     rows = ["| Key | Variable | Default | Meaning |", "|---|---|---|---|"]
     for setting in Config.settings():
         default = setting.default.replace("{config}", "<config>").replace("{state}", "<state>")
-        older = "".join(f" Also read as `{name}`." for name in (*setting.keys[1:], *setting.variables[1:2]))
+        older = ", ".join(f"`{name}`" for name in (*setting.keys[1:], *setting.variables[1:2]))
         cells = (
             f"`{setting.key}`",
             f"`{setting.variables[0]}`",
             default and f"`{default}`",
-            setting.help + older,
+            setting.help + (older and f" Also read as {older}."),
         )
         rows.append(f"| {' | '.join(cells)} |")
     return "\n".join(rows)
