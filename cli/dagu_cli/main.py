@@ -5,11 +5,12 @@ import importlib
 import io
 import os
 import sys
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
-from typer.core import TyperCommand, TyperOption
+from typer.completion import completion_init  # type: ignore[attr-defined]
 
+from dagu_cli.help import Command, Group
 from dagu_cli.options import SWITCHES
 from dagu_common import VERSION
 from dagu_common.errors import DaguError, explain
@@ -27,24 +28,16 @@ COMMANDS: dict[str, dict[str, tuple[str, ...]]] = {
         "schedules": ("schedule show", "schedule next", "suspend", "resume", "system breaker"),
         "replay": ("catchup", "backfill"),
     },
-    "Upkeep": {"upkeep": ("cleanup", "store copy", "config", "schema", "version")},
+    "Upkeep": {"upkeep": ("cleanup", "store copy", "config", "schema", "completion", "version")},
 }
 GROUPS = {
-    "schedule": "What a schedule has done and will do.",
-    "system": "The scheduler's own state.",
-    "store": "The store as a whole.",
+    "schedule": "Explain a DAG's schedule (show), or try a cron expression (next).",
+    "system": "Show or reset a DAG's circuit breaker (breaker).",
+    "store": "Move the store to PostgreSQL (copy).",
 }
+_EPILOG = "`dagu COMMAND --help` lists a command's options. `dagu config` shows the settings in force."
 _OBJECTS_PER_COLLECTION = 50_000  # Start-up makes many objects and hardly any garbage.
 _SHARED_WITH_VALUE = ("--config", "-c", "--dagu-home")
-
-
-class _Command(TyperCommand):
-    def get_params(self, ctx: Any) -> list[Any]:
-        params = super().get_params(ctx)
-        for param in params:
-            if isinstance(param, TyperOption) and param.is_flag:
-                param.metavar = ""  # Or the help suggests that it takes a value.
-        return params
 
 
 def main() -> None:
@@ -71,16 +64,18 @@ def build_app(only: str = "") -> typer.Typer:
         for name in names
     ]
     chosen = [(panel, module, words) for panel, module, words in everything if words[0] == only] or everything
-    app = _new_app(add_completion=chosen is everything)
-    app.callback()(_root)
+    completion_init()
+    app = _new_app()
+    app.callback(epilog=_EPILOG)(_root)
     groups: dict[str, typer.Typer] = {}
     for panel, module, words in chosen:
         commands = importlib.import_module(f"dagu_cli.commands.{module}")
         function = getattr(commands, "_".join(words).replace("-", "_"))
         if len(words) > 1 and words[0] not in groups:
-            groups[words[0]] = _new_app(add_completion=False)
+            groups[words[0]] = _new_app()
             app.add_typer(groups[words[0]], name=words[0], help=GROUPS[words[0]], rich_help_panel=panel)
-        groups.get(words[0], app).command(words[-1], cls=_Command, rich_help_panel=panel)(function)
+        section = panel if len(words) == 1 else ""
+        groups.get(words[0], app).command(words[-1], cls=Command, rich_help_panel=section)(function)
     return app
 
 
@@ -90,6 +85,8 @@ def normalize(arguments: list[str]) -> list[str]:
     while arguments and arguments[0].partition("=")[0] in (*_SHARED_WITH_VALUE, "--quiet", "-q"):
         count = 2 if arguments[0] in _SHARED_WITH_VALUE else 1
         leading, arguments = leading + arguments[:count], arguments[count:]
+    if not arguments or arguments[0].startswith("-"):
+        return arguments  # No command follows, so nothing takes them.
     end = arguments.index("--") if "--" in arguments else len(arguments)
     options = [
         f"{word}=true" if word in SWITCHES and following not in ("true", "false") else word
@@ -98,12 +95,14 @@ def normalize(arguments: list[str]) -> list[str]:
     return [*options, *leading, *arguments[end:]]
 
 
-def _new_app(*, add_completion: bool) -> typer.Typer:
+def _new_app() -> typer.Typer:
     return typer.Typer(
-        add_completion=add_completion,
+        cls=Group,
+        add_completion=False,
+        rich_markup_mode=None,
         no_args_is_help=True,
         pretty_exceptions_enable=False,
-        context_settings={"help_option_names": ["-h", "--help"]},
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
 
 

@@ -4,6 +4,7 @@ import inspect
 import logging
 import os
 from collections.abc import Callable, Mapping
+from datetime import tzinfo
 from enum import StrEnum
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
@@ -16,6 +17,7 @@ from dagu_common.clock import parse_instant
 from dagu_common.config import Config, load_config
 from dagu_common.config.kinds import BOOLEAN
 from dagu_common.config.setting import Setting
+from dagu_common.config.settings import unread_variables
 from dagu_common.errors import InvalidError
 from dagu_coordinator.installation import Installation
 
@@ -23,6 +25,9 @@ if TYPE_CHECKING:
     from dagu_common.workflow.loader import Loader
 
 SWITCHES = {setting.flags[0] for setting in Config.settings() if setting.kind is BOOLEAN}
+# Sections of the help.
+SETTINGS = "Settings (also read from DAGU_* variables and config.yaml)"
+SHARED = "Options of every command"
 
 
 class Format(StrEnum):
@@ -30,30 +35,41 @@ class Format(StrEnum):
     JSON = "json"
 
 
-def option(*flags: str, help: str, **settings: Any) -> Any:
-    """An option whose help text says what its default is, if that needs saying."""
-    return typer.Option(*flags, help=help, show_default=False, **settings)
+def option(*flags: str, help: str, metavar: str = "", **settings: Any) -> Any:
+    """`metavar` names its value, if it takes one. `help` says what its default is, if that needs saying."""
+    return typer.Option(*flags, help=help, metavar=metavar, **settings)
+
+
+def format_option(formats: type[StrEnum]) -> Any:
+    return option(
+        "--format", "-f", metavar="|".join(formats), help="How to print the result. Default: table."
+    )
 
 
 def argument(metavar: str, help: str) -> Any:
-    return typer.Argument(metavar=metavar, help=help, show_default=False)
+    return typer.Argument(metavar=metavar, help=help)
 
 
-_DAG_HELP = "A DAG's name, its file's stem, or a path."
-DagArgument = Annotated[str, argument("DAG", _DAG_HELP)]
-OptionalDag = Annotated[str, argument("DAG", _DAG_HELP)]
-RunIdOption = Annotated[str, option("--run-id", "-r", help="The run. Default: the newest.")]
-NewRunIdOption = Annotated[str, option("--run-id", "-r", help="An id for the run. A used one is refused.")]
-AttemptOption = Annotated[int | None, option(min=1, help="An earlier attempt. Default: the latest.")]
-FormatOption = Annotated[Format, option("--format", "-f", help="How to print the result.")]
-ParamsArgument = Annotated[list[str] | None, argument("NAME=VALUE", "Parameters, one an argument.")]
-ParamsOption = Annotated[str, option("--params", "-p", help='Parameters as JSON, or as A=1 B="two words".')]
-NameOption = Annotated[str, option("--name", "-N", help="Use this name in place of the DAG's own.")]
+run_id_option = partial(option, "--run-id", "-r", metavar="ID")
+DagArgument = Annotated[str, argument("DAG", "A DAG's name, its file's stem, or a path.")]
+RunIdOption = Annotated[str, run_id_option(help="The run. Default: the newest.")]
+NewRunIdOption = Annotated[str, run_id_option(help="An id for the run. A used one is refused.")]
+AttemptOption = Annotated[
+    int | None, option(min=1, metavar="N", help="An earlier attempt. Default: the latest.")
+]
+FormatOption = Annotated[Format, format_option(Format)]
+ParamsArgument = Annotated[list[str] | None, argument("NAME=VALUE...", "Parameters, one an argument.")]
+ParamsOption = Annotated[
+    str, option("--params", "-p", metavar="TEXT", help='Parameters as JSON, or as A=1 B="two words".')
+]
+NameOption = Annotated[
+    str, option("--name", "-N", metavar="NAME", help="Use this in place of the DAG's own name.")
+]
 
-_shared_option = partial(option, rich_help_panel="Shared")
-_SHARED = (
-    ("config_file", "", _shared_option("--config", "-c", help="The config file.")),
-    ("dagu_home", "", _shared_option("--dagu-home", help="Use this as DAGU_HOME.")),
+_shared_option = partial(option, rich_help_panel=SHARED)
+_SHARED_OPTIONS = (
+    ("config_file", "", _shared_option("--config", "-c", metavar="FILE", help="Read this as config.yaml.")),
+    ("dagu_home", "", _shared_option("--dagu-home", metavar="PATH", help="Use this as DAGU_HOME.")),
     ("quiet", False, _shared_option("--quiet", "-q", help="Print only results and errors.")),
 )
 Command = Callable[..., None]
@@ -72,7 +88,10 @@ def command(*settings: Setting[Any], service: bool = False) -> Callable[[Command
         parameters = [
             *own,
             *(_keyword(_parameter(each), None, Annotated[str | None, _flag(each)]) for each in settings),
-            *(_keyword(name, default, Annotated[type(default), flag]) for name, default, flag in _SHARED),
+            *(
+                _keyword(name, default, Annotated[type(default), flag])
+                for name, default, flag in _SHARED_OPTIONS
+            ),
         ]
         invoke.__doc__ = function.__doc__
         invoke.__dict__["__signature__"] = inspect.Signature(parameters)
@@ -87,8 +106,12 @@ def _open_installation(given: Mapping[str, Any], service: bool) -> Installation:
     output.quiet = given["quiet"]
     level = logging.INFO if service and not output.quiet else logging.WARNING
     logfmt.configure(config.log_format, logging.DEBUG if config.debug else level)
-    for warning in config.warnings:
-        logfmt.warning(warning)
+    for warning in [*config.warnings, *(unread_variables(os.environ) if service else ())]:
+        (logfmt.warning if service else output.warn)(warning)
+    for setting in filter(config.is_set, Config.settings()):
+        logfmt.debug(
+            "Setting", key=setting.key, value=setting.shown(config), source=config.source_of(setting)
+        )
     return Installation(config, make_loader)
 
 
@@ -115,10 +138,10 @@ def make_loader() -> "Loader":
     return Loader(Registry())
 
 
-def parse_time(text: str, flag: str, config: Config, *, end: bool = False) -> int:
+def parse_time(text: str, flag: str, zone: tzinfo, *, end: bool = False) -> int:
     """A date alone is its first instant or, for the `end` of a range, its last."""
     try:
-        return parse_instant(text, config.zone, end_of_day=end)
+        return parse_instant(text, zone, end_of_day=end)
     except ValueError as error:
         raise typer.BadParameter(str(error), param_hint=flag) from None
 
@@ -134,9 +157,11 @@ def _parameter(setting: Setting[Any]) -> str:
 
 
 def _flag(setting: Setting[Any]) -> Any:
-    default = f" Default: {setting.default}." if setting.default and "{" not in setting.default else ""
-    metavar = setting.kind.name.upper()
-    return option(*setting.flags, help=setting.help + default, metavar=metavar, rich_help_panel="Settings")
+    constant = setting.default and "{" not in setting.default
+    text = f"{setting.help} Default: {setting.default}." if constant else setting.help
+    name = setting.kind.name
+    metavar = name if "|" in name else name.upper()  # A choice is typed as it stands.
+    return option(*setting.flags, help=text, metavar=metavar, rich_help_panel=SETTINGS)
 
 
 def _keyword(name: str, default: object, annotation: object) -> inspect.Parameter:

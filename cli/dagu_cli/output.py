@@ -54,6 +54,10 @@ def say(message: str) -> None:
         print(message, file=sys.stderr, flush=True)
 
 
+def warn(message: str) -> None:
+    say(f"warning: {printable(message)}")
+
+
 def say_marked(state: State, text: str) -> None:
     say(marked(state, text, sys.stderr))
 

@@ -5,13 +5,13 @@ import io
 import json
 import os
 import pty
+import re
 import signal
 import subprocess
 
 import pytest
-from typer.main import get_command
 
-from dagu_cli.main import build_app, normalize
+from dagu_cli.main import normalize
 from dagu_common import VERSION
 from dagu_coordinator.store import retention
 from tests.support.site import DAGU, steps_of
@@ -123,15 +123,16 @@ def test_a_dag_in_the_schedulers_own_folder_is_found_by_name(site):
         (["retry", "talk", "--run-id", "used"], 1, "still queued or running"),
         (["logs", "talk", "--step", "gret"], 1, 'did you mean "greet"?'),
         (["status", "talk", "--run-id", "none"], 1, 'has no run "none"'),
+        (["dequeue", "--dag-run", "talk:used", "--run-id", "x"], 2, "not both"),
         (["history", "--status", "odd"], 2, "is not one of"),
-        (["worker", "--worker.labels=gpu"], 2, "expected key=value"),
+        (["worker", "-l", "gpu"], 2, "expected key=value"),
         (["--config", "missing.yaml", "status"], 1, "cannot read missing.yaml"),
     ],
 )
 def test_a_mistake_gets_one_clear_message(site, arguments, status, message):
     site.write("talk", TALK)
     site.enqueue("talk", "used")
-    result = site.dagu(*arguments, exits=status, env={"COLUMNS": "200"})
+    result = site.dagu(*arguments, exits=status)
     assert message in result.stderr
     assert result.stdout == ""
 
@@ -156,24 +157,26 @@ def test_version(site):
     assert site.dagu("version").stdout == site.dagu("--version").stdout == f"{VERSION}\n"
 
 
-def commands(group):
-    for command in group.commands.values():
-        yield from commands(command) if hasattr(command, "commands") else [command]
+def test_ps_takes_a_files_stem_and_dequeue_names_the_queue(site):
+    site.write("file", "name: named\nqueue: shared\nsteps: [echo]")
+    site.enqueue("file", "one")
+    assert [run["dagRunId"] for run in site.json("ps", "--dag", "file")] == ["one"]
+    assert 'from the queue "shared"' in site.dagu("dequeue", "file", "--run-id", "one").stderr
 
 
-def test_every_command_and_option_has_help():
-    for command in commands(get_command(build_app())):
-        assert command.help, command.name
-        assert [each.name for each in command.params if not each.help] == [], command.name
+def test_a_warning_about_the_config_is_a_plain_message_that_quiet_hides(site):
+    site.configure("prot: 81")
+    assert site.dagu("version").stderr.startswith("warning: ")
+    assert site.dagu("version", "--quiet").stderr == ""
 
 
-def test_the_shell_completes_commands_and_flags(site):
-    def completions(line):
-        words = {"_DAGU_COMPLETE": "complete_bash", "COMP_WORDS": line, "COMP_CWORD": str(line.count(" "))}
-        return site.dagu(env=words).stdout.split()
-
-    assert completions("dagu sched") == ["scheduler", "schedule"]
-    assert completions("dagu worker --worker.la") == ["--worker.labels"]
+def test_a_service_reports_variables_that_it_ignores_and_with_debug_its_settings(site):
+    variables = {"DAGU_IP_ACCESS_ALLOWED_IPS": "hush", "DAGU_PEER_TOKEN": "hush"}
+    log = site.scheduler("--debug", env=variables).log
+    assert re.findall(r'level=WARN msg="the variable (\w+)', log) == ["DAGU_IP_ACCESS_ALLOWED_IPS"]
+    assert 'level=DEBUG msg="Setting" key="peer.token" value="*******" source="DAGU_PEER_TOKEN"' in log
+    assert "hush" not in log
+    assert "DAGU_IP_ACCESS_ALLOWED_IPS is not a setting" in site.dagu("config", env=variables).stderr
 
 
 def test_the_password_of_a_dsn_parameter_is_not_shown(site):

@@ -80,6 +80,30 @@ def test_schedule_show_says_why_nothing_fires(site):
         assert reason in shown
 
 
+def test_an_entry_that_excludes_its_every_slot_is_pointed_out(site):
+    path = site.write("never", "schedule: {id: sunday, cron: '0 9 * * SUN', not_on: [sun]}\nsteps: [echo]")
+    assert 'warning: the schedule entry "sunday" never fires' in site.dagu("validate", path).stderr
+    assert "rules out every slot" in site.dagu("schedule", "show", "never").stdout
+    assert "is not suspended" in site.dagu("resume", "never").stderr
+
+
+def test_commands_use_the_zone_that_the_scheduler_was_started_with(site):
+    def backfilled(**env):
+        days = ("--start", "2026-03-01", "--end", "2026-03-01")
+        shown = site.dagu("backfill", "early", *days, "--dry-run", "--format=json", env=env).stdout
+        return [each["scheduledTime"] for each in json.loads(shown)]
+
+    site.write("early", "schedule: '0 3 * * *'\nsteps: [echo]")
+    scheduler = site.scheduler("--tz", "Asia/Tokyo")
+    shown = site.json("schedule", "show", "early")
+    assert (shown["zone"], shown["entries"][0]["nextRunAt"][10:]) == ("Asia/Tokyo", "T18:00:00Z")
+    assert site.json("ls")[0]["nextRunAt"].endswith("T18:00:00Z")
+    assert backfilled(DAGU_TZ="UTC") == ["2026-02-28T18:00:00Z"]
+    scheduler.stop()
+    assert backfilled() == ["2026-02-28T18:00:00Z"]
+    assert backfilled(DAGU_TZ="UTC") == ["2026-03-01T03:00:00Z"]
+
+
 def test_backfill_previews_runs_in_order_waits_and_repeats_only_on_request(site):
     trace = site.root / "trace"
     site.write(

@@ -98,6 +98,19 @@ def test_upcoming_times_leave_out_what_is_excluded():
     assert [(later - earlier) // DAY for earlier, later in pairwise(times)] == [1, 1, 1, 1, 3]
 
 
+def test_upcoming_times_are_found_beyond_days_of_excluded_seconds():
+    entry = '{every: 1s, not_on: [sat, sun, mon, tue, wed, thu], only_between: "23:00-23:30"}'
+    assert next(rule(entry).upcoming(SEEN, SEEN)) == at("2026-02-06 23:00")
+
+
+@pytest.mark.parametrize(
+    "timing",
+    ["every: monthly", "every: 36500d", "every: daily", "cron: '@yearly'", "cron: '* 9 * * *'", "after: 1m"],
+)
+def test_an_entry_whose_every_slot_is_excluded_has_no_upcoming_times(timing):
+    assert list(rule(f'{{{timing}, only_between: "01:00-02:00"}}').upcoming(SEEN, SEEN)) == []
+
+
 def test_without_queues_only_an_entrys_own_catch_up_applies():
     text = 'schedule: ["@hourly", {every: 1h, catch_up: run_all}]\ncatchup_window: 2d12h'
     assert rules(text)[0].window == 60 * HOUR

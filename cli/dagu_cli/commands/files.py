@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator
-from datetime import UTC
+from datetime import tzinfo
 from graphlib import TopologicalSorter
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -15,15 +15,16 @@ from dagu_cli.options import (
     Format,
     FormatOption,
     NameOption,
-    NewRunIdOption,
     ParamsArgument,
     ParamsOption,
     argument,
     command,
     given_params,
+    option,
+    run_id_option,
 )
 from dagu_common.config import Config
-from dagu_common.errors import InvalidError, NotFoundError
+from dagu_common.errors import NotFoundError
 from dagu_common.param_text import format_params
 from dagu_common.states import State
 from dagu_coordinator.installation import Installation
@@ -46,36 +47,23 @@ def validate(
     installation: Installation,
     paths: Annotated[list[str], argument("PATH...", "DAG files, folders of them, or names.")],
     show_unresolved: Annotated[
-        bool, typer.Option("--show-unresolved", help="Also list references whose value only a run can give.")
+        bool, option("--show-unresolved", help="Also list references whose value only a run can give.")
     ] = False,
 ) -> None:
     """Check DAG files. Clean ones print nothing, and a warning does not change the exit status."""
     files = [file for path in paths for file in _files_at(installation, path)]
-    here = os.path.join(os.getcwd(), "")
+    here, zone = os.path.join(os.getcwd(), ""), installation.config.zone
     for file in files:
-        for line in file.error.split("\n") if file.error else _notices(file, show_unresolved):
+        for line in file.error.split("\n") if file.error else _notices(file, zone, show_unresolved):
             print(output.printable(line.removeprefix(here) if here != "/" else line), file=sys.stderr)
     raise typer.Exit(any(file.error for file in files))
 
 
-def _why_slots_cannot_run(file: "DagFile") -> Iterator[str]:
-    from dagu_coordinator import inputs
-    from dagu_coordinator.schedule.rules import STOP, rules_of
-    from dagu_coordinator.schedule.slots import Slot
-
-    definition, dag = file.valid()
-    for rule in rules_of(dag, UTC):
-        try:
-            if rule.key != STOP:
-                inputs.slot_run(definition, dag, rule, Slot(0, rule.key))
-        except InvalidError as error:
-            yield f'the schedule entry "{rule.label}" can start no run: {error}'
-
-
-def _notices(file: "DagFile", show_unresolved: bool) -> Iterator[str]:
+def _notices(file: "DagFile", zone: tzinfo, show_unresolved: bool) -> Iterator[str]:
     from dagu_common.workflow.notices import notices_of
+    from dagu_coordinator.operations.scheduling import futile_entries
 
-    yield from (f"{file.path}: warning: {reason}" for reason in _why_slots_cannot_run(file))
+    yield from (f"{file.path}: warning: {reason}" for reason in futile_entries(file, zone))
     for name, dag in (file.documents or {}).items():
         where = f'{file.path} (DAG "{name}")' if name else file.path
         for notice in notices_of(dag):
@@ -109,7 +97,7 @@ def dry(
     dag: DagArgument,
     arguments: ParamsArgument = None,
     params: ParamsOption = "",
-    run_id: NewRunIdOption = "",
+    run_id: Annotated[str, run_id_option(help="A run id, whose form is checked.")] = "",
     name: NameOption = "",
 ) -> None:
     """Check a DAG and its parameters, and print the order in which its steps would run."""
@@ -144,21 +132,20 @@ def _stages(dag: "Dag") -> list[tuple[str, "Step"]]:
 @command(Config.dags_dir)
 def ls(
     installation: Installation,
-    pattern: Annotated[
-        str, typer.Argument(help="Only DAGs whose name or file contains this.", show_default=False)
-    ] = "",
-    by_next: Annotated[bool, typer.Option("--next", "-n", help="Sort by next run.")] = False,
-    by_last: Annotated[
-        bool, typer.Option("--sort-last", "-t", help="Sort by latest run, newest first.")
-    ] = False,
-    reverse: Annotated[bool, typer.Option("--reverse", "-r", help="Reverse the order.")] = False,
+    pattern: Annotated[str, argument("PATTERN", "Only DAGs whose name or file contains this.")] = "",
+    by_next: Annotated[bool, option("--next", "-n", help="Sort by next run.")] = False,
+    by_last: Annotated[bool, option("--sort-last", "-t", help="Sort by latest run, newest first.")] = False,
+    reverse: Annotated[bool, option("--reverse", "-r", help="Reverse the order.")] = False,
     format: FormatOption = Format.TABLE,
 ) -> None:
     """List DAGs with their schedule, next run and latest result."""
+    from dagu_coordinator.operations.scheduling import zone_in_force
+
     wanted = pattern.lower()
     files = [file for file in dags.listed(installation) if wanted in f"{file.name}/{file.file_name}".lower()]
     history.repair(installation)
-    found = installation.store.read(lambda tx: [_dag_record(tx, installation.config, file) for file in files])
+    zone = installation.store.read(lambda tx: zone_in_force(tx, installation.config))
+    found = installation.store.read(lambda tx: [_dag_record(tx, zone, file) for file in files])
     if by_last:
         found.sort(key=lambda each: each["lastRunAt"] or "", reverse=True)
     elif by_next:
@@ -180,14 +167,14 @@ def _dag_row(record: dict[str, Any]) -> tuple[object, ...]:
     return record["name"], record["state"], status, record["lastRunAt"], record["nextRunAt"], remark
 
 
-def _dag_record(tx: Tx, config: Config, file: "DagFile") -> dict[str, Any]:
+def _dag_record(tx: Tx, zone: tzinfo, file: "DagFile") -> dict[str, Any]:
     from dagu_coordinator.operations.scheduling import entry_views, next_run, row_of
 
     row = row_of(tx, file)
     dag = None if file.error else file.dag
     name = row.name if row else file.name
     suspended = bool(row and row.suspended)
-    entries = entry_views(tx, name, dag, config.zone, "paused_manual" if suspended else "", 1) if dag else []
+    entries = entry_views(tx, name, dag, zone, "paused_manual" if suspended else "", 1) if dag else []
     latest = newest_run(tx, name)
     return {
         "name": name,

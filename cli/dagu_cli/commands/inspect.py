@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from dagu_cli import options, output
-from dagu_cli.options import Format, FormatOption, command, option, parse_time
+from dagu_cli.options import Format, FormatOption, command, format_option, option, parse_time, run_id_option
 from dagu_cli.records import CSV_COLUMNS, run_record, worker_record
 from dagu_common import clock
 from dagu_common.config import Config
@@ -18,9 +18,9 @@ from dagu_coordinator.operations import dags, system
 from dagu_coordinator.operations import history as runs
 from dagu_coordinator.store.search import Filter
 
-_RUN_STATES = [state for state in State if state not in (State.RETRYING, State.SKIPPED)]
+_RUN_STATES = [state for state in State if state not in (State.NOT_STARTED, State.RETRYING, State.SKIPPED)]
 _STATES = {
-    **{state.value: state for state in _RUN_STATES},
+    **{state.value: state for state in (*_RUN_STATES, State.NOT_STARTED)},
     "success": State.SUCCEEDED,
     "failure": State.FAILED,
     **dict.fromkeys(("cancel", "canceled", "cancelled"), State.ABORTED),
@@ -34,7 +34,7 @@ _RUN = {
 }
 _HISTORY = {**_RUN, "STARTED": "startedAt", "DURATION": "duration", "WORKER": "workerId", "ERROR": "error"}
 _ACTIVE = {**_RUN, "QUEUE": "queue", "WORKER": "workerId", "DURATION": "duration", "WAITING": "waiting"}
-PartialRunId = Annotated[str, option("--run-id", "-r", help="Only runs whose id contains this.")]
+PartialRunId = Annotated[str, run_id_option(help="Only runs whose id contains this.")]
 
 
 class HistoryFormat(StrEnum):
@@ -46,22 +46,31 @@ class HistoryFormat(StrEnum):
 @command(Config.dags_dir)
 def history(
     installation: Installation,
-    dag: options.OptionalDag = "",
-    status: Annotated[str, option(help="Only these statuses, separated by commas.")] = "",
-    trigger: Annotated[Trigger | None, option(help="Only runs started this way.")] = None,
-    labels: Annotated[str, option("--labels", "--tags", help="Only runs with all of these labels.")] = "",
+    dag: options.DagArgument = "",
+    status: Annotated[str, option(metavar="LIST", help=f"Only these of {', '.join(_RUN_STATES)}.")] = "",
+    trigger: Annotated[
+        Trigger | None, option(metavar="|".join(Trigger), help="Only runs started this way.")
+    ] = None,
+    labels: Annotated[
+        str, option("--labels", "--tags", metavar="LIST", help="Only runs with all of these labels.")
+    ] = "",
     run_id: PartialRunId = "",
-    since: Annotated[str, option("--from", help="Only runs created at or after this date or time.")] = "",
-    until: Annotated[str, option("--to", help="Only runs created up to this date or time.")] = "",
-    last: Annotated[str, option(help="Only runs of the last 24h, 7d and so on.")] = "",
+    since: Annotated[
+        str, option("--from", metavar="TIME", help="Only runs created at or after this date or time.")
+    ] = "",
+    until: Annotated[
+        str, option("--to", metavar="TIME", help="Only runs created up to this date or time.")
+    ] = "",
+    last: Annotated[str, option(metavar="DURATION", help="Only runs of the last 24h, 7d and so on.")] = "",
     limit: Annotated[
-        int, option("--limit", "-l", min=1, max=10**7, help="The most runs. Default: 100.")
+        int, option("--limit", "-l", min=1, max=10**7, metavar="N", help="The most runs. Default: 100.")
     ] = 100,
-    format: Annotated[
-        HistoryFormat, option("--format", "-f", help="How to print them.")
-    ] = HistoryFormat.TABLE,
+    format: Annotated[HistoryFormat, format_option(HistoryFormat)] = HistoryFormat.TABLE,
 ) -> None:
-    """List runs, newest first."""
+    """List the runs of one DAG or of all, newest first.
+
+    Example: dagu history etl --status failed,aborted --last 7d
+    """
     if last and (since or until):
         raise typer.BadParameter("--last cannot be used with --from or --to")
     wanted = Filter(
@@ -70,8 +79,8 @@ def history(
         triggers=[trigger] if trigger else [],
         labels=[label for label in labels.split(",") if label],
         run_id=run_id,
-        since=parse_time(since, "--from", installation.config) if since else _ago(last),
-        until=parse_time(until, "--to", installation.config, end=True) if until else None,
+        since=parse_time(since, "--from", installation.config.zone) if since else _ago(last),
+        until=parse_time(until, "--to", installation.config.zone, end=True) if until else None,
     )
     found = [run_record(run) for run in runs.search(installation, wanted, limit)]
     if format is HistoryFormat.JSON:
@@ -108,7 +117,9 @@ def logs(
     installation: Installation,
     dag: options.DagArgument,
     run_id: options.RunIdOption = "",
-    step: Annotated[str, option("--step", "-s", help="Print exactly the bytes that this step wrote.")] = "",
+    step: Annotated[
+        str, option("--step", "-s", metavar="NAME", help="Print exactly the bytes that this step wrote.")
+    ] = "",
     stderr: Annotated[bool, option("--stderr", help="Print stderr only.")] = False,
     attempt: options.AttemptOption = None,
     follow: Annotated[bool, option("--follow", "-f", help="Keep printing until the attempt ends.")] = False,
@@ -125,12 +136,12 @@ def logs(
 @command()
 def ps(
     installation: Installation,
-    dag: Annotated[str, option("--dag", "-d", help="Only this DAG's runs.")] = "",
+    dag: Annotated[str, option("--dag", "-d", metavar="DAG", help="Only this DAG's runs.")] = "",
     run_id: PartialRunId = "",
     format: FormatOption = Format.TABLE,
 ) -> None:
     """List running and queued runs, and why each queued one waits."""
-    active = system.active(installation, dag, limit=1_000_000)
+    active = system.active(installation, dag and _name_or_as_given(installation, dag), limit=1_000_000)
     found = [{**run_record(run), "waiting": why} for run, why in active if run_id in run.run_id]
     if format is Format.JSON:
         output.print_json(found)

@@ -16,6 +16,7 @@ from dagu_cli.options import (
     command,
     given_params,
     option,
+    run_id_option,
 )
 from dagu_common.config import Config
 from dagu_common.errors import ConflictError
@@ -33,7 +34,10 @@ def start(
     run_id: NewRunIdOption = "",
     name: NameOption = "",
 ) -> None:
-    """Run a DAG now and show it as it goes. Exit status 1 means that it did not succeed."""
+    """Run a DAG now and show it as it goes. Exit status 1 means that it did not succeed.
+
+    Example: dagu start etl -- DAY=2026-03-12 REGION=eu
+    """
     from dagu_cli.foreground import run_in_foreground
     from dagu_coordinator.operations import control, dags
 
@@ -46,7 +50,7 @@ def retry(
     installation: Installation,
     dag: DagArgument,
     run_id: RunIdOption = "",
-    step: Annotated[str, option(help="Run only this step again.")] = "",
+    step: Annotated[str, option(metavar="NAME", help="Run only this step again.")] = "",
 ) -> None:
     """Run a finished run again, keeping the steps that succeeded. It spends no automatic retry."""
     from dagu_cli.foreground import run_in_foreground
@@ -58,7 +62,13 @@ def retry(
 
 
 @command(Config.dags_dir)
-def restart(installation: Installation, dag: DagArgument, run_id: RunIdOption = "") -> None:
+def restart(
+    installation: Installation,
+    dag: DagArgument,
+    run_id: Annotated[
+        str, run_id_option(help="The run. Default: the newest that is running, or else the newest.")
+    ] = "",
+) -> None:
     """Stop a run, wait restart_wait_sec, and start a new one with the same parameters."""
     from dagu_cli.follow import updates
     from dagu_cli.foreground import run_in_foreground

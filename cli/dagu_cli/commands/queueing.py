@@ -11,9 +11,11 @@ from dagu_cli.options import (
     NewRunIdOption,
     ParamsArgument,
     ParamsOption,
+    argument,
     command,
     given_params,
     option,
+    run_id_option,
 )
 from dagu_common.config import Config
 from dagu_coordinator.installation import Installation
@@ -28,7 +30,9 @@ def enqueue(
     arguments: ParamsArgument = None,
     params: ParamsOption = "",
     run_id: NewRunIdOption = "",
-    queue: Annotated[str, option("--queue", "-u", help="Use this queue in place of the DAG's own.")] = "",
+    queue: Annotated[
+        str, option("--queue", "-u", metavar="NAME", help="Use this queue in place of the DAG's own.")
+    ] = "",
     name: NameOption = "",
 ) -> None:
     """Queue a run for the scheduler, and print its id."""
@@ -44,7 +48,9 @@ def enqueue(
 def stop(
     installation: Installation,
     dag: DagArgument,
-    run_id: Annotated[str, option("--run-id", "-r", help="The run. Default: all that are running.")] = "",
+    run_id: Annotated[
+        str, run_id_option(help="The run. Default: all that run or, if none does, all that wait.")
+    ] = "",
 ) -> None:
     """Stop a run wherever it is running. Stopping it again stops its handlers too."""
     name = dags.name_of(installation, dag)
@@ -63,15 +69,15 @@ def stop(
 @command(Config.dags_dir)
 def dequeue(
     installation: Installation,
-    queue: Annotated[
-        str, typer.Argument(help="The queue. A DAG's own has the DAG's name.", show_default=False)
-    ] = "",
+    queue: Annotated[str, argument("QUEUE", "The queue. A DAG's own has the DAG's name.")] = "",
     dag_run: Annotated[
         str, option("--dag-run", metavar="DAG:RUN_ID", help="The run. Default: the queue's next.")
     ] = "",
-    run_id: Annotated[str, option("--run-id", "-r", help="The run, when the argument names its DAG.")] = "",
+    run_id: Annotated[str, run_id_option(help="The run, when the argument names its DAG.")] = "",
 ) -> None:
     """Remove a run from its queue. It stays in the history as aborted."""
+    if dag_run and run_id:
+        raise typer.BadParameter("give --dag-run or --run-id, not both")
     dag = queue
     if dag_run:
         dag, _, run_id = dag_run.rpartition(":")
@@ -79,4 +85,4 @@ def dequeue(
         raise typer.BadParameter("give a queue, or --dag-run=DAG:RUN_ID")
     name = dags.name_of(installation, dag) if run_id else ""
     run = control.dequeue(installation, queue=queue, dag=name, run_id=run_id)
-    output.say(f"Removed run {run.run_id} of {output.printable(run.dag)} from the queue")
+    output.say(output.printable(f'Removed run {run.run_id} of {run.dag} from the queue "{run.queue}"'))

@@ -2,19 +2,20 @@
 
 import time
 from collections import Counter
+from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from dagu_cli import output
-from dagu_cli.options import DagArgument, Format, FormatOption, command, parse_time
+from dagu_cli.options import DagArgument, Format, FormatOption, command, option, parse_time
 from dagu_cli.output import counted
 from dagu_common.clock import format_duration, rfc3339
 from dagu_common.config import Config
 from dagu_common.states import State
 from dagu_coordinator.installation import Installation
 from dagu_coordinator.operations import dags
-from dagu_coordinator.schedule.slots import Dispatch, Hold, Skip
+from dagu_coordinator.schedule.slots import Decision, Hold, Skip
 from dagu_coordinator.store import lease
 from dagu_coordinator.store.records import latest
 
@@ -23,12 +24,12 @@ if TYPE_CHECKING:
     from dagu_coordinator.operations.backfill import BackfillSlot
 
 
-@command(Config.dags_dir, Config.zone)
+@command(Config.dags_dir)
 def catchup(
     installation: Installation,
     dag: DagArgument,
     dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Required: the scheduler itself does the catching up.")
+        bool, option("--dry-run", help="Required: the scheduler itself does the catching up.")
     ] = False,
     format: FormatOption = Format.TABLE,
 ) -> None:
@@ -46,10 +47,13 @@ def catchup(
             [{"scheduledTime": rfc3339(each.slot.at), "action": _action(each)} for each in decisions]
         )
     else:
-        _print_preview(file.dag, decisions, installation.config)
+        _print_preview(file.dag, decisions)
+    queues_enabled = installation.store.read(partial(scheduling.queues_enabled, config=installation.config))
+    if file.dag.catchup_window and not queues_enabled:
+        output.say("catchup_window has no effect because queues.enabled is false.")
 
 
-def _print_preview(dag: "Dag", decisions: list[Dispatch | Hold | Skip], config: Config) -> None:
+def _print_preview(dag: "Dag", decisions: list[Decision]) -> None:
     window = format_duration(dag.catchup_window) if dag.catchup_window else "none"
     print(f'Catch-up preview for "{dag.name}" (overlapPolicy: {dag.overlap_policy}, window: {window})\n')
     if decisions:
@@ -59,38 +63,40 @@ def _print_preview(dag: "Dag", decisions: list[Dispatch | Hold | Skip], config: 
     print(f"{counted(sum(not isinstance(each, Skip) for each in decisions), 'run')} would be dispatched.")
     if dag.overlap_policy == "skip" and any(isinstance(each, Hold) for each in decisions):
         output.say("Under overlap_policy: skip, a slot is dropped if the run before it takes more than 60 s.")
-    if dag.catchup_window and not config.queues_enabled:
-        output.say("catchup_window has no effect because queues.enabled is false.")
 
 
-def _action(decision: Dispatch | Hold | Skip) -> str:
+def _action(decision: Decision) -> str:
     if not isinstance(decision, Skip):
         return "dispatch"
     stretch = f", {decision.slots:,} slots to {rfc3339(decision.last_at)}" if decision.slots > 1 else ""
     return f"skip ({decision.reason}{stretch})"
 
 
-@command(Config.dags_dir, Config.zone)
+@command(Config.dags_dir)
 def backfill(
     installation: Installation,
     dag: DagArgument,
-    start: Annotated[str, typer.Option(help="The first date or time of the range.")],
-    end: Annotated[str, typer.Option(help="The last date or time of the range, which is included.")],
+    start: Annotated[str, option(metavar="TIME", help="The first date or time of the range.")],
+    end: Annotated[str, option(metavar="TIME", help="The last date or time, which is included.")],
     rerun: Annotated[
-        bool, typer.Option("--rerun", help="Also run slots that already ran, as a fresh attempt.")
+        bool, option("--rerun", help="Also run slots that already ran, as a fresh attempt.")
     ] = False,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only print what would be done.")] = False,
+    dry_run: Annotated[bool, option("--dry-run", help="Only print what would be done.")] = False,
     wait: Annotated[
-        bool, typer.Option("--wait", help="Show progress until the runs end. Exit 1 if any fails.")
+        bool, option("--wait", help="Show progress until the runs end. Exit 1 if any fails.")
     ] = False,
     format: FormatOption = Format.TABLE,
 ) -> None:
-    """Queue a run for each slot in a range, in order, behind the DAG's live runs."""
+    """Queue a run for each slot in a range, in order, behind the DAG's live runs.
+
+    Example: dagu backfill etl --start 2026-03-01 --end 2026-03-07 --wait
+    """
     from dagu_coordinator.operations import backfill as backfills
+    from dagu_coordinator.operations.scheduling import zone_in_force
 
     file = dags.find(installation, dag)
-    first = parse_time(start, "--start", installation.config)
-    last = parse_time(end, "--end", installation.config, end=True)
+    zone = installation.store.read(partial(zone_in_force, config=installation.config))
+    first, last = parse_time(start, "--start", zone), parse_time(end, "--end", zone, end=True)
     planned = backfills.plan(installation, file, first, last, rerun=rerun)
     if dry_run:
         queued = [each.run_id for each in planned if each.action != "skip"]

@@ -3,10 +3,8 @@
 from itertools import islice
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 from dagu_cli import output
-from dagu_cli.options import DagArgument, Format, FormatOption, command, parse_time
+from dagu_cli.options import DagArgument, Format, FormatOption, argument, command, option, parse_time
 from dagu_cli.output import counted, instant
 from dagu_common import clock
 from dagu_common.clock import format_duration, rfc3339
@@ -19,17 +17,18 @@ if TYPE_CHECKING:
     from dagu_coordinator.operations.scheduling import EntryView
     from dagu_coordinator.schedule.breaker import Breaker
 
+_ALL_EXCLUDED = "none: only_between or not_on rules out every slot"
 _TRANSITIONS = {"TIME": "at", "FROM": "from", "TO": "to", "REASON": "reason", "RUN ID": "dagRunId"}
 
 
-@command(Config.dags_dir, Config.zone)
+@command(Config.dags_dir)
 def schedule_show(
     installation: Installation,
     dag: DagArgument,
     count: Annotated[
-        int, typer.Option(min=1, max=1000, help="How many next times to show for each entry.")
+        int, option(min=1, max=1000, metavar="N", help="Next times for each entry. Default: 3.")
     ] = 3,
-    limit: Annotated[int, typer.Option(min=1, max=1_000_000, help="How many recent slots to show.")] = 20,
+    limit: Annotated[int, option(min=1, max=10**6, metavar="N", help="Recent slots. Default: 20.")] = 20,
     format: FormatOption = Format.TABLE,
 ) -> None:
     """Why didn't it run? Each entry in words, its state, its next times, and recent slots with reasons."""
@@ -41,6 +40,7 @@ def schedule_show(
         "error": view.error,
         "suspended": view.suspended,
         "schedulerActive": view.scheduler_active,
+        "zone": str(view.zone),
         "backlog": view.backlog,
         "breaker": _breaker_record(view.breaker),
         "entries": [_entry_record(entry) for entry in view.entries],
@@ -58,6 +58,7 @@ def _print_schedule(record: dict[str, Any]) -> None:
         [
             ("DAG", record["name"]),
             ("Scheduler", "running" if record["schedulerActive"] else "not running, so nothing fires"),
+            ("Zone", record["zone"] if record["entries"] else ""),
             ("Paused", "the file is invalid" if record["error"] else suspended),
             ("Error", record["error"]),
             ("Schedule", "" if record["entries"] or record["error"] else "none"),
@@ -80,7 +81,7 @@ def _print_entry(entry: dict[str, Any]) -> None:
     fields = [
         ("Status", entry["status"]),
         ("Waiting", f"the clock was set back; slots up to {watermark} are decided" if ahead else ""),
-        ("Next", ", ".join(entry["next"])),
+        ("Next", ", ".join(entry["next"]) or (_ALL_EXCLUDED if entry["status"] == "active" else "")),
         ("Last fired", entry["lastFiredAt"]),
         ("Last success", success),
     ]
@@ -114,17 +115,17 @@ def _slot_row(slot: dict[str, Any]) -> tuple[str, ...]:
 @command(Config.zone)
 def schedule_next(
     installation: Installation,
-    cron: Annotated[str, typer.Argument(help='A quoted cron expression, such as "0 9 * * MON-FRI".')],
-    after: Annotated[str, typer.Option(help="Start after this time. Default: now.", show_default=False)] = "",
+    cron: Annotated[str, argument("CRON", 'A quoted cron expression, such as "0 9 * * MON-FRI".')],
+    after: Annotated[str, option(metavar="TIME", help="Start after this time. Default: now.")] = "",
     count: Annotated[
-        int, typer.Option("--count", "-n", min=1, max=100_000, help="How many times to print.")
+        int, option("--count", "-n", min=1, max=100_000, metavar="N", help="How many times. Default: 5.")
     ] = 5,
     format: FormatOption = Format.TABLE,
 ) -> None:
     """Print the next times of a cron expression, in UTC."""
     from dagu_common.cron import parse_cron
 
-    start = parse_time(after, "--after", installation.config) if after else clock.now()
+    start = parse_time(after, "--after", installation.config.zone) if after else clock.now()
     try:
         times = [rfc3339(at) for at in islice(parse_cron(cron).after(start, installation.config.zone), count)]
     except (ValueError, OverflowError) as error:
@@ -150,23 +151,23 @@ def resume(
     installation: Installation,
     dag: DagArgument,
     no_catchup: Annotated[
-        bool, typer.Option("--no-catchup", help="Record the slots of the pause as missed.")
+        bool, option("--no-catchup", help="Record the slots of the pause as missed.")
     ] = False,
 ) -> None:
     """Resume a suspended schedule, catching up if the DAG asks for that."""
     from dagu_coordinator.operations import scheduling
 
     file = dags.find(installation, dag)
-    scheduling.resume(installation, file, catchup=not no_catchup)
-    output.say(f"Resumed {output.printable(file.name)}")
+    resumed, name = scheduling.resume(installation, file, catchup=not no_catchup), output.printable(file.name)
+    output.say(f"Resumed {name}" if resumed else f"{name} is not suspended.")
 
 
 @command(Config.dags_dir)
 def system_breaker(
     installation: Installation,
     dag: DagArgument,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
-    reset: Annotated[bool, typer.Option("--reset", help="Close the breaker.")] = False,
+    as_json: Annotated[bool, option("--json", help="Print JSON.")] = False,
+    reset: Annotated[bool, option("--reset", help="Close the breaker.")] = False,
 ) -> None:
     """Show a DAG's circuit breaker and its history."""
     from dagu_coordinator.operations import scheduling
@@ -189,6 +190,8 @@ def system_breaker(
             ("Next probe", record.get("probeAt")),
         ]
     )
+    if not breaker:
+        output.say("A breaker exists once a scheduler has seen circuit_breaker in the DAG's file.")
     if changes:
         print()
         output.print_columns(transitions, _TRANSITIONS)

@@ -8,12 +8,13 @@ _LOGGING = (Config.log_format, Config.debug)
 _STEPS = settings_under(
     "default_shell", "env_passthrough", "worker.max_", "worker.drain", "worker.postgres_pool."
 )
-_STORE = settings_under("paths.", "dag_discovery.", "store.", "tz", "proc.")
-_SCHEDULING = settings_under("default_execution_mode", "queues.", "scheduler.")
+_STORE = settings_under("paths.", "dag_discovery.", "store.", "tz", "proc.stale")
+_SCHEDULING = settings_under("default_execution_mode", "queues.", "scheduler.", "proc.heartbeat")
 _SCHEDULER = [*(each for each in _SCHEDULING if each is not Config.scheduler_port), *_STORE, *_STEPS]
-_GRPC = settings_under(
-    "coordinator.host", "coordinator.port", "coordinator.advertise", "coordinator.stale", "peer."
+_LISTENING = settings_under(
+    "coordinator.host", "coordinator.port", "coordinator.advertise", "coordinator.stale"
 )
+_GRPC = [*_LISTENING, *(each for each in settings_under("peer.") if each is not Config.peer_server_name)]
 _WEB = settings_under("host", "port", "base_path", "headless", "tls.", "auth.", "permissions.")
 _WORKER = settings_under("worker.", "peer.", "health_host", "default_shell", "env_passthrough")
 

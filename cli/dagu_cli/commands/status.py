@@ -5,7 +5,7 @@ from typing import Any
 import typer
 
 from dagu_cli import output
-from dagu_cli.options import AttemptOption, Format, FormatOption, OptionalDag, RunIdOption, command
+from dagu_cli.options import AttemptOption, DagArgument, Format, FormatOption, RunIdOption, command
 from dagu_cli.records import run_record, step_record, worker_record
 from dagu_common.config import Config
 from dagu_common.errors import NotFoundError
@@ -46,7 +46,7 @@ _QUEUES = {"QUEUE": "name", "LIMIT": "maxConcurrency", "RUNNING": "running", "QU
 @command(Config.dags_dir)
 def status(
     installation: Installation,
-    dag: OptionalDag = "",
+    dag: DagArgument = "",
     run_id: RunIdOption = "",
     attempt: AttemptOption = None,
     format: FormatOption = Format.TABLE,

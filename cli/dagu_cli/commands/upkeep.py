@@ -1,15 +1,18 @@
 """Commands that look after an installation."""
 
+import os
 import sys
 from enum import StrEnum
 from typing import Annotated
 
 import typer
+from typer.completion import get_completion_script  # type: ignore[attr-defined]
 
 from dagu_cli import output
-from dagu_cli.options import Format, FormatOption, OptionalDag, argument, command, option
+from dagu_cli.options import DagArgument, Format, FormatOption, argument, command, option
 from dagu_common import VERSION
 from dagu_common.config import Config
+from dagu_common.config.settings import unread_variables
 from dagu_coordinator.installation import Installation
 
 _RETENTION_HELP = "Keep this many days; 0 keeps nothing. Default: each DAG's own retention."
@@ -20,15 +23,23 @@ class SchemaKind(StrEnum):
     CONFIG = "config"
 
 
+class Shell(StrEnum):
+    BASH = "bash"
+    ZSH = "zsh"
+    FISH = "fish"
+
+
 @command(Config.dags_dir)
 def cleanup(
     installation: Installation,
-    dag: OptionalDag = "",
-    retention_days: Annotated[int | None, option(min=0, max=1_000_000, help=_RETENTION_HELP)] = None,
+    dag: DagArgument = "",
+    retention_days: Annotated[
+        int | None, option(min=0, max=1_000_000, metavar="N", help=_RETENTION_HELP)
+    ] = None,
     dry_run: Annotated[bool, option("--dry-run", help="Only count what would be removed.")] = False,
     yes: Annotated[bool, option("--yes", "-y", help="Do not ask.")] = False,
 ) -> None:
-    """Remove old runs with their logs. Active runs are never removed."""
+    """Remove old runs with their logs, of one DAG or of all. Active runs are never removed."""
     from dagu_coordinator.operations import cleanup as operation
     from dagu_coordinator.operations import dags
 
@@ -77,15 +88,13 @@ def store_copy(
 def config(installation: Installation, format: FormatOption = Format.TABLE) -> None:
     """Print every setting in force, and where it comes from."""
     loaded = installation.config
-    values = {each.key: each.shown(loaded) for each in Config.settings()}
+    for warning in unread_variables(os.environ):
+        output.warn(warning)
     if format is Format.JSON:
-        output.print_json(values)
+        output.print_json({each.key: each.shown(loaded) for each in Config.settings()})
         return
-    output.say(f"Config file: {loaded.file}")
-    rows = (
-        (key, _as_text(value), loaded.origins.get(key, "default").removesuffix(f": {key}"))
-        for key, value in values.items()
-    )
+    output.say(f"Config file: {loaded.file}{'' if os.path.exists(loaded.file) else ' (there is none)'}")
+    rows = ((each.key, _as_text(each.shown(loaded)), loaded.source_of(each)) for each in Config.settings())
     output.print_table(("SETTING", "VALUE", "FROM"), rows)
 
 
@@ -99,12 +108,23 @@ def _as_text(value: object) -> str:
 
 @command()
 def schema(
-    installation: Installation, kind: Annotated[SchemaKind, typer.Argument(help="Which kind of file.")]
+    installation: Installation, kind: Annotated[SchemaKind, argument("dag|config", "Which kind of file.")]
 ) -> None:
     """Print the JSON Schema of DAG files or of config.yaml, for editors."""
     from dagu_cli import schemas
 
     output.print_json(schemas.dag_schema() if kind is SchemaKind.DAG else schemas.config_schema())
+
+
+@command()
+def completion(
+    installation: Installation, shell: Annotated[Shell, argument("bash|zsh|fish", "The shell.")]
+) -> None:
+    """Print a script that completes commands and flags.
+
+    For bash, add this line to ~/.bashrc: source <(dagu completion bash)
+    """
+    print(get_completion_script(prog_name="dagu", complete_var="_DAGU_COMPLETE", shell=shell))
 
 
 @command()

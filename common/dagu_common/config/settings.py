@@ -1,6 +1,7 @@
 """Every setting. Durations are milliseconds once read."""
 
 import os
+from collections.abc import Mapping
 from typing import Any
 
 from dagu_common.config.kinds import (
@@ -20,6 +21,8 @@ from dagu_common.config.kinds import (
 )
 from dagu_common.config.setting import Setting
 from dagu_common.errors import InvalidError
+
+_OTHER_VARIABLES = ("DAGU_HOME", "DAGU_CONFIG", "DAGU_OUTPUT_FILE")  # The last is there inside a step.
 
 
 class Config:
@@ -60,7 +63,12 @@ class Config:
     store_url = Setting("store.url", TEXT, "", "A PostgreSQL DSN to use in place of SQLite.", secret=True)
     zone = Setting("tz", ZONE, "", "The time zone of schedules that name none. Default: the host's.")
     log_format = Setting("log_format", choice("text", "json"), "text", "The program's log: logfmt or JSON.")
-    debug = Setting("debug", BOOLEAN, "false", "Log details too.")
+    debug = Setting(
+        "debug",
+        BOOLEAN,
+        "false",
+        "Also log the settings given and each slot that joins a backlog.",
+    )
 
     default_shell = Setting("default_shell", TEXT, "", "The shell for steps. Default: $SHELL, then sh.")
     env_passthrough = Setting("env_passthrough", WORDS, "", "Further variables that steps inherit.")
@@ -80,7 +88,12 @@ class Config:
         "When false, no run waits for a queue and `catchup_window` has no effect.",
         variables=("DAGU_QUEUE_ENABLED", "DAGU_QUEUES_ENABLED"),
     )
-    queues = Setting("queues.config", QUEUES, "", "Named queues: a list of `name` and `max_concurrency`.")
+    queues = Setting(
+        "queues.config",
+        QUEUES,
+        "",
+        "Named queues: a list of `name` and `max_concurrency`, or `batch=2,mail=5`.",
+    )
 
     scheduler_port = Setting(
         "scheduler.port", PORT, "8090", "The /health port of `dagu scheduler`; 0 is off."
@@ -104,7 +117,7 @@ class Config:
         "scheduler.zombie_detection_interval",
         DURATION,
         "45s",
-        "How often to look for dead local runs; 0 is off.",
+        "How often to look for dead local runs; 0 is only on becoming active.",
     )
     zombie_checks = Setting(
         "scheduler.failure_threshold", integer(1), "3", "Stale checks in a row before a local run is failed."
@@ -153,7 +166,9 @@ class Config:
     worker_coordinators = Setting(
         "worker.coordinators", WORDS, "127.0.0.1:50055", "The host:port addresses of coordinators."
     )
-    worker_labels = Setting("worker.labels", LABELS, "", "Labels for `worker_selector` to match.")
+    worker_labels = Setting(
+        "worker.labels", LABELS, "", "Labels for `worker_selector` to match.", flags=("--worker.labels", "-l")
+    )
     worker_slots = Setting(
         "worker.max_active_runs", integer(1), "100", "How many runs a worker takes at once."
     )
@@ -176,17 +191,20 @@ class Config:
         "worker.postgres_pool.conn_max_lifetime",
         DURATION,
         "300",
-        "The age at which one is retired; 0 is never.",
+        "The age at which a connection is retired; 0 is never.",
     )
     pool_idle_time = Setting(
-        "worker.postgres_pool.conn_max_idle_time", DURATION, "60", "How long one may lie idle; 0 is for ever."
+        "worker.postgres_pool.conn_max_idle_time",
+        DURATION,
+        "60",
+        "How long a connection may lie idle; 0 is for ever.",
     )
 
     peer_insecure = Setting(
         "peer.insecure", BOOLEAN, "true", "Plain gRPC. False, or any TLS file, turns TLS on."
     )
     peer_cert_file = Setting("peer.cert_file", PATH, "", "This process's certificate chain, in PEM.")
-    peer_key_file = Setting("peer.key_file", PATH, "", "The key of that certificate.")
+    peer_key_file = Setting("peer.key_file", PATH, "", "The key of `peer.cert_file`.")
     peer_ca_file = Setting(
         "peer.client_ca_file", PATH, "", "The CA that signs the other side. On a coordinator: mutual TLS."
     )
@@ -214,7 +232,12 @@ class Config:
         older_keys=("basic_auth_username",),
     )
     auth_password = Setting(
-        "auth.basic.password", TEXT, "", "Its password.", secret=True, older_keys=("basic_auth_password",)
+        "auth.basic.password",
+        TEXT,
+        "",
+        "The password for HTTP basic authentication.",
+        secret=True,
+        older_keys=("basic_auth_password",),
     )
     auth_tokens = Setting("auth.tokens", WORDS, "", "Bearer tokens that the API accepts.", secret=True)
     write_dags = Setting("permissions.write_dags", BOOLEAN, "true", "Allow the API to change DAG files.")
@@ -234,6 +257,9 @@ class Config:
     def is_set(self, setting: Setting[Any]) -> bool:
         return setting.key in self.origins
 
+    def source_of(self, setting: Setting[Any]) -> str:
+        return self.origins.get(setting.key, "default").removesuffix(f": {setting.key}")
+
     @property
     def work_dir(self) -> str:
         return os.path.join(self.data_dir, "dag-run-work")
@@ -250,3 +276,12 @@ class Config:
         if bool(self.peer_cert_file) != bool(self.peer_key_file):
             raise InvalidError("peer.cert_file and peer.key_file must be given together")
         return bool(files) or not self.peer_insecure
+
+
+def unread_variables(environ: Mapping[str, str]) -> list[str]:
+    """A warning for each variable that looks like a setting and is none."""
+    known = {*_OTHER_VARIABLES, *(name for setting in Config.settings() for name in setting.variables)}
+    unread = sorted(
+        name for name, value in environ.items() if value and name.startswith("DAGU_") and name not in known
+    )
+    return [f"the variable {name} is not a setting, so dagu ignores it" for name in unread]

@@ -11,7 +11,7 @@ from dagu_coordinator.duties.discovery import Discovery
 from dagu_coordinator.installation import Installation
 from dagu_coordinator.schedule import sync
 from dagu_coordinator.schedule.planner import Replay
-from dagu_coordinator.schedule.slots import Dispatch, Hold, Skip
+from dagu_coordinator.schedule.slots import Decision, Dispatch, Hold
 from dagu_coordinator.schedule.tick import Tick, tick
 from dagu_coordinator.store import schedules
 from dagu_coordinator.store.driver import Tx, batched
@@ -104,12 +104,16 @@ def _log_replays(replays: list[Replay], now: int) -> None:
         )
 
 
-def _log_decision(dag: str, decision: Dispatch | Hold | Skip) -> None:
+def _log_decision(dag: str, decision: Decision) -> None:
     kind = "Catch-up run" if decision.slot.catchup else "Scheduled run"
     at = rfc3339(decision.slot.at)
-    if isinstance(decision, Dispatch) and decision.run_id:
+    if isinstance(decision, Hold):
+        logfmt.debug("Slot joined the backlog", dag=dag, scheduled_time=at)
+    elif isinstance(decision, Dispatch) and not decision.run_id:
+        logfmt.info("Stop schedule fired", dag=dag, scheduled_time=at)
+    elif isinstance(decision, Dispatch):
         logfmt.info(f"{kind} dispatched", dag=dag, scheduled_time=at, run_id=decision.run_id)
-    elif isinstance(decision, Skip):
+    else:
         more: dict[str, object] = {}
         if decision.slots > 1:
             more.update(slots=decision.slots, until=rfc3339(decision.last_at))

@@ -9,7 +9,8 @@ from dagu_common.states import State
 from dagu_coordinator import inputs
 from dagu_coordinator.catalog import DagFile
 from dagu_coordinator.installation import Installation
-from dagu_coordinator.schedule.rules import RESTART, STOP, Rule, rules_of
+from dagu_coordinator.operations.scheduling import zone_in_force
+from dagu_coordinator.schedule.rules import Rule, rules_of
 from dagu_coordinator.schedule.slots import Slot
 from dagu_coordinator.store import records, runs, schedules
 from dagu_coordinator.store.driver import Tx, batched
@@ -31,7 +32,8 @@ def plan(
 ) -> list[BackfillSlot]:
     """Every start slot from `start` to `end`, both included, and what a backfill would do with it."""
     dag = file.dag
-    rules = [rule for rule in rules_of(dag, installation.config.zone) if rule.key not in (STOP, RESTART)]
+    zone = installation.store.read(partial(zone_in_force, config=installation.config))
+    rules = [rule for rule in rules_of(dag, zone) if rule.starts]
     if not rules:
         raise InvalidError(f"{dag.name} has no start schedule, so it has no slots to backfill")
     if start > end:

@@ -16,6 +16,8 @@ from dagu_coordinator.store.runs import NewRun, Placement
 if TYPE_CHECKING:
     from dagu_coordinator.catalog import DagFile
 
+_ON_REQUEST = "stopped on request"
+
 
 def prepare(file: "DagFile", params: Mapping[str, str], run_id: str = "", queue: str = "") -> NewRun:
     """Check a request and freeze its inputs. Nothing is stored yet."""
@@ -61,9 +63,7 @@ def retry(installation: Installation, dag: str, run_id: str, step: str = "", her
     return installation.store.write(add)
 
 
-def stop(
-    installation: Installation, dag: str, run_id: str = "", reason: str = "stopped on request"
-) -> list[Attempt]:
+def stop(installation: Installation, dag: str, run_id: str = "", reason: str = _ON_REQUEST) -> list[Attempt]:
     """Stop one run. Without an id, stop the DAG's running runs or, if none is, those that wait."""
 
     def stop_runs(tx: Tx) -> list[Attempt]:
@@ -75,9 +75,7 @@ def stop(
         else:
             active = active_runs(tx, dag)
             chosen = [each for each in active if each.state is State.RUNNING] or active
-        for attempt in chosen:
-            lifecycle.stop(tx, attempt, reason)
-        return chosen
+        return _stop(tx, chosen, reason)
 
     history.repair(installation)
     return installation.store.write(stop_runs)
@@ -85,14 +83,7 @@ def stop(
 
 def stop_all(installation: Installation, dag: str) -> list[Attempt]:
     """Stop every run of a DAG that is running, queued or waiting for a retry."""
-
-    def stop_runs(tx: Tx) -> list[Attempt]:
-        active = active_runs(tx, dag)
-        for attempt in active:
-            lifecycle.stop(tx, attempt, "stopped on request")
-        return active
-
-    return installation.store.write(stop_runs)
+    return installation.store.write(lambda tx: _stop(tx, active_runs(tx, dag), _ON_REQUEST))
 
 
 def dequeue(installation: Installation, *, queue: str = "", dag: str = "", run_id: str = "") -> Attempt:
@@ -114,6 +105,12 @@ def dequeue(installation: Installation, *, queue: str = "", dag: str = "", run_i
 def active_runs(tx: Tx, dag: str) -> list[Attempt]:
     dag = shorten(dag, 512)
     return records.live(tx, dag) + records.select(tx, "a.retry_at IS NOT NULL AND a.dag = ?", dag)
+
+
+def _stop(tx: Tx, attempts: list[Attempt], reason: str) -> list[Attempt]:
+    for attempt in attempts:
+        lifecycle.stop(tx, attempt, reason)
+    return attempts
 
 
 def _create(tx: Tx, run: NewRun, placement: Placement, singleton: bool) -> None:

@@ -1,20 +1,26 @@
 """Asking what a schedule did and will do, and pausing it."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from datetime import tzinfo
 from itertools import islice
 from typing import Any, NamedTuple
 
+from dagu_common import clock
 from dagu_common.clock import rfc3339
-from dagu_common.errors import ConflictError
+from dagu_common.config import Config
+from dagu_common.errors import ConflictError, InvalidError
 from dagu_common.text import shorten
 from dagu_common.workflow.dag import Dag
+from dagu_common.zones import zone_named
+from dagu_coordinator import inputs
 from dagu_coordinator.catalog import DagFile
 from dagu_coordinator.installation import Installation
 from dagu_coordinator.schedule import planner, tick
 from dagu_coordinator.schedule.breaker import Breaker
 from dagu_coordinator.schedule.rules import RESTART, STOP, Rule, entry_label, rules_of
-from dagu_coordinator.schedule.slots import Dispatch, EntryState, Hold, Reason, Skip
+from dagu_coordinator.schedule.slots import Decision, EntryState, Hold, Reason, Skip, Slot
 from dagu_coordinator.schedule.words import describe
 from dagu_coordinator.store import breakers, definitions, lease, schedules
 from dagu_coordinator.store.driver import Tx
@@ -34,10 +40,25 @@ class ScheduleView(NamedTuple):
     error: str
     suspended: bool
     scheduler_active: bool
+    zone: tzinfo  # Of the entries that name none.
     entries: list[EntryView]
     slots: list[SlotRow]  # Newest first.
     backlog: int
     breaker: Breaker | None
+
+
+def zone_in_force(tx: Tx, config: Config) -> tzinfo:
+    """The scheduler's `tz`, which may not be ours. Once it has stopped, one that is set here wins."""
+    held = lease.read(tx)
+    if held.holder or not config.is_set(Config.zone):
+        with suppress(ValueError):  # None has run yet, or its host's zone has no name.
+            return zone_named(held.policy.zone)
+    return config.zone
+
+
+def queues_enabled(tx: Tx, config: Config) -> bool:
+    held = lease.read(tx)
+    return held.policy.queues_enabled if held.holder else config.queues_enabled
 
 
 def show(installation: Installation, file: DagFile, upcoming: int = 5, slots: int = 20) -> ScheduleView:
@@ -51,12 +72,14 @@ def show(installation: Installation, file: DagFile, upcoming: int = 5, slots: in
         paused = "paused_manual" if suspended else ""
         if file.error:
             paused = "paused_invalid"
+        zone = zone_in_force(tx, installation.config)
         return ScheduleView(
             name=name,
             error=file.error,
             suspended=suspended,
             scheduler_active=lease.active(tx) is not None,
-            entries=entry_views(tx, name, dag, installation.config.zone, paused, upcoming) if dag else [],
+            zone=zone,
+            entries=entry_views(tx, name, dag, zone, paused, upcoming) if dag else [],
             slots=schedules.recent_slots(tx, name, slots),
             backlog=row.backlog if row else 0,
             breaker=breakers.load(tx, name),
@@ -84,6 +107,21 @@ def _entry_view(rule: Rule, state: EntryState | None, paused: str, now: int, cou
     exhausted = rule.timetable.next(since, first_seen_at) is None
     status = "exhausted" if exhausted else paused or "active"
     return EntryView(rule, describe(rule), status, state, [] if paused else list(islice(times, count)))
+
+
+def futile_entries(file: DagFile, zone: tzinfo) -> Iterator[str]:
+    """Why an entry of a valid file would never start a run, for each that would not."""
+    definition, dag = file.valid()
+    for rule in rules_of(dag, zone):
+        entry = rule.entry
+        # The times of `every` and `after` are not known until a scheduler sees them.
+        if (entry.cron or entry.at) and not any(rule.upcoming(clock.now() if entry.cron else 0, 0)):
+            yield f'the schedule entry "{rule.label}" never fires: only_between or not_on rules out its slots'
+        try:
+            if rule.key != STOP:
+                inputs.slot_run(definition, dag, rule, Slot(0, rule.key))
+        except InvalidError as error:
+            yield f'the schedule entry "{rule.label}" can start no run: {error}'
 
 
 def slot_record(row: SlotRow) -> dict[str, Any]:
@@ -121,28 +159,32 @@ def suspend(installation: Installation, file: DagFile) -> None:
     installation.store.write(pause)
 
 
-def resume(installation: Installation, file: DagFile, *, catchup: bool = True) -> None:
-    def unpause(tx: Tx) -> None:
+def resume(installation: Installation, file: DagFile, *, catchup: bool = True) -> bool:
+    """Returns whether it was suspended."""
+
+    def unpause(tx: Tx) -> bool:
         if (row := row_of(tx, file)) and row.suspended:
             forgo_until = row.forgo_until if catchup else tx.now
             schedules.update_dag(tx, row.name, suspended=0, resumed_at=tx.now, forgo_until=forgo_until)
             schedules.wake(tx, row.name)
+            return True
+        return False
 
-    installation.store.write(unpause)
+    return installation.store.write(unpause)
 
 
-def preview_catchup(installation: Installation, file: DagFile) -> list[Dispatch | Hold | Skip]:
+def preview_catchup(installation: Installation, file: DagFile) -> list[Decision]:
     """What the planner would decide if a scheduler started now, or the DAG were resumed now."""
     dag = file.dag
 
-    def read(tx: Tx) -> list[Dispatch | Hold | Skip]:
+    def read(tx: Tx) -> list[Decision]:
         row, held = row_of(tx, file), lease.read(tx)
         if row is None:
             return []
         facts = replace(tick.gather(tx, row, dag, held), watching_since=tx.now, last_tick=held.renewed_at)
-        rules = rules_of(dag, installation.config.zone, installation.config.queues_enabled)
+        rules = rules_of(dag, zone_in_force(tx, installation.config), queues_enabled(tx, installation.config))
         actions = planner.plan(rules, facts, tx.now).actions
-        decided = {action.slot: action for action in actions if isinstance(action, Dispatch | Hold | Skip)}
+        decided = {action.slot: action for action in actions if isinstance(action, Decision)}
         every = {**{slot: Hold(slot) for slot in facts.backlog}, **decided}
         for slot, action in every.items():
             if isinstance(action, Hold) and (slot.entry, slot.at) in facts.ran:

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import tzinfo
 from enum import StrEnum
-from itertools import islice
+from itertools import groupby, islice, takewhile
 
-from dagu_common.clock import LONGEST, SECOND, to_datetime
+from dagu_common.clock import LONGEST, MINUTE, SECOND, to_datetime
 from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.schedule import Entry
 from dagu_coordinator.schedule.slots import Reason, Slot
@@ -18,6 +18,8 @@ from dagu_coordinator.schedule.timetable import Timetable
 CRON, STOP, RESTART = "@cron", "@stop", "@restart"
 BACKLOG_LIMIT = 1000
 RUN_ALL_LIMIT = 100
+_SEARCHED_MINUTES = 20_000  # Those that have a slot. Exclusions repeat within a week, which has half as many.
+_HORIZON = 6 * LONGEST  # Later than any `at`, and well short of the last date that Python has.
 
 
 class Overlap(StrEnum):
@@ -47,6 +49,11 @@ class Rule:
         return self.timetable.entries[0]
 
     @property
+    def starts(self) -> bool:
+        """Whether it is one of the start entries, which alone are caught up and backfilled."""
+        return self.key not in (STOP, RESTART)
+
+    @property
     def label(self) -> str:
         return entry_label(self.key)
 
@@ -71,8 +78,10 @@ class Rule:
 
     def upcoming(self, instant: int, first_seen_at: int) -> Iterator[int]:
         """The times at which it will fire, as far as a bounded search finds them."""
-        slots = islice(self.timetable.after(instant, first_seen_at), 200_000)
-        return (self.fire_time(at, first_seen_at) for at in slots if not self.exclusion(at))
+        slots = takewhile(lambda at: at < _HORIZON, self.timetable.after(instant, first_seen_at))
+        for minute, times in islice(groupby(slots, lambda at: at - at % MINUTE), _SEARCHED_MINUTES):
+            if not self.exclusion(minute):
+                yield from (self.fire_time(at, first_seen_at) for at in times)
 
     def run_id(self, slot: Slot) -> str:
         name = re.sub(r"[^A-Za-z0-9_-]", "_", self.dag)[:31]

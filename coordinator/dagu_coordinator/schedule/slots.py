@@ -87,4 +87,5 @@ class Stop(NamedTuple):
     command: str | None = None
 
 
-Action = Dispatch | Hold | Skip | Stop
+Decision = Dispatch | Hold | Skip  # What becomes of one slot.
+Action = Decision | Stop

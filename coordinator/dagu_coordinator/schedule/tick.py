@@ -17,7 +17,7 @@ from dagu_common.workflow.loader import Loader
 from dagu_coordinator import inputs
 from dagu_coordinator.schedule.planner import Facts, Plan, Replay, Success, plan
 from dagu_coordinator.schedule.rules import Rule, rules_of
-from dagu_coordinator.schedule.slots import Dispatch, Hold, Reason, Skip, Stop
+from dagu_coordinator.schedule.slots import Decision, Dispatch, Reason, Skip, Stop
 from dagu_coordinator.store import breakers, definitions, lease, lifecycle, records, runs, schedules
 from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.lease import Lease
@@ -34,7 +34,7 @@ class Tick:
 
     now: int
     replays: list[Replay] = field(default_factory=list)
-    decisions: list[tuple[str, Dispatch | Hold | Skip]] = field(default_factory=list)
+    decisions: list[tuple[str, Decision]] = field(default_factory=list)
     completed: Progress | None = None
     wake_at: int | None = None
 
@@ -127,8 +127,8 @@ def _decide(tx: Tx, row: DagRow, held: Lease, loader: Loader, zone: tzinfo, resu
 
 def _carry_out(
     tx: Tx, definition: pb.Definition, dag: Dag, rules: dict[str, Rule], planned: Plan
-) -> list[Dispatch | Hold | Skip]:
-    decisions: list[Dispatch | Hold | Skip] = []
+) -> list[Decision]:
+    decisions: list[Decision] = []
     for action in planned.actions:
         if isinstance(action, Stop):
             _stop(tx, dag.name, action)

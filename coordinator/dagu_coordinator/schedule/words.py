@@ -26,7 +26,7 @@ def describe(rule: Rule) -> str:
     return text[0].upper() + text[1:] + (f" ({entry.timezone})" if entry.timezone else "")
 
 
-def describe_cron(cron: Cron) -> str:
+def _cron(cron: Cron) -> str:
     days = []
     if cron.days:
         numbers = [f"day {_listing(cron.days - {LAST_DAY}, str)}"] if cron.days != {LAST_DAY} else []
@@ -45,7 +45,7 @@ def describe_cron(cron: Cron) -> str:
 
 def _timing(entry: Entry) -> str:
     if entry.cron:
-        return describe_cron(parse_cron(entry.cron))
+        return _cron(parse_cron(entry.cron))
     if entry.every:
         return "every month" if entry.every == MONTHLY else f"every {format_duration(entry.every)}"
     if entry.at is not None:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from dagu_common.text import shorten
-from dagu_coordinator.schedule.slots import Dispatch, EntryState, Hold, Outcome, Skip, Slot
+from dagu_coordinator.schedule.slots import Decision, Dispatch, EntryState, Outcome, Skip, Slot
 from dagu_coordinator.store import definitions
 from dagu_coordinator.store.driver import Topic, Tx
 
@@ -122,7 +122,7 @@ def backlog(tx: Tx, dag: str) -> list[Slot]:
     return [Slot(at, entry, bool(catchup)) for at, entry, catchup in rows]
 
 
-def record(tx: Tx, dag: str, decisions: Iterable[Dispatch | Hold | Skip], pending: Iterable[Slot]) -> None:
+def record(tx: Tx, dag: str, decisions: Iterable[Decision], pending: Iterable[Slot]) -> None:
     """Write each slot's outcome, oldest first so that a skip can join the row before it."""
     was_pending = set(pending)
     for decision in sorted(decisions, key=lambda each: each.slot.at):
@@ -138,7 +138,7 @@ def record(tx: Tx, dag: str, decisions: Iterable[Dispatch | Hold | Skip], pendin
         tx.insert("slots", {"dag": dag, **row._asdict()}, "ON CONFLICT DO NOTHING")
 
 
-def _slot_row(decision: Dispatch | Hold | Skip) -> SlotRow:
+def _slot_row(decision: Decision) -> SlotRow:
     at, entry, catchup = decision.slot
     row = SlotRow(entry, at, at, 1, Outcome.PENDING.value, catchup, "", "", "")
     match decision:
