@@ -22,8 +22,10 @@ def test_a_dag_is_created_read_changed_and_deleted(api, site):
     found = api.read("/dags/new%20one")
     assert (found["spec"], found["dag"]["description"], found["errors"]) == (spec, "<b>café</b>", [])
     assert found["dag"]["schedule"] == [{"kind": "cron", "expression": "0 9 * * *"}]
-    assert found["dag"]["paramDefs"] == [{"name": "n", "type": "integer", "default": "3", "required": False}]
+    assert found["dag"]["paramDefs"] == [{"name": "n", "type": "integer", "default": 3, "required": False}]
     assert found["nextRun"].endswith("T09:00:00Z")
+    assert found["dag"]["nextRun"] == found["nextRun"]
+    assert (found["valueReferenceNotices"], found["latestDAGRun"]["triggerType"]) == ([], "unknown")
     assert (found["latestDAGRun"]["status"], found["latestDAGRun"]["nodes"]) == (0, [])
 
     path = site.dags / "new one.yaml"
@@ -61,6 +63,20 @@ def test_validation_gives_every_error_with_its_position(api):
     assert [error.partition("spec.yaml:")[2][:3] for error in checked["errors"]] == ["1:1", "2:1"]
 
 
+def test_a_parameters_default_and_choices_have_its_type(api):
+    spec = """params:
+      - {name: dry, type: boolean, default: False}
+      - {name: rate, type: number, default: .5, enum: [.5, 2, nan, many]}
+      - {name: code, default: 007, enum: [007, true]}
+    """
+    shown = api.send_json("/dags/validate", spec=spec.rstrip(" ") + STEPS)["dag"]["paramDefs"]
+    assert [(each["default"], each.get("enum")) for each in shown] == [
+        (False, None),
+        (0.5, [0.5, 2, "nan", "many"]),
+        ("007", ["007", "true"]),
+    ]
+
+
 def test_the_list_is_filtered_sorted_and_paged_and_shows_broken_files(site):
     site.write("Alpha", "labels: [team=data]\nschedule: 0 9 * * *\n" + STEPS)
     site.write("beta", "name: beta-report\nlabels: [team=web, daily]\nschedule: 0 8 * * *\n" + STEPS)
@@ -68,6 +84,7 @@ def test_the_list_is_filtered_sorted_and_paged_and_shows_broken_files(site):
     with serving(site) as api:
         assert names(api) == ["Alpha", "beta", "gamma"] == names(api, order="desc")[::-1]
         assert names(api, name="REPORT") == names(api, labels="team,daily") == ["beta"]
+        assert names(api, labels=["daily", "team"]) == names(api, labels="team", tags="daily") == ["beta"]
         assert api.read("/dags/labels")["labels"] == ["daily", "team=data", "team=web"]
         assert api.read("/dags/beta-report")["fileName"] == "beta"
 

@@ -29,6 +29,18 @@ def test_parameters_are_taken_as_words_json_text_or_an_object(api):
     assert api.call("POST", "/dags/plain.yaml/enqueue")["dagRunId"]
 
 
+def test_every_answer_with_a_queued_run_says_why_it_waits(api):
+    api.send_json("/dags/plain/enqueue", dagRunId="one")
+    api.send_json("/dag-runs/plain/one/stop")
+    shown = [
+        api.send_json("/dag-runs/plain/one/retry"),
+        *api.read("/dag-runs")["dagRuns"],
+        *api.read("/queues/plain/items")["items"],
+        api.read("/dags")["dags"][0]["latestDAGRun"],
+    ]
+    assert [run["waitingReason"] for run in shown] == ["no scheduler is active to run it locally"] * 4
+
+
 def test_a_bad_request_names_its_cause_and_creates_nothing(api, site):
     site.write("typed", "params:\n  - {name: n, type: integer}\n" + STEPS)
     site.write("broken", "stepz: []")
@@ -38,6 +50,9 @@ def test_a_bad_request_names_its_cause_and_creates_nothing(api, site):
         ("plain", 400, {"json": {"profile": "prod"}}, 'does not support "profile"'),
         ("plain", 400, {"json": {"dagRunId": "../x"}}, "must be 1 to 64 letters"),
         ("plain", 400, {"json": {"dagName": "../x"}}, "no slash"),
+        ("plain", 400, {"json": {"labels": ["a,b"]}}, "labels.0: a label cannot be blank or hold a comma"),
+        ("plain", 400, {"json": {"tags": [" "]}}, "tags.0: a label cannot be blank"),
+        ("plain", 400, {"json": {"queue": "q" * 256}}, "queue: "),
         ("plain", 400, {"json": {"singleton": "yes"}}, "singleton: input should be a valid boolean"),
         ("plain", 400, {"json": {"params": '{"A": '}}, "not valid JSON"),
         ("plain", 400, {"json": {"params": "A=" + "x" * 2**20}}, "limit of 1 MiB"),
@@ -76,7 +91,9 @@ def test_runs_are_filtered_and_paged_on_either_store(any_site):
     any_site.write("b", STEPS)
     with serving(any_site) as api:
         for dag, run_id in (("a", "a1"), ("b", "b1"), ("a", "a2"), ("b", "b_2")):
-            api.send_json(f"/dags/{dag}/enqueue", dagRunId=run_id, labels=["urgent"] * (run_id == "a2"))
+            api.send_json(
+                f"/dags/{dag}/enqueue", dagRunId=run_id, labels=["urgent", " Über\n all "] * (run_id == "a2")
+            )
         api.read("/dag-runs/a/a1/dequeue")
         api.send_json("/dag-runs/b/b1/dequeue")
         (slot,) = ids(api.send_json("/dags/a/backfill", start="2024-01-01", end="2024-01-01")["slots"])
@@ -91,13 +108,15 @@ def test_runs_are_filtered_and_paged_on_either_store(any_site):
             ({"labels": "team,urgent"}, ["a2"]),
             ({"tags": "team=other"}, []),
             ({"dagRunId": "_"}, ["b_2"]),
+            ({"dagRunId": "A2"}, ["a2"]),
+            ({"labels": "Über ALL"}, ["a2"]),
             ({"fromDate": now + 3600}, []),
             ({"toDate": now - 3600}, []),
             ({"fromDate": now - 3600, "toDate": now + 3600, "name": "b"}, ["b_2", "b1"]),
         ]:
             assert ids(api.read("/dag-runs", **query)["dagRuns"]) == expected, query
         assert "is not one of" in api.refused("GET", "/dag-runs?status=done", 400)
-        assert "cursor" in api.refused("GET", "/dag-runs?cursor=x", 400)
+        assert "nextCursor of an earlier answer" in api.refused("GET", "/dag-runs?cursor=x", 400)
 
         first = api.read("/dag-runs", limit=3)
         api.send_json("/dags/b/enqueue")  # A newer run must not shift the next page.
@@ -157,6 +176,7 @@ def test_a_backfill_is_previewed_read_in_the_configured_zone_and_never_repeated(
             return done["total"], done["queued"], done["skipped"]
 
         assert backfill(end="2024-01-02T09:00", dryRun=True) == (2, 2, 0)
+        assert backfill(end="2024-01-02", dryRun=True) == (2, 2, 0)  # All of that day, as for the CLI.
         assert api.read("/dag-runs")["dagRuns"] == []
         assert backfill(end="2024-01-02T09:00") == (2, 2, 0)
         assert backfill(end="2024-01-03T00:00:00Z") == (3, 1, 2)

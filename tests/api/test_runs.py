@@ -152,6 +152,7 @@ def test_children_are_reached_through_their_root_and_through_no_other_run(live):
     below = f"sub-dag-runs/{child['dagRunId']}"
 
     assert run["nodes"][0]["subRuns"] == [child]
+    assert "parentDAGRunId" not in run
     details = live.read(f"/dag-runs/outer/latest/{below}")["dagRunDetails"]
     assert (details["name"], details["parentDAGRunName"], details["rootDAGRunId"]) == (
         *("inner", "outer"),

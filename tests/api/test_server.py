@@ -18,8 +18,19 @@ def test_dagu_server_says_where_it_listens_and_stops_with_a_client_connected(sit
         assert api.read("/ops/dagu/api/v1/openapi.json")["servers"] == [{"url": "/ops/dagu/api/v1"}]
         assert api.get("/").headers["location"] == api.get("/ops/dagu").headers["location"] == "/ops/dagu/"
         assert api.get("/ops/dagu/").headers["content-type"].startswith("text/html")
+        assert api.head("/ops/dagu/").status_code == api.head("/ops/dagu/api/v1/health").status_code == 200
         assert "/ops/dagu/" in api.refused("GET", "/api/v1/health", 404)
         assert service.stop() == 0
+
+
+def test_a_server_reads_and_shows_times_in_the_schedulers_zone(site):
+    site.write("daily", "schedule: 0 9 * * *\nsteps:\n  - run: 'true'\n")
+    site.scheduler(env={"DAGU_TZ": "Asia/Tokyo"})
+    with serving(site, DAGU_HEADLESS="false") as api:
+        assert api.read("/dags/daily")["nextRun"].endswith("T00:00:00Z")
+        plan = api.send_json("/dags/daily/backfill", start="2024-01-01T09:00", end="2024-01-01", dryRun=True)
+        assert [slot["scheduledTime"] for slot in plan["slots"]] == ["2024-01-01T00:00:00Z"]
+        assert "Times are in Asia/Tokyo" in api.get(f"{api.url}/dags/daily/schedule").text
 
 
 def test_a_busy_port_is_one_clear_line(site):
@@ -43,6 +54,7 @@ def test_health_fails_with_a_loop_but_keeps_the_reason_to_itself(api):
     health = api.call("GET", "/health", 503)
     assert (health["status"], health["failing"]) == ("unhealthy", ["scheduler"])
     assert "db.internal" not in str(health)
+    assert api.head("/health").status_code == 503
 
 
 def test_https_is_served_and_bad_files_are_named(site):
@@ -67,11 +79,13 @@ def test_a_store_outage_gives_503_and_the_server_outlives_it(site):
     site.write("plain", "steps:\n  - run: 'true'\n")
     postgres = Postgres("fsync=off")
     try:
-        with serving(site, DAGU_STORE_URL=postgres.new_database()) as api:
+        with serving(site, DAGU_STORE_URL=postgres.new_database(), DAGU_HEADLESS="false") as api:
             api.send_json("/dags/plain/enqueue", dagRunId="before")
             postgres.stop()
             for method, path in (("POST", "/dags/plain/enqueue"), ("GET", "/dag-runs"), ("GET", "/metrics")):
                 assert api.call(method, path, 503)["code"] == "unavailable"
+            page = api.get(f"{api.url}/system")
+            assert (page.status_code, "Not available just now" in page.text) == (503, True)
             postgres.start()
             wait_for(lambda: api.get("/dag-runs").status_code == 200)
             assert [run["dagRunId"] for run in api.read("/dag-runs")["dagRuns"]] == ["before"]

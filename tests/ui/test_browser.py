@@ -232,6 +232,15 @@ def test_a_grid_cell_opens_its_log_by_keyboard_and_the_log_downloads_unchanged(s
     assert page.request.get(page.locator("#download").get_attribute("href")).body() == b"one\xff"
 
 
+def test_a_retry_that_is_waiting_can_be_called_off(served, page):
+    served.write("patient", "{retry_policy: {limit: 1, interval_sec: 3600}, steps: [{run: exit 1}]}")
+    page.goto(f"dag-runs/patient/{served.enqueue('patient')}")
+    button(page, "Stop retrying").click()
+    page.get_by_role("dialog").get_by_role("button", name="Stop").click()
+    expect(page.locator("#outcome")).not_to_contain_text("Automatic retry")
+    assert served.finished("patient").attempt.number == 1
+
+
 def test_a_focused_link_keeps_its_meaning_when_its_list_grows(served, page):
     finished_run(served, "growing", "steps: [{id: only, run: exit 1}]")
     for number, (address, links) in enumerate(

@@ -9,8 +9,9 @@ import pytest
 from fastapi import FastAPI
 
 from dagu_common.states import State
-from dagu_coordinator.operations import control
-from dagu_coordinator.store import lifecycle, workers
+from dagu_coordinator.operations import control, dags
+from dagu_coordinator.store import lifecycle, runs, workers
+from dagu_coordinator.store.records import Cause
 from dagu_coordinator.web.ui import add_pages
 
 NOOP = "steps: [{id: only, action: noop}]"
@@ -39,8 +40,8 @@ def link(response, text):
     return html.unescape(re.search(rf'href="([^"]*)"[^>]*>{text}<', response.text)[1])
 
 
-def end(site, dag, state):
-    attempt = site.run(dag, site.enqueue(dag)).attempt
+def end(site, dag, state, run_id=""):
+    attempt = site.run(dag, run_id or site.enqueue(dag)).attempt
 
     def finish(tx):
         tx.run("UPDATE attempts SET state = 'running' WHERE id = ?", attempt.id)
@@ -76,6 +77,44 @@ def test_a_queued_run_shows_its_steps_and_why_it_waits(any_site):
     assert "train Not started save Not started" in words(client.get("/dag-runs/gpu/one"))
 
 
+def test_a_failed_run_says_which_automatic_retry_is_due_and_when_none_is_left(site):
+    site.write("job", f"{{retry_policy: {{limit: 2, interval_sec: 3600}}, {NOOP}}}")
+    site.enqueue("job", "one")
+    client, write = Pages(site), site.installation.store.write
+
+    def fail():
+        end(site, "job", State.FAILED, "one")
+        return words(client.get("/dag-runs/job/one"))
+
+    def retry():
+        attempt = site.run("job").attempt
+        write(lambda tx: runs.add_attempt(tx, attempt, Cause.AUTOMATIC))
+
+    assert re.search("Stop retrying .* Automatic retry 1 of 2 is due in .* Attempt 1 Steps", fail())
+    write(lambda tx: tx.run("UPDATE attempts SET retry_at = retry_at - 7200000"))
+    assert "Automatic retry 1 of 2 was due 1h ago" in words(client.get("/dag-runs/job/one"))
+    retry()
+    assert "Automatic retry 2 of 2 is due" in fail()
+    retry()
+    assert re.search("No automatic retry is left, after 2.* Attempt 3 Steps", fail())
+    assert "No automatic retry" not in words(client.get("/dag-runs/job/one?attempt=2"))
+
+
+def test_a_connected_worker_that_has_fallen_silent_is_not_called_healthy(site):
+    worker = workers.Worker("instance", "w1", True, {}, 4, False, "session", "")
+    client, write = Pages(site), site.installation.store.write
+    write(lambda tx: workers.save(tx, worker))
+    for seconds, word in ((-3600, "Healthy"), (8, "Silent")):
+        write(lambda tx, ago=seconds * 1000: tx.run("UPDATE workers SET seen_at = ?", tx.now - ago))
+        assert f"w1 0 of 4 {word}" in words(client.get("/system"))
+
+
+def test_a_run_that_skipped_its_queue_does_not_make_the_queue_look_unlimited(site):
+    site.write("job", NOOP)
+    control.start(site.installation, control.prepare(dags.find(site.installation, "job"), {}))
+    assert "No limit holds these runs" in words(Pages(site).get("/system"))
+
+
 def test_lists_are_paged_without_gaps_and_keep_their_filters(site):
     names = [f"job-{number:02}" for number in range(55)]
     for name in (*names, "other"):
@@ -109,6 +148,7 @@ def test_a_broken_file_shows_its_error_and_marks_the_line(site):
     client = Pages(site)
     assert 'broken.yaml:2:5: unknown key "comand"' in words(client.get("/?show=broken"))
     assert re.search(r'class="faulty">.*comand', client.get("/dags/broken/definition").text)
+    assert "The schedule is unknown" in words(client.get("/dags/broken/schedule"))
     for address in ("/", "/dags/broken", "/dags/broken/schedule"):
         assert "Broken" in words(response := client.get(address)) or "cannot be loaded" in words(response)
         assert "data-dialog" not in response.text
@@ -178,11 +218,12 @@ def test_no_page_shows_base_yaml_or_a_workers_instance(site):
         ("/dag-runs/job/two", 404, 'has no run "two"'),
         ("/dag-runs/job/one?attempt=7", 404, "has no attempt 7"),
         ("/dag-runs/job/one?step=nope", 404, 'has no step "nope"'),
-        ("/dag-runs/job/one/download?step=nope", 404, 'has no step "nope"'),
+        ("/dag-runs/job/one/log?step=nope", 404, 'has no step "nope"'),
         ("/dag-runs?from=yesterday", 400, '"from" must be a date'),
         ("/dag-runs?to=9999-12-31", 400, '"to" must be a date'),
         ("/dag-runs?status=fine", 400, '"status" must be one of'),
         ("/?page=-1", 400, '"page" must be a whole number'),
+        ("/workflows", 404, "no page at this address"),
         ("/assets/nope.css", 404, "no such file"),
     ],
 )

@@ -1,8 +1,12 @@
-"""Batch reads for pages that show many DAGs or many runs at once."""
+"""What pages and the API show of many DAGs or many runs at once."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+from dagu_common.errors import InvalidError
 from dagu_common.states import State
+from dagu_common.workflow.step import Step
+from dagu_coordinator.installation import Installation
 from dagu_coordinator.operations import history
 from dagu_coordinator.store import records
 from dagu_coordinator.store.driver import Tx
@@ -68,16 +72,8 @@ def children(tx: Tx, run: Attempt, limit: int) -> list[Attempt]:
     return records.select(tx, where, run.run, limit, by_run=True)
 
 
-def parent_of(tx: Tx, run: Attempt) -> Attempt | None:
-    return next(iter(records.select(tx, "a.run = ? AND a.latest = 1", run.parent or 0)), None)
-
-
-def waiting(tx: Tx, queue: str, limit: int) -> list[tuple[Attempt, str]]:
-    """The head of one queue, or of all of them, with why each attempt waits."""
-    order = "ORDER BY a.priority, a.id LIMIT ?"
-    if queue:
-        found = records.select(tx, f"a.state = 'queued' AND a.queue = ? {order}", queue, limit)
-    else:
-        found = records.select(tx, f"a.state = 'queued' {order}", limit)
-    reasons = history.why_waiting(tx, found)
-    return [(attempt, reasons[attempt.id]) for attempt in found]
+def defined_steps(installation: Installation, run: Attempt) -> Sequence[Step]:
+    try:
+        return installation.loader.load(history.definition_of(installation, run)).steps
+    except InvalidError:
+        return ()  # Another release may have accepted it. Its status and logs are still worth showing.

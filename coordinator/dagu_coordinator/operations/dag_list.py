@@ -1,11 +1,12 @@
 """Lists of DAGs. They come from the catalog's last scan, and only one page is looked up in the store."""
 
 from collections.abc import Iterable, Sequence
+from datetime import tzinfo
 from typing import NamedTuple
 
 from dagu_coordinator.catalog import DagFile
 from dagu_coordinator.installation import Installation
-from dagu_coordinator.operations import history, scheduling
+from dagu_coordinator.operations import boards, history, scheduling
 from dagu_coordinator.schedule.rules import STOP
 from dagu_coordinator.store import schedules
 from dagu_coordinator.store.driver import Tx
@@ -19,6 +20,7 @@ class Standing(NamedTuple):
     suspended: bool
     next_run: int | None
     latest: Attempt | None
+    waiting: str = ""  # Why that run is still queued, if it is.
 
 
 def matching(installation: Installation, text: str, labels: Iterable[str], *, active: bool) -> list[DagFile]:
@@ -26,11 +28,10 @@ def matching(installation: Installation, text: str, labels: Iterable[str], *, ac
     files = installation.catalog.files
     if text := text.strip().lower():
         files = [file for file in files if text in file.name.lower() or text in file.file_name.lower()]
-    if wanted := {label.strip().lower() for label in labels} - {""}:
+    if wanted := {label.lower() for label in labels}:
         files = [file for file in files if wanted <= _label_forms(file)]
     if active:
-        sql = "SELECT name FROM dags WHERE suspended = 1"
-        paused = set(installation.store.read(lambda tx: tx.column(sql)))
+        paused = installation.store.read(boards.suspended)
         files = [file for file in files if _is_scheduled(file) and file.name not in paused]
     return files
 
@@ -51,22 +52,26 @@ def ordered(
 
 
 def standings(installation: Installation, files: Sequence[DagFile]) -> list[Standing]:
-    def read(tx: Tx, file: DagFile) -> Standing:
-        row = scheduling.row_of(tx, file)
-        name = row.name if row else file.name
-        suspended = bool(row and row.suspended)
-        next_run = None
-        if _is_scheduled(file) and not suspended:
-            entries = scheduling.entry_views(tx, name, file.dag, installation.config.zone, "", 1)
-            next_run = scheduling.next_run(entries)
-        return Standing(file, name, suspended, next_run, newest_run(tx, name))
+    def read(tx: Tx) -> list[Standing]:
+        zone = scheduling.zone_in_force(tx, installation.config)
+        found = [_standing(tx, file, zone) for file in files]
+        why = history.why_waiting(tx, [each.latest for each in found if each.latest])
+        return [each._replace(waiting=why.get(each.latest.id, "")) if each.latest else each for each in found]
 
     history.repair(installation)
-    return installation.store.read(lambda tx: [read(tx, file) for file in files])
+    return installation.store.read(read)
 
 
 def all_labels(installation: Installation) -> list[str]:
     return sorted({label for file in installation.catalog.files for label in _labels(file)})
+
+
+def _standing(tx: Tx, file: DagFile, zone: tzinfo) -> Standing:
+    row = scheduling.row_of(tx, file)
+    name, suspended = row.name if row else file.name, bool(row and row.suspended)
+    fires = _is_scheduled(file) and not suspended
+    entries = scheduling.entry_views(tx, name, file.dag, zone, "", 1) if fires else []
+    return Standing(file, name, suspended, scheduling.next_run(entries), newest_run(tx, name))
 
 
 def _is_scheduled(file: DagFile) -> bool:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from dagu_common.clock import DAY, SECOND, to_datetime, to_instant
 from dagu_coordinator.installation import Installation
+from dagu_coordinator.operations import boards, scheduling
 from dagu_coordinator.store import schedules
 from dagu_coordinator.store.driver import Tx
 
@@ -56,7 +57,7 @@ def present(installation: Installation) -> Present:
             tasks={worker: (count, oldest) for worker, count, oldest in tx.rows(by_worker)},
             schedule_lag=max(0, tx.now - (due or tx.now)),
             skipped=schedules.skip_totals(tx),
-            open_breakers=tx.column("SELECT dag FROM breakers WHERE state <> 'closed' ORDER BY dag"),
+            open_breakers=sorted(boards.tripped(tx)),
         )
 
     return installation.store.read(read)
@@ -66,7 +67,7 @@ def today(installation: Installation) -> Today:
     """Passes over an attempt that was queued before yesterday, to spare a walk through all history."""
 
     def read(tx: Tx) -> Today:
-        local = to_datetime(tx.now, installation.config.zone)
+        local = to_datetime(tx.now, scheduling.zone_in_force(tx, installation.config))
         midnight = to_instant(local.replace(hour=0, minute=0, second=0, microsecond=0))
         since = (midnight, midnight - DAY)
         return Today(

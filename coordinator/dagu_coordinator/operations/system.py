@@ -1,5 +1,6 @@
 """The state of the whole installation: schedulers, workers, queues and active runs."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from dagu_common.clock import SECOND
@@ -64,18 +65,13 @@ def catchup_counts(progress: Progress) -> dict[str, int]:
     return {"total": progress.total, "dispatched": progress.dispatched, "skipped": progress.skipped}
 
 
-def active(
-    installation: Installation, dag: str = "", queue: str = "", limit: int = 1000
-) -> list[tuple[Attempt, str]]:
+def active(installation: Installation, dag: str = "", limit: int = 1000) -> list[tuple[Attempt, str]]:
     """Running attempts, then queued ones in their order, each with why it waits."""
 
     def read(tx: Tx) -> list[tuple[Attempt, str]]:
-        filters = {column: value for column, value in (("a.dag", dag), ("a.queue", queue)) if value}
-        where = "".join(f" AND {column} = ?" for column in filters) + " ORDER BY a.priority, a.id LIMIT ?"
-        found = records.select(tx, f"a.state = 'running'{where}", *filters.values(), limit)
-        found += records.select(tx, f"a.state = 'queued'{where}", *filters.values(), limit - len(found))
-        reasons = history.why_waiting(tx, found)
-        return [(attempt, reasons.get(attempt.id, "")) for attempt in found]
+        only, names = (" AND a.dag = ?", [dag]) if dag else ("", [])
+        found = _in_order(tx, f"a.state = 'running'{only}", names, limit)
+        return found + _in_order(tx, f"a.state = 'queued'{only}", names, limit - len(found))
 
     history.repair(installation)
     return installation.store.read(read)
@@ -86,18 +82,18 @@ def running(installation: Installation) -> list[Attempt]:
 
 
 def queued(
-    installation: Installation, queue: str, after: tuple[int, int], limit: int
+    installation: Installation, queue: str, limit: int, after: tuple[int, int] = (0, 0)
 ) -> list[tuple[Attempt, str]]:
-    """A queue's attempts in order, each with why it waits, from `after` a priority and an id."""
+    """What waits in one queue, or in all of them, from `after` a priority and an id, each with why."""
+    only, names = (" AND a.queue = ?", [shorten(queue, 512)]) if queue else ("", [])
+    where = f"a.state = 'queued'{only} AND (a.priority, a.id) > (?, ?)"
+    return installation.store.read(lambda tx: _in_order(tx, where, [*names, *after], limit))
 
-    def read(tx: Tx) -> list[tuple[Attempt, str]]:
-        where = """a.state = 'queued' AND a.queue = ? AND (a.priority, a.id) > (?, ?)
-                   ORDER BY a.priority, a.id LIMIT ?"""
-        found = records.select(tx, where, shorten(queue, 512), *after, limit)
-        reasons = history.why_waiting(tx, found)
-        return [(attempt, reasons[attempt.id]) for attempt in found]
 
-    return installation.store.read(read)
+def _in_order(tx: Tx, where: str, arguments: Sequence[object], limit: int) -> list[tuple[Attempt, str]]:
+    found = records.select(tx, f"{where} ORDER BY a.priority, a.id LIMIT ?", *arguments, limit)
+    reasons = history.why_waiting(tx, found)
+    return [(attempt, reasons.get(attempt.id, "")) for attempt in found]
 
 
 def _overview(tx: Tx) -> Overview:

@@ -16,7 +16,7 @@ class Filter(NamedTuple):
     states: Sequence[State] = ()
     triggers: Sequence[Trigger] = ()
     labels: Sequence[str] = ()  # All must match. `team` matches `team=data` too.
-    run_id: str = ""  # Any part of it.
+    run_id: str = ""  # Any part of it, in either case.
     since: int | None = None
     until: int | None = None
     before: int | None = None  # The `run` of the last row of the previous page.
@@ -59,9 +59,9 @@ def _conditions(wanted: Filter) -> Iterable[tuple[str, object]]:
     for trigger in wanted.triggers:
         yield "r.trigger_type = ?", trigger.value
     if wanted.run_id:
-        yield "r.run_id LIKE ? ESCAPE '!'", f"%{_literal(wanted.run_id)}%"
+        yield "lower(r.run_id) LIKE ? ESCAPE '!'", f"%{_literal(wanted.run_id.lower())}%"
     for label in wanted.labels:
-        yield "lower(replace(r.labels, '=', '\n')) LIKE ? ESCAPE '!'", _label_pattern(label)
+        yield "lower(replace(r.labels, '=', '\n')) LIKE lower(?) ESCAPE '!'", _label_pattern(label)
 
 
 def _bounds(tx: Tx, wanted: Filter, order: str) -> Iterable[tuple[str, object]]:
@@ -83,5 +83,6 @@ def _literal(text: str) -> str:
 
 
 def _label_pattern(label: str) -> str:
-    lines = _literal(label.strip().lower()).replace("=", "\n")
+    """The store lowers both sides, since which letters it can lower depends on the database."""
+    lines = _literal(label.strip()).replace("=", "\n")
     return f"%\n{lines}\n%"

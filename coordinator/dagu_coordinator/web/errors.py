@@ -67,6 +67,8 @@ def _describe(problem: Mapping[str, Any]) -> str:
         return f"the body is not valid JSON: {problem['ctx']['error']}"
     if isinstance(problem.get("input"), bytes):
         return "send the body as JSON, with Content-Type: application/json"
+    if problem["loc"] == ("query", "cursor"):
+        return "cursor: it must be the nextCursor of an earlier answer"
     field = ".".join(map(str, problem["loc"][1:])) or "the body"
     reason = "unknown field" if problem["type"] == "extra_forbidden" else problem["msg"]
     reason = reason.removeprefix("Value error, ")

@@ -81,8 +81,8 @@ class AttemptSummary(Outcome):
 class RunDetails(RunSummary):
     rootDAGRunName: str
     rootDAGRunId: str
-    parentDAGRunName: str
-    parentDAGRunId: str
+    parentDAGRunName: NotRequired[str]
+    parentDAGRunId: NotRequired[str]
     log: str
     nodes: list[Node]
     foreachNodes: list[Node]
@@ -151,6 +151,7 @@ class DagDetails(DagSummary):
     paramDefs: list[dict[str, Any]]
     histRetentionDays: int
     maxActiveSteps: int
+    nextRun: NotRequired[str]
 
 
 class DagStanding(Errors):
@@ -184,6 +185,7 @@ class LocalDag(Errors):
 
 class DagSpec(Errors):
     spec: str
+    valueReferenceNotices: list[str]  # Always empty. Clients generated from Dagu's document require it.
     dag: NotRequired[DagDetails]
 
 

@@ -16,8 +16,16 @@ def _storable(text: str) -> str:
     return text
 
 
+def _label(text: str) -> str:
+    """Spaced as a DAG's own labels are. A comma would keep any filter from finding it."""
+    if "," in text or not text.strip():
+        raise ValueError("a label cannot be blank or hold a comma")
+    return " ".join(text.split())
+
+
 Text = Annotated[str, AfterValidator(_storable)]
-Label = Annotated[Text, Field(max_length=255, pattern=r"^[^\n]+$")]
+Name = Annotated[str, Field(max_length=255), AfterValidator(_storable)]
+Label = Annotated[Name, AfterValidator(_label)]
 
 
 class Body(BaseModel):
@@ -57,12 +65,12 @@ class Start(RunRequest):
 
 
 class Enqueue(Start):
-    queue: Text = ""
+    queue: Name = ""
 
 
 class EnqueueBatch(Body):
     runs: Annotated[list[RunRequest], Field(min_length=1, max_length=MAX_BATCH)]
-    queue: Text = ""
+    queue: Name = ""
 
 
 class StartSpec(RunRequest):
@@ -72,7 +80,7 @@ class StartSpec(RunRequest):
 
 
 class EnqueueSpec(StartSpec):
-    queue: Text = ""
+    queue: Name = ""
 
 
 class Retry(Body):
@@ -102,6 +110,6 @@ class Suspend(Body):
 
 class Backfill(Body):
     start: Annotated[Text, Field(description="RFC 3339, or a date or time in the configured zone.")]
-    end: Text
+    end: Annotated[Text, Field(description="The same. A date alone means all of that day.")]
     rerun: bool = False
     dry_run: bool = False

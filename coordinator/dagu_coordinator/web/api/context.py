@@ -1,5 +1,6 @@
 """What routes are given: the installation, the permission to act, and the DAG or run that a path names."""
 
+from collections.abc import Iterable
 from typing import Annotated
 
 from fastapi import Depends, HTTPException, Path, Query, Request
@@ -15,6 +16,12 @@ FileName = Annotated[str, Path(alias="fileName", description="The file's stem, o
 RunId = Annotated[str, Path(alias="dagRunId", description="A run id, or `latest`.")]
 AttemptNumber = Annotated[int | None, Query(ge=1, le=2**31, description="Default: the latest attempt.")]
 PageSize = Annotated[int, Query(ge=1, le=500)]
+Words = Annotated[list[str] | None, Query(description="Repeated, or separated by commas.")]
+
+
+def split(*given: Iterable[str] | None) -> list[str]:
+    parts = (part for values in given for value in values or () for part in value.split(","))
+    return [word for part in parts if (word := part.strip())]
 
 
 def require(installation: Installation, permission: Setting[bool]) -> None:

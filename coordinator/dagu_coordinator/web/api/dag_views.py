@@ -4,7 +4,9 @@ A loaded DAG has base.yaml merged in, which is where credentials tend to live. S
 it commonly supplies (env, smtp, step defaults, what handlers run) are never shown.
 """
 
-from typing import Any
+import math
+from contextlib import suppress
+from typing import Any, cast
 
 from dagu_common.clock import format_duration, rfc3339
 from dagu_common.param_text import format_params
@@ -38,14 +40,14 @@ def summary(dag: Dag) -> answers.DagSummary:
 
 
 def details(dag: Dag) -> answers.DagDetails:
-    return {
-        **summary(dag),
+    more = {
         "steps": [step_view(step) for step in dag.steps],
         "handlerOn": {event: {"name": step.name} for event, step in dag.handler_on or () if step},
         "paramDefs": [_param(param) for param in _declared(dag)],
         "histRetentionDays": keep_of(dag).days,
         "maxActiveSteps": dag.max_active_steps,
     }
+    return cast(answers.DagDetails, {**summary(dag), **more})
 
 
 def step_view(step: Step) -> answers.Step:
@@ -73,17 +75,29 @@ def _param(param: Param) -> dict[str, Any]:
     fields = {
         "name": param.name,
         "type": param.type,
-        "default": param.default,
+        "default": None if param.default is None else _typed(param, param.default),
         "required": param.required,
         "minimum": param.minimum,
         "maximum": param.maximum,
         "description": param.description or None,
-        "enum": list(param.enum) or None,
+        "enum": [_typed(param, choice) for choice in param.enum] or None,
         "minLength": param.min_length,
         "maxLength": param.max_length,
         "pattern": param.pattern,
     }
     return {key: value for key, value in fields.items() if value is not None}
+
+
+def _typed(param: Param, text: str) -> str | float | bool:
+    """A choice that is not of the parameter's type can never be chosen, but the file may still list it."""
+    if param.type == "boolean":
+        return {"true": True, "false": False}.get(text.lower(), text)
+    if param.type != "string":
+        with suppress(ValueError):
+            return int(text)
+        with suppress(ValueError):
+            return number if math.isfinite(number := float(text)) else text
+    return text
 
 
 def _entry(entry: Entry) -> dict[str, str]:

@@ -9,7 +9,7 @@ from dagu_common.errors import InvalidError
 from dagu_coordinator.operations import dag_files, dag_list, history
 from dagu_coordinator.operations.dag_list import Standing
 from dagu_coordinator.web.api import answers, bodies, dag_views, run_views
-from dagu_coordinator.web.api.context import File, Reading, Writing
+from dagu_coordinator.web.api.context import File, Reading, Words, Writing, split
 
 router = APIRouter(tags=["dags"])
 
@@ -20,13 +20,13 @@ def list_dags(
     page: Annotated[int, Query(ge=1, le=2**31)] = 1,
     size: Annotated[int, Query(alias="perPage", ge=1, le=1000)] = 50,
     name: Annotated[str, Query(description="Any part of the DAG's or the file's name.")] = "",
-    labels: Annotated[str, Query(description="Separated by commas. All must match.")] = "",
-    tags: str = "",
+    labels: Words = None,
+    tags: Words = None,
     active: Annotated[bool, Query(description="Only those with a schedule that is not suspended.")] = False,
     sort: Literal["name", "nextRun"] = "name",
     order: Literal["asc", "desc"] = "asc",
 ) -> answers.DagPage:
-    files = dag_list.matching(installation, name, f"{labels},{tags}".split(","), active=active)
+    files = dag_list.matching(installation, name, split(labels, tags), active=active)
     files = dag_list.ordered(installation, files, by_next_run=sort == "nextRun", descending=order == "desc")
     shown = files[(page - 1) * size : page * size]
     pages = max(1, math.ceil(len(files) / size))
@@ -78,9 +78,12 @@ def get_dag(installation: Reading, file: File) -> answers.OneDag:
     recent = history.recent_details(installation, standing.name, 1)
     latest = run_views.details(installation, recent[0]) if recent else run_views.never_run(standing.name)
     later = {name: dag for name, dag in (file.documents or {}).items() if name}
+    spec = get_spec(file)
+    if standing.next_run:
+        spec["dag"]["nextRun"] = run_views.instant(standing.next_run)  # Where Dagu has it on this route.
     return {
         **_standing(standing),
-        **get_spec(file),
+        **spec,
         "latestDAGRun": latest,
         "localDags": [
             {"name": name, "dag": dag_views.details(dag), "errors": []} for name, dag in later.items()
@@ -99,6 +102,7 @@ def get_spec(file: File) -> answers.DagSpec:
     view: answers.DagSpec = {
         "spec": file.definition.source if file.definition else "",
         "errors": _errors(file.error),
+        "valueReferenceNotices": [],
     }
     if not file.error:
         view["dag"] = dag_views.details(file.dag)
@@ -133,5 +137,7 @@ def _listed(standing: Standing) -> answers.ListedDag:
     return {
         **_standing(standing),
         "dag": {"name": standing.name} if file.error else dag_views.summary(file.dag),
-        "latestDAGRun": run_views.summary(latest) if latest else run_views.never_run(standing.name),
+        "latestDAGRun": run_views.summary(latest, standing.waiting)
+        if latest
+        else run_views.never_run(standing.name),
     }

@@ -6,12 +6,11 @@ from typing import cast
 from urllib.parse import quote
 
 from dagu_common.clock import rfc3339
-from dagu_common.errors import InvalidError
 from dagu_common.param_text import format_params
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.states import State
 from dagu_coordinator.installation import Installation
-from dagu_coordinator.operations import history
+from dagu_coordinator.operations import boards, history
 from dagu_coordinator.operations.history import Details
 from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.web.api import answers
@@ -33,6 +32,15 @@ def instant(value: int | None) -> str:
     return rfc3339(value) if value else ""
 
 
+def retry_limit(run: Attempt) -> int:
+    return json.loads(run.retry)[0] if run.retry else 0
+
+
+def summaries(installation: Installation, runs: Sequence[Attempt]) -> list[answers.RunSummary]:
+    waiting = installation.store.read(lambda tx: history.why_waiting(tx, runs))
+    return [summary(run, waiting.get(run.id, "")) for run in runs]
+
+
 def summary(run: Attempt, waiting: str = "") -> answers.RunSummary:
     return {
         **_outcome(run),
@@ -47,7 +55,7 @@ def summary(run: Attempt, waiting: str = "") -> answers.RunSummary:
         "tags": run.label_list,
         "workerId": run.worker_id,
         "autoRetryCount": run.retries_used,
-        "autoRetryLimit": json.loads(run.retry)[0] if run.retry else 0,
+        "autoRetryLimit": retry_limit(run),
         "artifactsAvailable": False,
         "attempt": run.number,
         "queue": run.queue,
@@ -60,14 +68,16 @@ def never_run(name: str) -> answers.RunDetails:
     """Dagu's clients expect a latest run even of a DAG that has none. Each field has its type's zero."""
     fields = answers.RunDetails.__annotations__
     blank = {key: fields[key]() for key in answers.RunDetails.__required_keys__}
-    return cast(answers.RunDetails, {**blank, "name": name, "statusLabel": State.NOT_STARTED.value})
+    known = {"name": name, "statusLabel": State.NOT_STARTED.value, "triggerType": "unknown"}
+    return cast(answers.RunDetails, blank | known)
 
 
 def details(installation: Installation, found: Details) -> answers.RunDetails:
     run, status = found.attempt, found.status
     parent, root = history.ancestors(installation, run)
     path = f"/dag-runs/{quote(run.dag, safe='')}/{run.run_id}"
-    steps, children = _steps(installation, run), _children(installation, run)
+    steps = {step.name: step_view(step) for step in boards.defined_steps(installation, run)}
+    children = _children(installation, run)
 
     def node(step: pb.StepStatus) -> answers.Node:
         return _node(step, steps.get(step.name, {"name": step.name}), path, children.get(step.name, ()))
@@ -76,8 +86,6 @@ def details(installation: Installation, found: Details) -> answers.RunDetails:
         **summary(run, found.waiting),
         "rootDAGRunName": root.dag,
         "rootDAGRunId": root.run_id,
-        "parentDAGRunName": parent.dag if parent else "",
-        "parentDAGRunId": parent.run_id if parent else "",
         "log": f"{path}/log",
         "nodes": [node(step) for step in status.steps or (pb.StepStatus(name=name) for name in steps)],
         "foreachNodes": [node(step) for step in status.items],
@@ -86,6 +94,8 @@ def details(installation: Installation, found: Details) -> answers.RunDetails:
             for each in found.attempts
         ],
     }
+    if parent:
+        view |= {"parentDAGRunName": parent.dag, "parentDAGRunId": parent.run_id}
     return cast(answers.RunDetails, view | {step.name: node(step) for step in status.handlers})
 
 
@@ -102,14 +112,6 @@ def _outcome(run: Attempt) -> answers.Outcome:
         "finishedAt": instant(run.finished_at),
         "error": run.error,
     }
-
-
-def _steps(installation: Installation, run: Attempt) -> Mapping[str, answers.Step]:
-    try:
-        dag = installation.loader.load(history.definition_of(installation, run))
-    except InvalidError:
-        return {}  # Another release accepted this definition. The run's status can still be shown.
-    return {step.name: step_view(step) for step in dag.steps}
 
 
 def _children(installation: Installation, run: Attempt) -> Mapping[str, list[Attempt]]:

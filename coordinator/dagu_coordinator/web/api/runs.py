@@ -1,6 +1,6 @@
 """Routes that read, retry and stop runs."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Annotated, TypeVar
 
 from fastapi import APIRouter, Depends, Query
@@ -25,6 +25,8 @@ from dagu_coordinator.web.api.context import (
     Run,
     RunId,
     Running,
+    Words,
+    split,
 )
 
 T = TypeVar("T")
@@ -36,14 +38,13 @@ _STATES = {
     **dict.fromkeys(("7", "waiting", "8", "rejected")),
 }
 _TRIGGERS = {**{each.value: each for each in Trigger}, **dict.fromkeys(("unknown", "webhook", "retry"))}
-_Words = Annotated[list[str] | None, Query(description="Repeated, or separated by commas.")]
 
 
 async def _filter(
-    status: _Words = None,
+    status: Words = None,
     triggers: Annotated[list[str] | None, Query(alias="triggerType")] = None,
-    labels: _Words = None,
-    tags: _Words = None,
+    labels: Words = None,
+    tags: Words = None,
     since: Annotated[int | None, Query(alias="fromDate", ge=0, le=2**40, description="Unix seconds.")] = None,
     until: Annotated[int | None, Query(alias="toDate", ge=0, le=2**40, description="Unix seconds.")] = None,
     run_id: Annotated[str, Query(alias="dagRunId", description="Any part of the id.")] = "",
@@ -53,7 +54,7 @@ async def _filter(
     states, kinds = _chosen("status", status, _STATES), _chosen("triggerType", triggers, _TRIGGERS)
     if states is None or kinds is None:
         return None
-    wanted = _split(labels or ()) + _split(tags or ())
+    wanted = split(labels, tags)
     if len(wanted) > 100:
         raise InvalidError("labels: give at most 100")
     return Filter(
@@ -155,7 +156,8 @@ def retry(
     body = body or bodies.Retry()
     if body.dag_run_id and run_id not in (body.dag_run_id, history.LATEST):
         raise InvalidError("dagRunId in the body is not the run in the path")
-    return run_views.summary(control.retry(installation, name, body.dag_run_id or run_id, body.step_name))
+    queued = control.retry(installation, name, body.dag_run_id or run_id, body.step_name)
+    return run_views.summaries(installation, [queued])[0]
 
 
 @router.post(RUN_PATH + "/stop")
@@ -180,19 +182,15 @@ def stop_all(installation: Running, file: File) -> answers.Errors:
 
 def _page(installation: Installation, wanted: Filter | None, name: str, limit: int) -> answers.RunPage:
     found = history.search(installation, wanted._replace(dag=name), limit + 1) if wanted else []
-    page: answers.RunPage = {"dagRuns": [run_views.summary(run) for run in found[:limit]]}
+    page: answers.RunPage = {"dagRuns": run_views.summaries(installation, found[:limit])}
     if len(found) > limit:
         page["nextCursor"] = str(found[limit - 1].run)
     return page
 
 
-def _split(values: Iterable[str]) -> list[str]:
-    return [word for value in values for part in value.split(",") if (word := part.strip())]
-
-
 def _chosen(field: str, values: list[str] | None, choices: Mapping[str, T | None]) -> list[T] | None:
     """Empty if there is no filter, and None if there is one that nothing can pass."""
-    words = _split(values or ())
+    words = split(values)
     for word in words:
         if word not in choices:
             raise InvalidError(f'{field}: "{shorten(word, 60)}" is not one of {", ".join(choices)}')

@@ -1,5 +1,6 @@
 """Routes about schedules: pausing, slots, backfills and circuit breakers."""
 
+from datetime import tzinfo
 from typing import Annotated, cast
 
 from fastapi import APIRouter, Query
@@ -53,7 +54,8 @@ def run_backfill(installation: Reading, file: File, body: bodies.Backfill) -> an
     """Queue a run for each slot from `start` to `end`, both included. `dryRun` only counts them."""
     if not body.dry_run:
         require(installation, Config.run_dags)
-    start, end = _time("start", body.start, installation.config), _time("end", body.end, installation.config)
+    zone = installation.store.read(lambda tx: scheduling.zone_in_force(tx, installation.config))
+    start, end = _time("start", body.start, zone), _time("end", body.end, zone)
     planned = backfill.plan(installation, file, start, end, rerun=body.rerun)
     wanted = (each.run_id for each in planned if each.action != "skip")
     queued = set(wanted if body.dry_run else backfill.submit(installation, file, planned))
@@ -101,9 +103,9 @@ def reset_breaker(installation: Running, file: File) -> answers.Breaker:
     return get_breaker(installation, file)
 
 
-def _time(field: str, text: str, config: Config) -> int:
+def _time(field: str, text: str, zone: tzinfo) -> int:
     try:
-        return parse_instant(shorten(text, 100), config.zone)
+        return parse_instant(shorten(text, 100), zone, end_of_day=field == "end")
     except (ValueError, OverflowError) as error:
         raise InvalidError(f"{field}: {error}") from None
 

@@ -23,6 +23,7 @@ router = APIRouter(tags=["system"])
 _LINES_PER_WRITE = 4096
 
 
+@router.head("/health", include_in_schema=False)
 @router.get("/health", responses={503: {"model": answers.Health, "description": "A loop is not advancing"}})
 async def get_health(request: Request, response: Response) -> answers.Health:
     """Anyone may ask, so it names the failing loops and leaves their reasons to the log."""
@@ -75,7 +76,7 @@ def list_queued(
 ) -> answers.QueuePage:
     """The runs that wait in a queue, in order, each with why."""
     priority, attempt = map(int, (cursor or "0-0").split("-"))
-    found = system.queued(installation, name, (priority, attempt), limit + 1)
+    found = system.queued(installation, name, limit + 1, (priority, attempt))
     page: answers.QueuePage = {"items": [run_views.summary(run, reason) for run, reason in found[:limit]]}
     if len(found) > limit:
         last, _ = found[limit - 1]

@@ -24,7 +24,6 @@ _PAGES: dict[str, Page] = {
     "/dag-runs": runs.page,
     "/dag-runs/{name}/{run_id}": run.page,
     "/dag-runs/{name}/{run_id}/log": log_view.piece,
-    "/dag-runs/{name}/{run_id}/download": log_view.download,
     "/system": system.page,
     "/assets/{name}": lambda visit: assets.serve(visit.path("name")),
 }
@@ -44,7 +43,12 @@ def add_pages(app: FastAPI, installation: Installation) -> None:
         return serve
 
     for path, page in _PAGES.items():
-        app.add_api_route(path, endpoint(page), include_in_schema=False)
+        app.add_api_route(path, endpoint(page), methods=["GET", "HEAD"], include_in_schema=False)
+    app.add_exception_handler(404, lambda request, _: endpoint(_nowhere)(request))
+
+
+def _nowhere(visit: Visit) -> Response:
+    raise NotFoundError("there is no page at this address")
 
 
 def _error_page(visit: Visit, error: DaguError) -> Response:
@@ -54,4 +58,4 @@ def _error_page(visit: Visit, error: DaguError) -> Response:
         status, title = 400, "That cannot be shown"
     else:
         status, title = 503, "Not available just now"
-    return visit.render("error.html", status, title=title, message=str(error), final=status < 500)
+    return visit.refuse(status, title, str(error))

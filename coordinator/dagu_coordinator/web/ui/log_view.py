@@ -1,16 +1,15 @@
 """A step's log, one window at a time, so that its size costs nothing."""
 
 import re
-from collections.abc import Iterator
 from typing import NamedTuple
 
 from fastapi import Response
-from fastapi.responses import JSONResponse, StreamingResponse
+from fastapi.responses import JSONResponse
 
 from dagu_common.errors import NotFoundError
 from dagu_common.status import all_steps
 from dagu_common.text import shorten
-from dagu_coordinator.logs import STREAMS, LogKey, Logs, blocks
+from dagu_coordinator.logs import STREAMS, LogKey, Logs
 from dagu_coordinator.operations import history
 from dagu_coordinator.web.ui import ansi
 from dagu_coordinator.web.ui.visit import Visit
@@ -52,26 +51,6 @@ def read_window(logs: Logs, key: LogKey, start: int, end: int, *, growing: bool)
     if growing and (unfinished := _UNFINISHED.search(data, max(0, len(data) - 70))):
         data = data[: unfinished.start()]
     return Window(first, data)
-
-
-def download(visit: Visit) -> Response:
-    key, logs = _key(visit), visit.installation.logs
-    name = re.sub(r"[^A-Za-z0-9_.-]+", "_", f"{key.attempt.dag}-{key.attempt.run_id}-{key.step}")[:200]
-    size = logs.size(key)
-
-    def as_it_is_now() -> Iterator[bytes]:
-        left = size
-        for block in blocks(logs, key):
-            yield block[:left]
-            left -= len(block)
-            if left <= 0:
-                return
-
-    headers = {
-        "Content-Disposition": f'attachment; filename="{name}.{key.stream}.log"',
-        "Content-Length": str(size),
-    }
-    return StreamingResponse(as_it_is_now(), media_type="application/octet-stream", headers=headers)
 
 
 def _key(visit: Visit) -> LogKey:

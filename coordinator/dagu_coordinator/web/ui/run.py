@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from fastapi import Response
 
-from dagu_common.errors import InvalidError, NotFoundError
+from dagu_common.errors import NotFoundError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.states import State
 from dagu_common.status import describe_outcome, outputs_of, run_log
@@ -14,6 +14,7 @@ from dagu_common.text import shorten
 from dagu_common.workflow.step import Step
 from dagu_coordinator.logs import STREAMS
 from dagu_coordinator.operations import boards, history
+from dagu_coordinator.web.api.run_views import retry_limit
 from dagu_coordinator.web.ui import graph
 from dagu_coordinator.web.ui.visit import Visit
 
@@ -51,25 +52,22 @@ class Timeline(NamedTuple):
 def page(visit: Visit) -> Response:
     installation = visit.installation
     found = history.details(installation, visit.path("name"), visit.path("run_id"), visit.number("attempt"))
-    run, defined = found.attempt, _defined_steps(visit, found)
+    run, defined = found.attempt, boards.defined_steps(installation, found.attempt)
     rows = _rows(found.status, defined)
     chosen = _chosen(rows, visit.text("step"))
     sizes = {
         stream: installation.logs.size(found.log_key(chosen.name, stream)) if chosen else 0
         for stream in STREAMS
     }
-    parent, children, child_count = installation.store.read(
-        lambda tx: (
-            boards.parent_of(tx, run),
-            boards.children(tx, run, MAX_CHILDREN),
-            boards.count_children(tx, run),
-        )
+    children, child_count = installation.store.read(
+        lambda tx: (boards.children(tx, run, MAX_CHILDREN), boards.count_children(tx, run))
     )
     return visit.render(
         "run.html",
         run=run,
         found=found,
         listed=visit.directory.named(run.dag),
+        retry_limit=retry_limit(run),
         pinned=visit.number("attempt"),
         rows=_worth_showing(rows, chosen),
         by_name={row.name: row for row in rows},
@@ -85,17 +83,10 @@ def page(visit: Visit) -> Response:
             (value.name, shorten(value.data[:2000].decode(errors="replace"), 1000))
             for value in outputs_of(found.status)[:100]
         ],
-        parent=parent,
+        parent=history.ancestors(installation, run)[0],
         children=children,
         child_count=child_count,
     )
-
-
-def _defined_steps(visit: Visit, found: history.Details) -> Sequence[Step]:
-    try:
-        return visit.installation.loader.load(history.definition_of(visit.installation, found.attempt)).steps
-    except InvalidError:
-        return ()  # Another release may have accepted it. Its status and logs are still worth showing.
 
 
 def _rows(status: pb.DAGRunStatus, defined: Sequence[Step]) -> list[StepRow]:

@@ -2,7 +2,7 @@
 
 from fastapi import Response
 
-from dagu_coordinator.operations import boards, system
+from dagu_coordinator.operations import system
 from dagu_coordinator.web.ui.visit import Visit
 
 SHOWN = 100
@@ -15,6 +15,6 @@ def page(visit: Visit) -> Response:
         overview=overview,
         queue=queue,
         queues=sorted(overview.queues, key=lambda each: -each.queued)[:SHOWN],
-        waiting=visit.installation.store.read(lambda tx: boards.waiting(tx, queue, SHOWN)),
+        waiting=system.queued(visit.installation, queue, SHOWN),
         queued=sum(each.queued for each in overview.queues if queue in ("", each.name)),
     )

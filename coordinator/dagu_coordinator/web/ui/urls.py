@@ -28,8 +28,8 @@ class Urls(NamedTuple):
     def run(self, dag: str, run_id: str, *part: str, **query: object) -> str:
         return self.to("dag-runs", dag, run_id, *part, **query)
 
-    def api(self, *segments: str) -> str:
-        return self.to("api", "v1", *segments)
+    def api(self, *segments: str, **query: object) -> str:
+        return self.to("api", "v1", *segments, **query)
 
     def asset(self, name: str) -> str:
         return self.to("assets", name, v=assets.version(name))

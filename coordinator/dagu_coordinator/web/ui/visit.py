@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from functools import cached_property
 from pathlib import Path
 
 from fastapi import Request, Response
@@ -10,8 +11,9 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from dagu_common import VERSION, clock
 from dagu_common.errors import InvalidError
 from dagu_common.param_text import format_params
-from dagu_common.text import format_size, shorten
+from dagu_common.text import shorten
 from dagu_coordinator.installation import Installation
+from dagu_coordinator.operations import scheduling
 from dagu_coordinator.web.ui import cells, wording
 from dagu_coordinator.web.ui.directory import Directory
 from dagu_coordinator.web.ui.urls import Urls
@@ -33,7 +35,7 @@ _TEMPLATES.filters.update(
     params=format_params,
     sentence=wording.sentence,
     short_id=wording.short_id,
-    size=format_size,
+    size=wording.size,
     word=wording.word,
 )
 
@@ -42,7 +44,12 @@ class Visit:
     def __init__(self, request: Request, installation: Installation, directory: Directory) -> None:
         self.installation, self.directory, self._request = installation, directory, request
         self.urls = Urls(request.scope.get("root_path", "").rstrip("/"))
-        self.times = wording.Times(clock.now(), installation.config.zone)
+
+    @cached_property
+    def times(self) -> wording.Times:
+        """In the scheduler's zone, which is the one that slots and a backfill's dates are in."""
+        store, config = self.installation.store, self.installation.config
+        return wording.Times(clock.now(), store.read(lambda tx: scheduling.zone_in_force(tx, config)))
 
     def path(self, name: str) -> str:
         return shorten(self._request.path_params[name], 1024)
@@ -61,10 +68,16 @@ class Visit:
         return int(value) if value else None
 
     def render(self, template: str, status: int = 200, /, **values: object) -> Response:
+        return self._render(template, status, times=self.times, **values)
+
+    def refuse(self, status: int, title: str, message: str) -> Response:
+        """It reads nothing from the store, which may be what has failed."""
+        return self._render("error.html", status, title=title, message=message, final=status < 500)
+
+    def _render(self, template: str, status: int, /, **values: object) -> Response:
         config = self.installation.config
         html = _TEMPLATES.get_template(template).render(
             urls=self.urls,
-            times=self.times,
             may_run=config.run_dags,
             version=VERSION,
             relative=lambda text: text.replace(config.dags_dir.rstrip("/") + "/", ""),

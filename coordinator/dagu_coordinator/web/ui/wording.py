@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from dagu_common.clock import DAY, HOUR, MINUTE, SECOND, format_elapsed, rfc3339, to_datetime
+from dagu_common.text import format_size
 
 _WORDS = {
     "partially_succeeded": "Partly succeeded",
@@ -80,6 +81,12 @@ def sentence(text: str) -> str:
 
 def counted(number: int, noun: str, plural: str = "") -> str:
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def size(count: int) -> str:
+    """With one decimal at most, since `1.062 KiB` reads as a thousand of them in much of the world."""
+    number, unit = format_size(count).split()
+    return f"{round(float(number), 1):g} {unit}"
 
 
 def short_id(run_id: str) -> str:

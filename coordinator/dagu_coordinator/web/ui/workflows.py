@@ -35,6 +35,7 @@ def page(visit: Visit) -> Response:
     installation, search, view = visit.installation, visit.text("q"), visit.choice("show", _VIEWS)
     every, words = visit.directory.all(), search.lower().split()
     found = [each for each in every if all(word in each.text for word in words)] if words else every
+    zone = visit.times.zone
 
     def read(tx: Tx) -> dict[str, object]:
         views = _views(found, visit.directory.failing(tx), boards.running(tx), boards.suspended(tx))
@@ -43,10 +44,7 @@ def page(visit: Visit) -> Response:
         number = min(visit.number("page") or 1, pages)
         first, tripped = (number - 1) * PAGE_SIZE, boards.tripped(tx)
         return {
-            "rows": [
-                _row(tx, each, tripped, installation.config.zone)
-                for each in chosen[first : first + PAGE_SIZE]
-            ],
+            "rows": [_row(tx, each, tripped, zone) for each in chosen[first : first + PAGE_SIZE]],
             "counts": {name: len(members) for name, members in views.items()},
             "number": number,
             "pages": pages,
