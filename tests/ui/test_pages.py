@@ -8,9 +8,10 @@ import httpx
 import pytest
 from fastapi import FastAPI
 
+from dagu_common.clock import HOUR
 from dagu_common.states import State
 from dagu_coordinator.operations import control, dags
-from dagu_coordinator.store import lifecycle, runs, workers
+from dagu_coordinator.store import lease, lifecycle, runs, workers
 from dagu_coordinator.store.records import Cause
 from dagu_coordinator.web.ui import add_pages
 
@@ -100,13 +101,16 @@ def test_a_failed_run_says_which_automatic_retry_is_due_and_when_none_is_left(si
     assert "No automatic retry" not in words(client.get("/dag-runs/job/one?attempt=2"))
 
 
-def test_a_connected_worker_that_has_fallen_silent_is_not_called_healthy(site):
-    worker = workers.Worker("instance", "w1", True, {}, 4, False, "session", "")
-    client, write = Pages(site), site.installation.store.write
-    write(lambda tx: workers.save(tx, worker))
-    for seconds, word in ((-3600, "Healthy"), (8, "Silent")):
-        write(lambda tx, ago=seconds * 1000: tx.run("UPDATE workers SET seen_at = ?", tx.now - ago))
-        assert f"w1 0 of 4 {word}" in words(client.get("/system"))
+def test_a_remote_worker_that_has_fallen_silent_is_not_called_healthy(site):
+    def hear(tx):
+        lease.announce(tx, lease.Scheduler("coordinator", "host", 1, "host:50055", tx.now), HOUR)
+        for name, local, ago in (("built-in", True, 8000), ("late", False, 8000), ("prompt", False, -HOUR)):
+            workers.save(tx, workers.Worker(name, name, local, {}, 4, False, "session", "coordinator"))
+            tx.run("UPDATE workers SET seen_at = ? WHERE instance = ?", tx.now - ago, name)
+
+    site.installation.store.write(hear)
+    shown = re.findall(r"(\S+) 0 of 4 (\w+)", words(Pages(site).get("/system")))
+    assert shown == [("built-in", "Healthy"), ("late", "Silent"), ("prompt", "Healthy")]
 
 
 def test_a_run_that_skipped_its_queue_does_not_make_the_queue_look_unlimited(site):
