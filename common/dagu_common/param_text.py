@@ -1,12 +1,11 @@
 """Parameters as callers pass them: a map of text, in which positional ones have the keys "1", "2"."""
 
-import json
 import re
 from collections.abc import Iterable, Iterator, Mapping
 
 from dagu_common.errors import InvalidError
-from dagu_common.references import as_text
-from dagu_common.text import shorten, to_bytes
+from dagu_common.references import as_text, parse_json
+from dagu_common.text import WrittenFloat, shorten, to_bytes
 
 MAX_BYTES = 1 << 20
 KEY = r"[A-Za-z_][\w.-]*+"
@@ -95,8 +94,8 @@ def json_pairs(text: str) -> list[Pair]:
     if not text.lstrip().startswith(("{", "[")):
         return []
     try:
-        data = json.loads(text)
-    except (ValueError, RecursionError) as error:
+        data = parse_json(text, WrittenFloat)
+    except ValueError as error:
         if re.match(r'\s*\{\s*"', text):
             raise InvalidError(f"the parameters are not valid JSON: {error}") from None
         return []

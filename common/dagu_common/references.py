@@ -5,16 +5,20 @@ value stays as it was written.
 """
 
 import json
+import math
 import re
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from fnmatch import translate
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from dagu_common.errors import InvalidError
 from dagu_common.text import WrittenFloat, from_bytes, to_bytes
 
 MAX_EXPANDED = 16 << 20
+MAX_JSON_DEPTH = 200  # Whatever walks the data later must stay within Python's recursion limit.
 _DOLLAR = re.compile(r"(?<!\\)(\\*+)\$")
 _BRACED = re.compile(r"\{((?:[^{}]|\{[^{}]{0,256}+\}){1,1024}+)\}")
 _BARE = re.compile(r"[A-Za-z_]\w*|[1-9]", re.ASCII)
@@ -67,13 +71,7 @@ class Scope:
     def expand(self, text: str) -> str:
         if "$" not in text:
             return str(text)
-        parts, size = [], 0
-        for piece in self.pieces(text):
-            parts.append(piece if isinstance(piece, str) else piece.text)
-            size += len(parts[-1])
-            if size > MAX_EXPANDED:
-                raise InvalidError("a value is larger than the limit of 16 MiB once it is expanded")
-        return "".join(parts)
+        return "".join(piece if isinstance(piece, str) else piece.text for piece in self.pieces(text))
 
     def expand_all(self, node: Any) -> Any:
         """Expand every string in nested maps and lists."""
@@ -86,7 +84,7 @@ class Scope:
     def pieces(self, text: str, *, variables: bool = True) -> Iterator[str | Value]:
         """The author's text and the values in it, apart. Without `variables`, `$NAME` is the shell's."""
         quoted = _quoted_positions(text) if variables and self.quotes_protect else set()
-        start = untouched = 0
+        start = untouched = inserted = 0
         for dollar in _DOLLAR.finditer(text):
             if dollar.start() < start:
                 continue
@@ -103,6 +101,8 @@ class Scope:
                     if value is None and braced and _OPERATION.fullmatch(braced[1]):
                         untouched = braced.end()  # The whole of `${UNSET:-$OTHER}` stays.
                 if value is not None:
+                    if (inserted := inserted + len(value)) > MAX_EXPANDED:
+                        raise InvalidError("a value is larger than the limit of 16 MiB once it is expanded")
                     yield text[start : at - 1]
                     yield Value(value, text[at - 1 : match.end()])
                     start = match.end()
@@ -124,10 +124,21 @@ class Scope:
             document = self._named(path[:cut]) or self.variables.get(path[:cut])
             if document is not None:
                 try:
-                    return as_text(select(json.loads(document), path[cut:]))
-                except (ValueError, LookupError, RecursionError):
+                    return as_text(select(self._parsed(document), path[cut:]))
+                except (ValueError, LookupError):
                     return None
         return None
+
+    @cached_property
+    def _documents(self) -> dict[str, Any]:
+        return {}
+
+    def _parsed(self, document: str) -> Any:
+        """A large value is parsed once, however many references lead into it."""
+        if document not in self._documents:
+            self._documents[document] = None  # What stays if it is not JSON.
+            self._documents[document] = parse_json(document)
+        return self._documents[document]
 
     def _variable(self, expression: str) -> str | None:
         if _NAME.fullmatch(expression):
@@ -140,18 +151,38 @@ class Scope:
         return _operate(self.variables[match[1]], match[2], self.expand(match[3]))
 
 
-def references_in(text: str) -> Iterator[str]:
-    """The paths of the unescaped references in `text` that belong to us and not to a shell."""
+def references_in(text: str) -> dict[str, str]:
+    """The full path and the spelling of each unescaped reference that is ours and not a shell's."""
+    found: dict[str, str] = {}
     for dollar in _DOLLAR.finditer(text):
         braced = _BRACED.match(text, dollar.end())
         if braced and not len(dollar[1]) % 2 and OWNED.fullmatch(braced[1]):
-            yield _ALIASES.get(braced[1], braced[1])
+            found.setdefault(_ALIASES.get(braced[1], braced[1]), f"${braced[0]}")
+    return found
+
+
+def parse_json(text: str, number: Callable[[str], float] = float) -> Any:
+    """JSON that can be written out again, or ValueError. `json.loads` also takes NaN and 1e999."""
+
+    def finite(written: str) -> float:
+        if not math.isfinite(value := number(written)):
+            raise ValueError(f"{written[:40]} is not a finite number")
+        return value
+
+    with suppress(RecursionError):
+        data = json.loads(text, parse_float=finite, parse_constant=finite)
+        level = [data]
+        for _ in range(MAX_JSON_DEPTH + 1):
+            if not (nested := [each for each in level if isinstance(each, dict | list)]):
+                return data
+            level = [item for each in nested for item in (each.values() if isinstance(each, dict) else each)]
+    raise ValueError(f"nesting is deeper than the limit of {MAX_JSON_DEPTH}")
 
 
 def select(data: Any, path: str) -> Any:
     """Follow a path such as `.items[0].name` into JSON data, or raise LookupError."""
     for key in re.findall(r"[^.\[\]]+", path):
-        if isinstance(data, list) and key.isdecimal():
+        if isinstance(data, list) and key.isdecimal() and len(key) < 20:
             data = data[int(key)]
         elif isinstance(data, dict):
             data = data[key]

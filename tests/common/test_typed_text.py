@@ -1,13 +1,19 @@
-"""Durations and parameters as people type them."""
+"""Times, cron expressions, settings and parameters as people type them."""
+
+import re
+from datetime import UTC
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dagu_common.clock import HOUR, LONGEST, format_duration, parse_duration
+from dagu_common.clock import HOUR, LONGEST, format_duration, parse_duration, parse_instant, rfc3339
+from dagu_common.config import load_config
+from dagu_common.cron import parse_cron
 from dagu_common.errors import InvalidError
 from dagu_common.param_text import format_params, parse_arguments, parse_params
 from dagu_common.text import decode
+from dagu_common.workflow.json_schema import bind_params
 
 
 @pytest.mark.parametrize(("text", "duration"), [("2d12h", 60 * HOUR), ("1.5s", 1500), ("0", 0), ("5ms", 5)])
@@ -32,6 +38,67 @@ def test_any_text_is_a_duration_in_range_or_is_quoted_in_the_refusal(text):
         assert 0 <= parse_duration(text) <= LONGEST
     except ValueError as error:
         assert f'"{text.strip()}"' in str(error)
+
+
+@given(st.integers(0, 16_000_000_000))
+def test_a_formatted_instant_reads_back(seconds):
+    assert parse_instant(rfc3339(seconds * 1000)) == seconds * 1000
+
+
+@given(st.integers(0, 25), st.integers(0, 6), st.text("019-+:.TZW ", max_size=5))
+def test_a_damaged_time_is_an_instant_or_is_quoted_in_the_refusal(at, length, splice):
+    whole = "1970-01-01T14:00:00+02:00"
+    text = whole[:at] + splice + whole[at + length :]
+    try:
+        assert parse_instant(rfc3339(instant := parse_instant(text, UTC))) == instant // 1000 * 1000
+    except ValueError as error:
+        assert f'"{text}"' in str(error)
+
+
+CRON_PARTS = ["*", "?", "L", "1", "7", "31", "feb", "sun", "-", "/", ",", "0", "²", "@daily", "TZ=UTC "]
+
+
+@given(
+    st.lists(
+        st.just("*") | st.lists(st.sampled_from(CRON_PARTS), max_size=3).map("".join), min_size=5, max_size=5
+    )
+)
+def test_any_text_is_a_cron_expression_that_fires_or_is_quoted_in_the_refusal(fields):
+    try:
+        assert next(parse_cron(" ".join(fields)).after(0, UTC)) > 0
+    except ValueError as error:
+        assert f'"{" ".join(fields)}"' in str(error)
+
+
+CONFIG = (
+    "tz: UTC\npaths: {dags_dir: ~/x}\nqueues:\n  config: [{name: a}]\nworker: {labels: a=b, maxLogSize: 1GiB}"
+)
+
+
+@given(st.integers(0, len(CONFIG)), st.integers(0, 4), st.text("[]{}:,-&*!'\"~/.\n\0 a1", max_size=3))
+def test_a_damaged_config_file_loads_or_is_refused_with_a_position(tmp_path, at, length, splice):
+    (tmp_path / "config.yaml").write_text(CONFIG[:at] + splice + CONFIG[at + length :])
+    try:
+        messages = load_config({}, {}, home=str(tmp_path)).warnings
+    except InvalidError as error:
+        messages = [str(error)]
+    assert all(re.search(r"config\.yaml:\d+:\d+: ", message) for message in messages)
+
+
+def test_a_number_in_json_parameters_stays_as_it_was_typed():
+    assert parse_params('{"version": 1.10, "n": 1e3}') == {"version": "1.10", "n": "1e3"}
+
+
+@pytest.mark.parametrize("value", ["NaN", "[1e999]", "[" * 500 + "]" * 500], ids=range(3))
+def test_json_parameters_that_could_not_be_written_out_again_are_refused(value):
+    with pytest.raises(InvalidError, match="not valid JSON"):
+        parse_params(f'{{"a": {value}}}')
+
+
+@pytest.mark.parametrize("value", ["NaN", "1e999", "9" * 400], ids=range(3))
+def test_a_number_that_a_schema_cannot_check_is_refused(value):
+    with pytest.raises(InvalidError, match="invalid parameters"):
+        bind_params({"properties": {"a": {"type": "number", "multipleOf": 0.5}}}, {"a": value})
 
 
 AWKWARD = st.text("aZ1 =\"'`\\$[]{}:,\n\té", max_size=12)

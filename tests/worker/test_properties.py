@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 from contextlib import suppress
 
@@ -15,10 +16,12 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_common.references import Scope, to_json
 from dagu_common.text import from_bytes, to_bytes
 from dagu_common.workflow.step import DeclaredOutput
+from dagu_worker.engine.dotenv_file import read_dotenv
 from dagu_worker.engine.failure import StepError
 from dagu_worker.engine.graph import Graph, Passage, upstream
 from dagu_worker.engine.masking import Secrets
 from dagu_worker.engine.outputs import parse_output_file
+from dagu_worker.engine.place import substitutions
 from dagu_worker.engine.shell_text import hand_over
 
 
@@ -42,6 +45,14 @@ PLACES = [
     ("printf %s \"$(case a in a) printf %s '@.';; esac)\"", "@."),
     ('printf %s "${NO:-@}" "${NO:-"@"}"', "@@"),
     ("f() { printf %s '@'; }; f", "@"),
+    ("printf %s a\\ #'@'", "a #@"),
+    ("printf %s ${NO:-#} ${NO:- #} '@'", "##@"),
+    ('printf %s "${NO:-"it\'s @"}" "${NO:-\'@\'}"', "it's @'@'"),
+    ("x='@.'; printf %s \"${x#'@'}\"", "."),
+    ("printf %s \"`echo a # b`\" '@'", "a@"),
+    ("printf %s \"$(echo case a in)'@'\"", "case a in'@'"),
+    ("printf %s \"$(case 'a b' in esacs) ;; *) printf %s '@.';; esac)\"", "@."),
+    ('printf %s "$@"', "$@"),
     ("cat <<END\nit's \"@\" $(printf %s '@.')\nEND", 'it\'s "@" @.\n'),
     ("cat <<'END'\n$x `y` \\ '@' $@\\\nEND", "$x `y` \\ '@' $@\\\n"),
     ('cat <<-"A B" - /dev/null; cat <<\\B\n\t@\n\tA B\n@\nB', "@\n@\n"),
@@ -100,6 +111,11 @@ def test_a_value_never_runs_whatever_surrounds_it(tmp_path, shell, text, value):
         '[[ -n x && "@" -gt 0 ]] && echo 2',
         "echo $[@+1]",
         "x=12; echo ${x:@}",
+        "x=12 y=; echo ${x:${#y}+@}",
+        "a=(1); echo $[a[0]+@]",
+        "[[ -n x &&\n @ -gt 0 ]] && echo 2",
+        '[[ 1 -lt "1 + @" ]] && echo 2',
+        '[[ "${NO:-@} + 1" \\\n -eq 2 ]] && echo 2',
     ],
 )
 def test_arithmetic_takes_only_an_integer(tmp_path, text):
@@ -107,6 +123,36 @@ def test_arithmetic_takes_only_an_integer(tmp_path, text):
     assert in_shell("bash", script, "1", tmp_path) == "2\n"
     with pytest.raises(StepError, match="must be an integer"):
         in_shell("bash", script, "a[$(touch pwned)]", tmp_path)
+
+
+def test_a_command_inside_arithmetic_takes_any_value(tmp_path):
+    script = '[[ $(printf %s "@" | wc -c) -eq 3 && "@" == a* ]] && echo $(( $(echo "@" | wc -w) ))'
+    assert in_shell("bash", script.replace("@", "${params.v}"), "a b", tmp_path) == "2\n"
+
+
+@pytest.mark.parametrize(
+    ("script", "message"),
+    [("cat <<'@'\nx", "delimiter"), ("cat <<E\n$(" * 2000 + "@", "limit of 16")],
+    ids="ab",
+)
+def test_a_here_document_that_cannot_be_followed_is_refused(tmp_path, script, message):
+    with pytest.raises(StepError, match=message):
+        in_shell("sh", script.replace("@", "${params.v}"), "x", tmp_path)
+
+
+def test_a_value_is_handed_over_once_and_may_be_used_up_to_a_limit():
+    scope = Scope(named={"params.v": "x" * (1 << 20)})
+    assert len(hand_over(scope.pieces("${params.v} " * 16))[1]) == 1
+    with pytest.raises(DaguError, match="limit of 16 MiB"):
+        hand_over(scope.pieces("${params.v} " * 17))
+
+
+@given(texts(*"$()`\\ a", "$(", "$((", size=16))
+def test_command_substitutions_do_not_overlap(text):
+    at = 0
+    for start, end, command in substitutions(text, only_backticks=False):
+        assert at <= start < end and command.removeprefix("echo ") in text[start:end]
+        at = end
 
 
 def secrets_of(values):
@@ -180,6 +226,10 @@ def test_removing_a_pattern_agrees_with_the_shell(value, pattern):
     assert Scope({"V": value}).expand(text) == printed.stdout.decode()
 
 
+def test_many_references_into_a_large_value_end():
+    assert Scope({"J": json.dumps([7] * 300_000)}).expand("${J[5]}" * 20_000) == "7" * 20_000
+
+
 def test_a_pattern_on_a_large_value_ends():
     assert len(Scope({"V": "a" * (1 << 20)}).expand("${V##*a*a*b}${V%*b}")) == 2 << 20
 
@@ -222,9 +272,11 @@ def test_any_value_can_be_written_to_the_output_file(value, end):
         ("a<<1\nx\n1", "line 1: expected"),
         ("a=\nb=NaN", "not valid JSON"),
         ("a=\nb=" + "[" * 100_000, "not valid JSON"),
+        ("a=\nb=[1e999]", "not a finite number"),
+        ("a=\nb=" + "[" * 201 + "]" * 201, "limit of 200"),
         ("a=", '"b" was not written'),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_a_mistake_in_the_output_file_is_located(text, message):
     with pytest.raises(StepError, match=message):
@@ -237,3 +289,24 @@ def test_any_output_file_gives_every_output_or_a_message(text):
         assert parse_output_file(text, DECLARED).keys() == {"a", "b"}
     except DaguError as error:
         assert "DAGU_OUTPUT_FILE" in str(error)
+
+
+@given(texts(*"A='\"\\#} \n\0é", "A=", "export ", "${A", ":-", size=16))
+def test_any_dotenv_file_gives_variables_or_names_a_line(tmp_path, text):
+    (path := tmp_path / "env").write_text(f"A=1\n{text}")
+    try:
+        assert all(re.fullmatch(r"[\w.-]+", name) for name in read_dotenv(str(path), {}))
+    except StepError as error:
+        assert 2 <= int(str(error).split(":")[1]) <= text.count("\n") + 2
+
+
+@given(texts(*SYNTAX, "${A}"))
+def test_any_value_can_be_written_in_single_quotes_in_a_dotenv_file(tmp_path, value):
+    (path := tmp_path / "env").write_text("A='{}'\n".format(re.sub(r"['\\]", r"\\\g<0>", value)))
+    assert read_dotenv(str(path), {}) == {"A": value}
+
+
+def test_a_large_dotenv_value_with_unclosed_references_ends(tmp_path):
+    value = "${" * 200_000 + ":}" + "${A:-" * 100_000
+    (path := tmp_path / "env").write_text(f"A={value}")
+    assert read_dotenv(str(path), {}) == {"A": value}

@@ -1,6 +1,7 @@
 """Parameters, variables, outputs and secrets, as steps see them."""
 
 import json
+import os
 import re
 
 import pytest
@@ -35,6 +36,7 @@ def shown(run, text, head="", **params):
         ("[{name: a, eval: '$(echo \" x \") `echo y`'}]", {}, {"a": "x y"}),
         ("[{name: a, eval: '$(exit 1)'}]", {"a": "mine"}, {"a": "mine"}),
         ("[{name: a, eval: '$(exit 1)', default: $HOME}]", {}, {"a": "$HOME"}),
+        ("[{name: a, eval: '$(echo $(( $(echo 2) * (1 + 2) ))) $((1 + 1))'}]", {}, {"a": "6 2"}),
         ("[{name: a, eval: $HOST_ONLY}]", {}, {"a": "from the host"}),
         ("[{name: a, eval: '\\`id\\` $(open'}]", {}, {"a": "\\`id\\` $(open"}),
         ("[{name: a, eval: '$(test -f nothing; echo $?)'}]", {}, {"a": "1"}),
@@ -187,6 +189,8 @@ def test_a_dotenv_file_is_read_however_it_was_saved(run, encoding):
     ("content", "message"),
     [
         (b"A=1\n\n  \nnot a pair\n", ".env:4: expected NAME=value"),
+        (b"export A\nKEY=first\nsecond\n", ".env:3: expected NAME=value"),
+        (b"A=1\nB=a" + b" " * 257 + b"b", ".env:2: there are more than the limit of 256 blanks"),
         (b"A=caf\xe9\n", "save it as UTF-8"),
         (b"A=0123456789\n" + b"A=${A}${A}${A}${A}\n" * 30, "16 MiB"),
     ],
@@ -199,6 +203,28 @@ def test_a_bad_dotenv_file_fails_the_run_with_its_cause(run, content, message):
 def test_variables_that_double_with_each_line_meet_a_limit(run):
     doubling = ", ".join(["A=0123456789", *["A=$A$A$A$A"] * 30])
     assert "16 MiB" in run(f"env: [{doubling}]\nsteps: [{{run: 'true'}}]").error
+
+
+def test_many_variables_each_see_the_one_above(run):
+    entries = ", ".join(f"A{n + 1}=$A{n}" for n in range(10_000))
+    assert shown(run, "$A10000", f"env: [A0=first, {entries}]") == "first"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('working_dir: "a\\0"\nsteps: [{run: date}]', "holds a NUL"),
+        ('secrets: [{name: S, provider: file, key: "a\\0"}]\nsteps: [{run: date}]', "holds a NUL"),
+        ('steps: [{run: date, stdout: "a\\0"}]', "holds a NUL"),
+        ("secrets: [{name: S, provider: file, key: $HERE/pipe}]\nsteps: [{run: date}]", "not a regular file"),
+        ("steps: [{run: date, output: {a: {from: file, path: $HERE/pipe}}}]", "not a regular file"),
+        ("secrets: [{name: S, provider: file, key: $HERE/large}]\nsteps: [{run: date}]", "limit of 1 MiB"),
+    ],
+)
+def test_a_path_that_cannot_be_used_fails_the_run_with_its_cause(run, text, message):
+    os.mkfifo(run.here / "pipe")
+    (run.here / "large").write_text("x" * ((1 << 20) + 1))
+    assert message in run(text).error
 
 
 def test_the_context_describes_the_run_and_its_files_exist(anywhere):

@@ -99,7 +99,7 @@ def test_a_damaged_file_loads_or_is_refused_with_positions(damage, seeds):
         text, base = damage(rng), damage(rng) if seed % 10 == 0 else ""
         try:
             for dag in documents(text, base).values():
-                assert all(notice.reference.startswith("$") for notice in notices_of(dag))
+                assert all(notice.field in str(notice) for notice in notices_of(dag))
         except InvalidError as error:
             for line in str(error).split("\n"):
                 assert re.match(r"(job|base)\.yaml:\d+:\d+: \S|stopped after", line), (seed, line)

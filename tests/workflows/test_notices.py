@@ -88,6 +88,30 @@ def test_references_that_resolve_and_text_that_is_not_ours_pass_in_silence():
     assert list(notices_of(dag)) == []
 
 
+@pytest.mark.parametrize(
+    ("text", "field"),
+    [
+        (with_root("retry_policy: {limit: 1, interval_sec: 7200}"), "retry_policy.interval_sec"),
+        (with_root("secrets: [{name: S, provider: env, key: K, options: {a: b}}]"), "secrets[0].options"),
+        (
+            "steps: [{run: x, repeat_policy: {repeat: true, interval_sec: 6, max_interval_sec: 5}}]",
+            "steps[0].repeat_policy.interval_sec",
+        ),
+    ],
+)
+def test_a_setting_without_effect_is_a_defect(text, field):
+    assert found(text, defect=True) == [(field, "no_effect")]
+
+
+def test_a_wait_that_is_not_capped_is_no_defect():
+    assert found("steps: [{run: x, retry_policy: {limit: 1, interval_sec: 7200}}]", defect=True) == []
+
+
+def test_a_flood_of_defects_is_cut_short():
+    references = " ".join(f"${{context.field{n}}}" for n in range(20_000))
+    assert len(found(f"steps:\n- run: echo {references}", defect=True)) == 100
+
+
 def test_validate_warns_of_defects_and_lists_the_rest_on_request(site):
     site.write("clean", "steps: [{run: 'echo ${env.TOKEN}'}]")
     site.write("odd", "steps: [date]\n---\nname: inner\nsteps: [{run: 'echo ${consts.port}'}]")

@@ -1,6 +1,5 @@
 """Checking parameters and outputs against a JSON Schema that a DAG supplies."""
 
-import json
 import os
 import re
 from collections.abc import Iterator, Mapping
@@ -9,7 +8,7 @@ from typing import Any, cast
 
 from dagu_common import patterns
 from dagu_common.errors import InvalidError
-from dagu_common.references import as_text
+from dagu_common.references import as_text, parse_json
 from dagu_common.text import read_text, shorten
 
 MAX_FILE_BYTES = 2 << 20
@@ -24,8 +23,8 @@ def load_schema(schema: Any, dag_path: str) -> Any:
             raise InvalidError("dagu-py does not support schemas at a URL; save it beside the DAG")
         path = os.path.join(os.path.dirname(dag_path), os.path.expanduser(schema))
         try:
-            schema = json.loads(read_text(path, MAX_FILE_BYTES))
-        except (ValueError, RecursionError) as error:
+            schema = parse_json(read_text(path, MAX_FILE_BYTES))
+        except ValueError as error:
             raise InvalidError(f"{path} is not valid JSON: {error}") from None
     try:
         is_object = isinstance(schema, dict) and isinstance(schema.get("$schema", ""), str)
@@ -62,6 +61,8 @@ def check(schema: Any, data: Any, subject: str) -> None:
         error = exceptions.best_match(validator.iter_errors(data))
     except (Unresolvable, RecursionError):
         raise InvalidError("a $ref in the JSON Schema leads outside it, or in a circle") from None
+    except OverflowError:
+        raise InvalidError(f"{subject}: a number is too large to check") from None
     except (ValueError, re.error) as fault:
         raise InvalidError(f"a pattern in the JSON Schema cannot be used: {fault}") from None
     if error:
@@ -88,6 +89,6 @@ def _read(text: str, rule: dict[str, Any]) -> Any:
     typed_otherwise = rule.keys() & {"$ref", "enum", "oneOf", "anyOf", "const"}
     kinds = rule.get("type") or ("" if typed_otherwise else "string")
     if "string" not in kinds and text not in rule.get("enum", ()):
-        with suppress(ValueError, RecursionError):
-            return json.loads(text)
+        with suppress(ValueError):
+            return parse_json(text)
     return text

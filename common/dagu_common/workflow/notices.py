@@ -1,11 +1,11 @@
-"""References that would be left as written, for `dagu validate` to point out. None is an error.
+"""What `dagu validate` points out without an error: references left as written, and idle settings.
 
-A defect can resolve in no run. Any other notice depends on what a run is given.
+A defect holds in every run. Any other notice depends on what a run is given.
 """
 
 import re
 from collections import ChainMap
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from graphlib import TopologicalSorter
 from typing import Any, NamedTuple
@@ -14,6 +14,8 @@ from dagu_common.references import CONTEXT_FIELDS, references_in
 from dagu_common.text import did_you_mean
 from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.fields import Node
+from dagu_common.workflow.policies import NUMBER, Repeat, RunRetry, StepRetry
+from dagu_common.workflow.problems import MAX_SHOWN
 from dagu_common.workflow.step import Foreach, Step
 
 _VARIABLE = re.compile(r"(?<!\w)'[^']*+'|\\.|\$\{([A-Za-z_]\w*)\}|\$([A-Za-z_]\w*+)(?!\.\w)", re.ASCII)
@@ -29,12 +31,14 @@ _IMPLICIT = ("path", "value")  # Longhand keys that an author seldom writes.
 
 class Notice(NamedTuple):
     field: str  # Such as `steps[1].run`.
-    reference: str
+    reference: str  # Empty for a setting that has no effect.
     reason: str
     detail: str
     defect: bool
 
     def __str__(self) -> str:
+        if not self.reference:
+            return f"{self.field}: {self.detail} (reason={self.reason})"
         verb = "is left" if self.defect else "may be left"
         return f"{self.field}: {self.reference} {verb} unchanged: {self.detail} (reason={self.reason})"
 
@@ -48,6 +52,7 @@ class _Graph:
     def __init__(self, steps: tuple[Step, ...], outer: "_Place | None" = None) -> None:
         self.outer = outer
         self.by_id = {step.id: step for step in steps if step.id}
+        self.outputs = {(step.id, output.name) for step in steps for output in step.outputs}
         self._bit = {step.name: 1 << index for index, step in enumerate(steps)}
         self._ancestors = dict.fromkeys(self._bit, 0)
         edges = {step.name: step.depends for step in steps}
@@ -64,7 +69,7 @@ class _Place:
     """What the references in a field can see."""
 
     consts: Mapping[str, str]
-    params: frozenset[str] = frozenset()  # Those that have a value in every run.
+    params: Collection[str] = ()  # Those that have a value in every run.
     variables: ChainMap[str, None] = field(default_factory=ChainMap)
     loading: bool = False
     graph: _Graph | None = None
@@ -76,19 +81,33 @@ class _Place:
 
 
 def notices_of(dag: Dag) -> Iterator[Notice]:
+    """As with errors, a flood of defects is cut short."""
+    defects = 0
+    for notice in _inspect_dag(dag):
+        yield notice
+        if (defects := defects + notice.defect) == MAX_SHOWN:
+            return
+
+
+def _inspect_dag(dag: Dag) -> Iterator[Notice]:
+    yield from _inspect_waits("retry_policy", dag.retry_policy)
+    for index, secret in enumerate(dag.secrets):
+        if secret.options:
+            detail = f'the "{secret.provider}" provider takes no options'
+            yield Notice(f"secrets[{index}].options", "", "no_effect", detail, True)
     earlier: dict[str, str] = {}
     for index, (name, text) in enumerate(dag.written_consts_):
         yield from _inspect(f"consts[{index}].{name}", text, _Place(earlier, loading=True))
         earlier[f"consts.{name}"] = text
     declared = dag.params.declared if dag.params else ()
-    params = frozenset(each.name for each in declared if each.default is not None or each.required)
+    params = {each.name for each in declared if each.default is not None or each.required}
     bare = _Place(dag.consts, params).seeing([*_PROVIDED, *(each.name for each in declared)])
     place = bare.seeing(name for name, _ in dag.env)
     for index, param in enumerate(declared):
         if param.eval:
             yield from _inspect(f"params[{index}].eval", param.eval, place)
-            place = replace(place, params=place.params | {param.name})
-    yield from _inspect_env("env", dag.env, replace(bare, params=place.params))
+            params.add(param.name)
+    yield from _inspect_env("env", dag.env, bare)
     place = place.seeing(secret.name for secret in dag.secrets)
     for name in _ROOT_FIELDS:
         yield from _inspect(name, getattr(dag, name), place)
@@ -105,6 +124,8 @@ def _inspect_steps(path: str, steps: tuple[Step, ...], place: _Place) -> Iterato
 
 
 def _inspect_step(path: str, step: Step, place: _Place) -> Iterator[Notice]:
+    yield from _inspect_waits(f"{path}.retry_policy", step.retry_policy)
+    yield from _inspect_waits(f"{path}.repeat_policy", step.repeat_policy)
     yield from _inspect_env(f"{path}.env", step.env, place)
     place = place.seeing(name for name, _ in step.env)
     for name in _STEP_FIELDS:
@@ -112,6 +133,14 @@ def _inspect_step(path: str, step: Step, place: _Place) -> Iterator[Notice]:
         yield from _inspect(f"{path}.{name.rstrip('_')}", value, place)
     if step.foreach:
         yield from _inspect_foreach(f"{path}.foreach", step.foreach, place)
+
+
+def _inspect_waits(path: str, policy: RunRetry | StepRetry | Repeat | None) -> Iterator[Notice]:
+    if policy and all(NUMBER.fullmatch(str(each)) for each in (policy.interval_sec, policy.max_interval_sec)):
+        longest = float(policy.max_interval_sec)
+        if 0 < longest < float(policy.interval_sec):
+            detail = f'every wait is cut to "max_interval_sec", which is {longest:g}'
+            yield Notice(f"{path}.interval_sec", "", "no_effect", detail, True)
 
 
 def _inspect_foreach(path: str, rule: Foreach, place: _Place) -> Iterator[Notice]:
@@ -136,25 +165,19 @@ def _inspect_env(path: str, env: tuple[tuple[str, str], ...], place: _Place) -> 
 
 def _inspect(path: str, value: Any, place: _Place) -> Iterator[Notice]:
     if isinstance(value, str):
-        for reference in dict.fromkeys(references_in(value)):
+        for reference, written in references_in(value).items():
             if verdict := _judge(reference, place):
-                yield Notice(path, f"${{{_as_written(reference, value)}}}", *verdict)
+                yield Notice(path, written, *verdict)
     elif isinstance(value, Node):
         for name, item in value:
             if name not in _LITERAL:
                 yield from _inspect(path if name in _IMPLICIT else f"{path}.{name}", item, place)
     elif isinstance(value, dict):
         for name, item in value.items():
-            yield from _inspect(f"{path}.{name}", item, place)
+            yield from _inspect(f"{path}.{name[:100]}", item, place)
     elif isinstance(value, list | tuple):
         for index, item in enumerate(value):
             yield from _inspect(f"{path}[{index}]", item, place)
-
-
-def _as_written(reference: str, text: str) -> str:
-    """`references_in` gives a context field's full name, even where the text has its short one."""
-    spellings = (reference, reference.removeprefix("context."), "run.started_at")
-    return next(each for each in spellings if f"${{{each}}}" in text)
 
 
 def _judge(reference: str, place: _Place) -> _Verdict:
@@ -190,7 +213,7 @@ def _judge_output(step_id: str, name: str, place: _Place) -> _Verdict:
         return "unknown_step_id", f'no step in reach has the id "{step_id}"', True
     if producer is place.step:
         return "self_reference", "a step cannot read its own output", True
-    if all(output.name != name for output in producer.outputs):
+    if (step_id, name) not in place.graph.outputs:
         return "unknown_output_name", f'step "{step_id}" does not declare "{name}" under "outputs"', True
     if place.step and not place.graph.waits_for(place.step, producer):
         return "missing_dependency", f'step "{place.step.name}" does not depend on "{step_id}"', True

@@ -1,10 +1,10 @@
 """Older spellings of DAG files, rewritten as current ones. Nothing else knows that they exist."""
 
-import json
 import re
 import shlex
 from typing import Any
 
+from dagu_common.references import parse_json
 from dagu_common.text import snake_case
 from dagu_common.workflow.fields import listed, own_keys
 from dagu_common.workflow.problems import Problems
@@ -162,6 +162,6 @@ def _translate_http(step: Map, old: dict[str, Any], problems: Problems) -> None:
     if isinstance(old.get("script"), str):
         script = old.pop("script")
         try:
-            step["with"].update({snake_case(key): value for key, value in json.loads(script).items()})
-        except (ValueError, AttributeError, RecursionError):
+            step["with"].update({snake_case(key): value for key, value in parse_json(script).items()})
+        except (ValueError, AttributeError):
             problems.add(script, 'the "script" of an HTTP step must be a JSON object of options')

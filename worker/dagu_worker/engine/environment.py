@@ -5,12 +5,10 @@ From weakest to strongest: inherited variables, parameters, `env`, dotenv files,
 is first read without running anything, and again once the other two are known.
 """
 
-import io
 import os
-import re
 import signal
 from collections import ChainMap
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 
@@ -18,17 +16,20 @@ from dagu_common.clock import rfc3339
 from dagu_common.errors import explain
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.references import MAX_EXPANDED, Scope, to_json
-from dagu_common.text import from_bytes, read_text
+from dagu_common.text import from_bytes
 from dagu_common.workflow.dag import Dag, Secret
 from dagu_common.workflow.params import Param
+from dagu_worker.engine.dotenv_file import read_dotenv
 from dagu_worker.engine.failure import StepError
 from dagu_worker.engine.host import Host
 from dagu_worker.engine.masking import Secrets
-from dagu_worker.engine.place import Place
+from dagu_worker.engine.place import Place, joined, read_file
 from dagu_worker.engine.process import Stopping
 from dagu_worker.engine.shell import Shell
 
 _MAX_FILE_BYTES = 1 << 20
+# Values that refer to one another can double with each line.
+_TOO_LARGE = "the variables are larger than the limit of 16 MiB"
 _PROJECTIONS = {
     "DAG_NAME": "context.dag.name",
     "DAG_RUN_ID": "context.run.id",
@@ -128,8 +129,7 @@ class Environment:
         self.place = replace(place, cwd=wanted if os.path.isdir(wanted) else self._default_dir)
 
     def _working_dir(self, scope: Scope) -> str:
-        path = os.path.expanduser(scope.expand(self._dag.working_dir))
-        return os.path.normpath(os.path.join(self._dag_dir, path))
+        return os.path.normpath(joined(self._dag_dir, scope.expand(self._dag.working_dir)))
 
     def _with_host(self, variables: Mapping[str, str]) -> Place:
         """`env`, `eval` and dotenv paths may read the whole environment of this process."""
@@ -137,20 +137,19 @@ class Environment:
 
     async def _read_env(self, dotenv: Mapping[str, str], *, run_commands: bool) -> dict[str, str]:
         env: dict[str, str] = {}
-        below = {**dotenv, **self._variables({}, {})} if self._dag.env else {}
-        for name, text in self._dag.env:
-            place = self._with_host({**below, **env})
-            env[name] = await place.resolve(text) if run_commands else place.scope.expand(text)
-            check_size(env)
+        if self._dag.env:
+            place = self.place.seeing(
+                ChainMap(env, {**dotenv, **self._variables({}, {})}, self._host.environ)
+            )
+            await set_variables(env, self._dag.env, place if run_commands else replace(place, classic=False))
         return env
 
     def _search(self, path: str) -> Iterator[str]:
         """The existing files that a path may mean: in the working directory, then beside the DAG."""
-        path = os.path.expanduser(path)
         for base in (self.place.cwd, self._dag_dir):
-            candidate = path if path.startswith("/") else f"{base}/{path}"
+            candidate = joined(base, path)
             # Most are missing, and `access` says so without the cost of an exception.
-            if "\0" not in candidate and os.access(candidate, os.F_OK) and os.path.isfile(candidate):
+            if os.access(candidate, os.F_OK) and os.path.isfile(candidate):
                 yield candidate
 
     def _read_dotenv(self, env: Mapping[str, str]) -> dict[str, str]:
@@ -158,7 +157,7 @@ class Environment:
         for name in dict.fromkeys((".env", *self._dag.dotenv) if self._dag.dotenv else ()):
             path = self._with_host(self._variables(env, values)).scope.expand(name) if "$" in name else name
             if found := next(self._search(path), None):
-                values |= _parse_dotenv(found, self._with_host(self._variables(env, values)).scope.variables)
+                values |= read_dotenv(found, self._with_host(self._variables(env, values)).scope.variables)
         return values
 
     async def _compute_params(self, env: Mapping[str, str]) -> None:
@@ -191,11 +190,11 @@ class Environment:
             if value is None:
                 raise StepError(f"secret {secret.name}: the variable {secret.key} is not set")
             return value
-        try:
-            with open(next(self._search(secret.key), secret.key), "rb") as file:
-                return from_bytes(file.read(_MAX_FILE_BYTES))
-        except OSError as error:
-            raise StepError(f"secret {secret.name}: cannot read {explain(error)}") from None
+        path = next(self._search(secret.key), secret.key)
+        data = read_file(path, _MAX_FILE_BYTES + 1, f"secret {secret.name}: cannot read")
+        if len(data) > _MAX_FILE_BYTES:
+            raise StepError(f"secret {secret.name}: {path} is larger than the limit of 1 MiB")
+        return from_bytes(data)
 
 
 def usable_directory(path: str) -> str:
@@ -210,30 +209,17 @@ def usable_directory(path: str) -> str:
     return path
 
 
+async def set_variables(variables: dict[str, str], env: Iterable[tuple[str, str]], place: Place) -> None:
+    """Add the entries of an `env` in order. `place` must see `variables`, so that each sees those above."""
+    size = sum(map(len, variables.values()))
+    for name, text in env:
+        value = await place.resolve(text)
+        size += len(value) - len(variables.get(name, ""))
+        if size > MAX_EXPANDED:
+            raise StepError(_TOO_LARGE)
+        variables[name] = value
+
+
 def check_size(variables: Mapping[str, str]) -> None:
-    """Values that refer to one another can double with each line."""
     if sum(map(len, variables.values())) > MAX_EXPANDED:
-        raise StepError("the variables are larger than the limit of 16 MiB")
-
-
-def _parse_dotenv(path: str, known: Mapping[str, str]) -> dict[str, str]:
-    """The library's own expansion would also change a password in single quotes."""
-    from dotenv.parser import parse_stream
-    from dotenv.variables import parse_variables
-
-    values: dict[str, str] = {}
-    visible, size = ChainMap(values, dict(known)), 0
-    for name, value, original, error in parse_stream(io.StringIO(read_text(path, _MAX_FILE_BYTES))):
-        if error or (name and not re.fullmatch(r"[\w.-]+", name)):
-            blank = original.string.removesuffix(original.string.lstrip()).count("\n")
-            raise StepError(f"{path}:{original.line + blank}: expected NAME=value")
-        if name is None or value is None:
-            continue
-        if "${" in value and not original.string.partition("=")[2].lstrip().startswith("'"):
-            parts = [atom.resolve(visible) for atom in parse_variables(value)]
-            size += sum(map(len, parts))
-            if size > MAX_EXPANDED:
-                raise StepError(f"{path}: the variables are larger than the limit of 16 MiB")
-            value = "".join(parts)
-        values[name] = value
-    return values
+        raise StepError(_TOO_LARGE)

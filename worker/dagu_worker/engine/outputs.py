@@ -1,19 +1,17 @@
 """What a step hands on: captured stdout, its output file, and structured values."""
 
-import json
 import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from dagu_common import yamltree
-from dagu_common.errors import explain
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.references import as_text, select, to_json
+from dagu_common.references import as_text, parse_json, select, to_json
 from dagu_common.text import shorten
 from dagu_common.workflow import json_schema
 from dagu_common.workflow.step import DeclaredOutput, OutputField, StdoutOutputs, Step
 from dagu_worker.engine.failure import StepError
-from dagu_worker.engine.place import Place
+from dagu_worker.engine.place import Place, read_file
 from dagu_worker.engine.sink import Sink
 
 _MULTILINE = re.compile(r"([^=<]+)<<([A-Za-z_]\w*)", re.ASCII)
@@ -33,8 +31,8 @@ class Output(NamedTuple):
 def read_json(text: str) -> Any:
     """JSON that a mask may have broken is still good as text."""
     try:
-        return json.loads(text)
-    except (ValueError, RecursionError):
+        return parse_json(text)
+    except ValueError:
         return text
 
 
@@ -122,27 +120,21 @@ def _published(rule: StdoutOutputs, stdout: Sink) -> dict[str, Any]:
 
 
 def _decode(text: str, form: str, path: str, subject: str = "the output") -> Any:
-    def refuse(constant: str) -> None:
-        raise ValueError(f"{constant} is not a JSON value")
-
     try:
         if form == "yaml":
             return select(yamltree.typed(next(iter(yamltree.parse(text, "output")), None)), path)
-        return select(json.loads(text, parse_constant=refuse), path) if form == "json" else text
-    except (ValueError, RecursionError) as error:
+        return select(parse_json(text), path) if form == "json" else text
+    except ValueError as error:
         raise StepError(f"{subject} is not valid JSON: {error}") from None
     except LookupError:
         raise StepError(f'{subject} has nothing at "{path}"') from None
 
 
 def _read(path: str, limit: int) -> str:
+    data = read_file(path, limit + 1, "cannot read the output file")
+    if len(data) > limit:
+        raise StepError(f"the output file is larger than max_output_size ({limit} bytes)")
     try:
-        with open(path, "rb") as file:
-            data = file.read(limit + 1)
-        if len(data) > limit:
-            raise StepError(f"the output file is larger than max_output_size ({limit} bytes)")
-        return data.decode()
-    except OSError as error:
-        raise StepError(f"cannot read the output file {explain(error)}") from None
+        return data.decode("utf-8-sig")
     except UnicodeDecodeError:
         raise StepError("the output file is not valid UTF-8") from None

@@ -4,7 +4,8 @@ import asyncio
 import os
 import re
 import shlex
-from collections.abc import Iterable, Mapping, Sequence
+import stat
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
@@ -23,8 +24,7 @@ _STRING_BYTES = 120 << 10
 _ENVIRONMENT_BYTES = 1 << 20
 _SUBSTITUTION_SECONDS = 60
 _SUBSTITUTION_BYTES = 8 << 20
-_BACKTICKS = r"(?<!\\)`((?:[^`\\]|\\.)*+)`"
-_DOLLAR_PARENS = r"(?<!\\)\$\(((?:[^()\\]|\\.|\((?:[^()\\]|\\.)*+\))*+)\)"
+_SUBSTITUTION = re.compile(r"(?<!\\)(?:`((?:[^`\\]|\\.)*+)`|\$\()", re.DOTALL)
 
 
 def discard(_: bytes) -> None:
@@ -52,7 +52,7 @@ class Place:
 
     def path(self, text: str) -> str:
         """A path as the workflow wrote it, made absolute."""
-        return os.path.join(self.cwd, os.path.expanduser(self.scope.expand(text)))
+        return joined(self.cwd, self.scope.expand(text))
 
     async def execute(self, argv: Sequence[str], stdout: Writer, stderr: Writer | None) -> int:
         env, _ = _fit(self.scope.variables)
@@ -83,11 +83,9 @@ class Place:
     async def evaluate(self, text: str, *, only_backticks: bool = False) -> str:
         """Expand `text` and run the command substitutions that its author wrote in it."""
         parts, start = [], 0
-        pattern = _BACKTICKS if only_backticks else f"{_BACKTICKS}|{_DOLLAR_PARENS}"
-        for match in re.finditer(pattern, text, re.DOTALL):
-            command = match[match.lastindex or 0]
-            parts += [self.scope.expand(text[start : match.start()]), await self._output_of(command)]
-            start = match.end()
+        for first, end, command in substitutions(text, only_backticks=only_backticks):
+            parts += [self.scope.expand(text[start:first]), await self._output_of(command)]
+            start = end
         return "".join(parts) + self.scope.expand(text[start:])
 
     async def resolve(self, text: str) -> str:
@@ -142,12 +140,13 @@ class Place:
 
     def _reading_from_files(self, text: str, oversized: Mapping[str, str], files: ExitStack) -> str:
         """Have the shell itself read the values that it uses and that no environment can carry."""
+        used, reads = set(re.findall(r"\$\{?#?([A-Za-z_]\w*)", text, re.ASCII)), []
         for name, value in oversized.items():
-            if name.isidentifier() and re.search(rf"\$\{{?#?{re.escape(name)}\b", text):
+            if name in used:
                 # The dot keeps `$(...)` from dropping the value's last newlines.
                 path = shlex.quote(self._temporary(value.replace("\0", "") + ".", "value", files))
-                text = f"{name}=$(cat {path}); {name}=${{{name}%.}}; {text}"
-        return text
+                reads.append(f"{name}=$(cat {path}); {name}=${{{name}%.}}; ")
+        return "".join(reads) + text
 
     def _temporary(self, text: str, suffix: str, files: ExitStack) -> str:
         path = self.host.spool.new_path(suffix)
@@ -163,6 +162,42 @@ class Place:
         self, argv: Sequence[str], env: dict[str, str], stdout: Writer, stderr: Writer | None
     ) -> int:
         return await run_process(argv, env, self.cwd, stdout, stderr, self.host, self.stopping)
+
+
+def substitutions(text: str, *, only_backticks: bool) -> Iterator[tuple[int, int, str]]:
+    """The span and the command of each outermost `$(...)` and pair of backticks. An unclosed one is text."""
+    opened, ends = [], {}
+    for mark in () if only_backticks else re.finditer(r"\\.|[()]", text, re.DOTALL):
+        if mark[0] == "(":
+            opened.append(mark.end())
+        elif mark[0] == ")" and opened:
+            ends[opened.pop()] = mark.end()
+    at = 0
+    while match := _SUBSTITUTION.search(text, at):
+        at = ends.get(match.end(), match.end())
+        if match[1] is not None:
+            yield match.start(), at, match[1]
+        elif at > match.end():
+            is_arithmetic = ends.get(match.end() + 1) == at - 1
+            command = f"echo {text[match.start() : at]}" if is_arithmetic else text[match.end() : at - 1]
+            yield match.start(), at, command
+
+
+def joined(base: str, path: str) -> str:
+    if "\0" in path:
+        raise StepError(f'the path "{shorten(path, 200)}" holds a NUL character')
+    return os.path.join(base, os.path.expanduser(path))
+
+
+def read_file(path: str, size: int, failure: str) -> bytes:
+    """Up to `size` bytes. A pipe or a device is refused, as waiting for it would stall the whole worker."""
+    try:
+        if not stat.S_ISREG(os.stat(path).st_mode):
+            raise StepError(f"{failure} {path}: it is not a regular file")
+        with open(path, "rb") as file:
+            return file.read(size)
+    except OSError as error:
+        raise StepError(f"{failure} {explain(error)}") from None
 
 
 def _fit(variables: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:

@@ -15,7 +15,7 @@ _POWERSHELL_SET_UP = (
     "$ErrorActionPreference = 'Stop'; "
     "$OutputEncoding = [Console]::OutputEncoding = [System.Text.UTF8Encoding]::new($false); "
 )
-_SHEBANG_PART = re.compile(r"""'([^']*)'|"((?:[^"\\]|\\.)*)"|((?:[^'"\\ \t]|\\.)+)|([ \t]+)|.""")
+_SHEBANG_PART = re.compile(r"""'([^']*)'|"((?:[^"\\]|\\.)*+)"|((?:[^'"\\ \t]|\\.)++)|([ \t]+)|.""")
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Shell:
             words = self._powershell("-File", "-F")
             policy = [] if "-executionpolicy" in map(str.lower, words) else ["-ExecutionPolicy", "Bypass"]
             return [*words, *policy, "-File", path, *arguments]
-        if name in _POSIX and any(re.fullmatch(r"-[A-Za-z]*[cs][A-Za-z]*", word) for word in self.words[1:]):
+        if name in _POSIX and any(_has_flag(word, "cs") for word in self.words[1:]):
             raise StepError(f"a script cannot run in {name} with -c or -s among the shell's arguments")
         return [*self._options(""), path, *arguments]
 
@@ -72,7 +72,7 @@ class Shell:
         if options and fold(options[-1]) in flags:
             options.pop()
         for option in options if flags else ():
-            combined = name in _POSIX and re.fullmatch(r"-[A-Za-z]*c[A-Za-z]*", option)
+            combined = name in _POSIX and _has_flag(option, "c")
             if combined or fold(option) in flags or fold(option).startswith(flags[0]):
                 raise StepError(
                     f'"{carriers[0]}" must be the last of the shell\'s arguments, on its own, not "{option}"'
@@ -97,18 +97,24 @@ class Shell:
         return [*words, *packages, *purity, *kept, "--run", script]
 
 
+def _has_flag(word: str, letters: str) -> bool:
+    """Whether a bundle of short options, such as `-eu`, holds one of these."""
+    return bool(re.fullmatch(r"-[A-Za-z]+", word)) and any(letter in word for letter in letters)
+
+
 def shebang(script: str) -> Shell | None:
     if not script.startswith("#!"):
         return None
-    words = [""]
+    parts: list[list[str]] = [[]]
     for part in _SHEBANG_PART.finditer(script[2:].partition("\n")[0].strip(" \t\r")):
         single, double, bare, space = part.groups()
         if part.lastindex is None:
             raise StepError("the shebang line has an unterminated quote or a trailing backslash")
         if space:
-            words.append("")
+            parts.append([])
         else:
-            words[-1] += single or re.sub(r"\\(.)", r"\1", double or bare or "")
+            parts[-1].append(single or re.sub(r"\\(.)", r"\1", double or bare or ""))
+    words = tuple(map("".join, parts))
     if not words[0]:
         raise StepError("the shebang line names no interpreter")
-    return Shell(tuple(words), fail_fast=False)
+    return Shell(words, fail_fast=False)

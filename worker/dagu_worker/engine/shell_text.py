@@ -1,42 +1,94 @@
 """Putting values into shell text without letting them become code.
 
-A value is never pasted in. Its place is taken by a variable, quoted to suit its surroundings,
-so the worst that a misreading of the script can cause is a wrong expansion.
+A value is never pasted in. Its place is taken by a variable, quoted to suit its surroundings, so a
+misreading of the quotes can only cause a wrong expansion. Arithmetic is different: bash evaluates
+a variable's text there, and that can run a command, so only an integer may go in.
 """
 
 import re
 from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from dagu_common.references import Value
 from dagu_worker.engine.failure import StepError
 
 _HOLE = "\0"
-_HEREDOC = re.compile(r"""<<(-?)[ \t]*((?:'[^'\n]*'|"[^"\n]*"|\\.|[^\s;&|<>()'"\\\0])+)""")
+_MAX_HEREDOC_DEPTH = 16
 _INERT = re.compile(r"[\w .,:/@%+=-]*")
-# What opens a new context, in each context. The value is what closes it.
-_EXPANSIONS = {"$((": "))", "$(": ")", "`": "`"}
-_IN_CODE = {**_EXPANSIONS, "((": "))", "(": ")", "$'": "$'", "'": "'", '"': '"'}
-_BODY = "heredoc"
-# Inside `case`, a pattern's `)` closes nothing.
-_CASE = re.compile(r"(?<![^\s;&|(`])case\s++\S++\s++in\b")
-# Where else bash takes a word as arithmetic: `[[ A -gt B ]]`, `$[A]` and `${NAME:A:B}`.
-_COMPARISON = re.compile(r"\[\[\s(?:(?!\]\]).){0,1000}+")
-_OPERANDS = re.compile(r"(?<!\S)\S++\s++-(?:eq|ne|lt|le|gt|ge)\s++\S++")
-_OLD_ARITHMETIC = re.compile(r"\$\[[^\]\n]{0,1000}+|\$\{\w++:(?![-+=?])[^}\n]{0,1000}+")
+_INTEGER = re.compile(r" *+[-+]?[0-9]++ *")
+_LINE = re.compile(r"(.*)\n?")
+_COMMAND_START = re.compile(r"(?:\A|[;&|(){!`\n]|\b(?:do|then|else|elif|if|while|until|in))[ \t]*+\Z")
+
+# The tokens that matter in each kind of text. All else is copied.
+_EXPANDING = (
+    r"\0|\\\n|\\[^\0]#?|\$[$\0]|\$\(\(?|\$\[|`"
+    r"|(?P<brace>\$\{[#!]?(?:\w++|[-@*#?$!])?(?:\[[^\]\0\n]{0,200}+\])?)(?P<operator>:?[-+=?]|:)?"
+)
+_WORDS = rf"""{_EXPANDING}|\$?'|\""""
+_COMMENT = r"(?<![^ \t\n;&|(])#"
+_COMMAND = (
+    rf"{_WORDS}|\(\(?|\n|(?<![^\s;&|(`!])\[\[(?=\s)|\bcase(?=\s)|<<<"
+    r"""|<<(?P<dash>-?)[ \t]*+(?P<word>(?:'[^'\n]*+'|"[^"\n]*+"|\\.|[^\s;&|<>()'"\\])++)"""
+)
+_CODE = rf"(?P<comment>{_COMMENT}.*)|{_COMMAND}"
+_GAP = r"(?:\s|\\\n)++"
+
+
+@dataclass(frozen=True, eq=False)
+class _Kind:
+    """A kind of text, such as that between double quotes."""
+
+    tokens: re.Pattern[str]
+    quote: str = ""  # What reopens it, if a variable does not expand inside.
+
+
+def _kind(closer: str, tokens: str, quote: str = "") -> _Kind:
+    return _Kind(re.compile(f"(?P<close>{closer})|{tokens}"), quote)
+
+
+_SCRIPT = _kind("(?!)", _CODE)
+_SUBSHELL = _kind(r"\)", _CODE)
+_BACKTICKS = _kind("`", rf"(?P<comment>{_COMMENT}[^`\n]*)|{_COMMAND}")
+_CASE = _kind(r"\besac\b", _CODE)  # A pattern's `)` closes nothing.
+_TEST = _kind(r"(?<=[\s)])\]\]", rf"{_GAP}(?P<comparison>-(?:eq|ne|lt|le|gt|ge){_GAP})?|{_WORDS}")
+_SINGLE = _kind("'", r"\0", "'")
+_ESCAPED = _kind("'", r"\0|\\[^\0]", "$'")
+_DOUBLE = _kind('"', _EXPANDING)
+_BODY = _kind("(?!)", _EXPANDING)
+_BRACES = _kind(r"\}", _WORDS)
+_QUOTED_BRACES = _kind(r"\}", f'{_EXPANDING}|"')  # In "${A:-it's}" the single quote is text.
+_SLICE = _kind(r"\}", f'{_EXPANDING}|"')
+_ARITHMETIC = _kind(r"\)\)", rf"{_EXPANDING}|\(")
+_PARENTHESES = _kind(r"\)", rf"{_EXPANDING}|\(")
+_BRACKETS = _kind(r"\]", rf"{_EXPANDING}|\[")
+_COMMANDS = (_SCRIPT, _SUBSHELL, _BACKTICKS, _CASE)
+_NUMERIC = (_ARITHMETIC, _PARENTHESES, _BRACKETS, _SLICE)
+_OPENS = {
+    "$((": _ARITHMETIC,
+    "((": _ARITHMETIC,
+    "$[": _BRACKETS,
+    "[": _BRACKETS,
+    "[[": _TEST,
+    "$(": _SUBSHELL,
+    "(": _SUBSHELL,
+    "`": _BACKTICKS,
+    "case": _CASE,
+    "'": _SINGLE,
+    "$'": _ESCAPED,
+    '"': _DOUBLE,
+}
 
 
 def hand_over(pieces: Iterable[str | Value]) -> tuple[str, dict[str, str]]:
     """POSIX shell text, and the variables that it needs."""
-    values: list[Value] = []
-    text = ""
-    for piece in pieces:
-        if isinstance(piece, Value):
-            values.append(piece)
-        text += _HOLE if isinstance(piece, Value) else piece.replace(_HOLE, "")
-    if not values:
+    pieces = list(pieces)
+    text = "".join(_HOLE if isinstance(piece, Value) else piece.replace(_HOLE, "") for piece in pieces)
+    if _HOLE not in text:
         return text, {}
-    variables = {_name(number): value.text for number, value in enumerate(values)}
-    return _Rewriter(values, _in_bash_arithmetic(text)).rewrite(text, ""), variables
+    rewriter = _Rewriter(piece for piece in pieces if isinstance(piece, Value))
+    text = rewriter.rewrite(text, _SCRIPT, 0)
+    return text, {name: value for value, name in rewriter.names.items()}
 
 
 def paste_inert(pieces: Iterable[str | Value], interpreter: str) -> str:
@@ -52,102 +104,121 @@ def paste_inert(pieces: Iterable[str | Value], interpreter: str) -> str:
     return "".join(parts)
 
 
-def _in_bash_arithmetic(text: str) -> set[int]:
-    """The numbers of the values that stand in such a place."""
-    spans = [match.span() for match in _OLD_ARITHMETIC.finditer(text)]
-    for test in _COMPARISON.finditer(text):
-        spans += [match.span() for match in _OPERANDS.finditer(text, *test.span())]
-    places = {at for start, end in spans for at in range(start, end)}
-    return {number for number, hole in enumerate(re.finditer(_HOLE, text)) if hole.start() in places}
+@dataclass
+class _Word:
+    """The values in a stretch of text. In `[[ A -gt B ]]`, A is known to be a number only afterwards."""
+
+    numeric: bool = False
+    values: list[Value] = field(default_factory=list)
+
+    def add(self, value: Value) -> None:
+        self.values.append(value)
+        if self.numeric:
+            self.check()
+
+    def check(self) -> None:
+        for value in self.values:
+            if not _INTEGER.fullmatch(value.text):
+                raise StepError(f"{value.written} is used in arithmetic, so its value must be an integer")
+        self.values.clear()
 
 
-def _name(number: int) -> str:
-    return f"_DAGU_VALUE_{number}"
+class _Context(NamedTuple):
+    kind: _Kind
+    word: _Word  # Quotes and `${...}` share that of the text around them.
 
 
 class _Rewriter:
-    def __init__(self, values: list[Value], numeric: set[int]) -> None:
-        self._values, self._numeric = enumerate(values), numeric
+    def __init__(self, values: Iterable[Value]) -> None:
+        self._values = iter(values)
+        self.names: dict[str, str] = {}  # By value, so that one which is used often is passed once.
 
-    def rewrite(self, text: str, outermost: str) -> str:
+    def rewrite(self, text: str, outermost: _Kind, depth: int) -> str:
         out: list[str] = []
-        contexts = [outermost]
+        contexts = [_Context(outermost, _Word())]
         heredocs: list[tuple[int, re.Match[str]]] = []
         at = 0
-        while at < len(text):
-            context, token = contexts[-1], text[at]
-            in_code = context in ("", ")", "`", "esac")
-            if token == _HOLE:
-                out.append(self._variable(contexts))
-                at += 1
-                continue
-            if token == "\\" and context != "'" and text[at + 1 : at + 2] != _HOLE:
-                token = text[at : at + 2]
-            elif len(contexts) > 1 and text.startswith(closer := context.lstrip("$+"), at):
-                token = closer
-                contexts.pop()
-            elif in_code and token == "#" and (at == 0 or text[at - 1] in " \t\n;&|("):
-                end = _end_of_line(text, at)
-                out.append(self._plain(text[at:end]))
-                at = end
-                continue
-            elif in_code and token == "c" and _CASE.match(text, at):
-                contexts.append("esac")
-            elif in_code and text.startswith("<<<", at):
-                token = "<<<"
-            elif in_code and (heredoc := _HEREDOC.match(text, at)):
-                token = heredoc[0]
-                heredocs.append((len(out), heredoc))
-            elif in_code and token == "\n" and heredocs:
-                out.append(token)
-                at += 1
+        while token := contexts[-1].kind.tokens.search(text, at):
+            context, written = contexts[-1], token[0]
+            out += [text[at : token.start()], written]
+            at = token.end()
+            if written in (_HOLE, f"${_HOLE}"):
+                out[-1] = ("" if written == _HOLE else "\\$") + self._variable(context)
+            elif token.lastgroup == "comment":
+                out[-1] = self._plain(written)
+            elif token.lastgroup == "word":
+                if _HOLE in written:
+                    raise StepError("a reference cannot be the delimiter of a here-document")
+                heredocs.append((len(out) - 1, token))
+            elif written == "\n" and context.kind is not _TEST:
                 for operator, heredoc in heredocs:
-                    at = self._heredoc(text, at, heredoc, out, operator)
+                    at = self._heredoc(text, at, heredoc, out, operator, depth)
                 heredocs.clear()
-                continue
-            elif opener := next((each for each in _openers(context) if text.startswith(each, at)), None):
-                token = opener
-                contexts.append("+)" if context in ("))", "+)") and opener == "(" else _IN_CODE[opener])
-            out.append(token)
-            at += len(token)
-        return "".join(out)
+            else:
+                _follow(token, contexts)
+        return "".join(out) + text[at:]
 
-    def _variable(self, contexts: list[str]) -> str:
-        number, value = next(self._values)
-        variable = f"${{{_name(number)}}}"
-        # Arithmetic evaluates a variable's text, and in bash that can run a command.
-        numeric = contexts[-1] in ("))", "+)") or (number in self._numeric and value.text)
-        if numeric and not re.fullmatch(r" *[-+]?[0-9]+ *", value.text):
-            raise StepError(f"{value.written} is used in arithmetic, so its value must be an integer")
-        return f'\'"{variable}"{contexts[-1]}' if contexts[-1] in ("'", "$'") else variable
+    def _variable(self, context: _Context) -> str:
+        value = next(self._values)
+        if value.text or context.kind in (_ARITHMETIC, _PARENTHESES):  # A test may allow for an empty one.
+            context.word.add(value)
+        name = self.names.setdefault(value.text, f"_DAGU_VALUE_{len(self.names)}")
+        return f'\'"${{{name}}}"{context.kind.quote}' if context.kind.quote else f"${{{name}}}"
 
     def _plain(self, text: str) -> str:
-        return re.sub(_HOLE, lambda _: self._variable([""]), text)
+        return re.sub(_HOLE, lambda _: self._variable(_Context(_BODY, _Word())), text)
 
-    def _heredoc(self, text: str, start: int, heredoc: re.Match[str], out: list[str], operator: int) -> int:
+    def _heredoc(
+        self, text: str, start: int, heredoc: re.Match[str], out: list[str], operator: int, depth: int
+    ) -> int:
         """Copy a here-document's body and last line, and return where the script goes on."""
-        word = re.sub(r"""['"\\]""", "", heredoc[2])
-        indent = "\t*" if heredoc[1] else ""
-        last = re.compile(f"^{indent}{re.escape(word)}$\n?", re.MULTILINE).search(text, start)
-        end, after = last.span() if last else (len(text), len(text))
+        if depth == _MAX_HEREDOC_DEPTH:
+            raise StepError(f"here-documents are nested deeper than the limit of {_MAX_HEREDOC_DEPTH}")
+        word = re.sub(r"""['"\\]""", "", heredoc["word"])
+        end, after = _last_line(text, start, word, "\t" if heredoc["dash"] else "")
         body = text[start:end]
-        if word == heredoc[2] or _HOLE not in body:
-            out.append((self.rewrite(body, _BODY) if _HOLE in body else body) + text[end:after])
+        if word == heredoc["word"] or _HOLE not in body:
+            out.append((self.rewrite(body, _BODY, depth + 1) if _HOLE in body else body) + text[end:after])
         else:
             # A quoted delimiter turns expansion off. Turn it on, and escape all but our variables.
-            out[operator] = f"<<{heredoc[1]}_DAGU_END_"
+            out[operator] = f"<<{heredoc['dash']}_DAGU_END_"
             out.append(self._plain(re.sub(r"([\\$`])", r"\\\1", body)).removesuffix("\n") + "\n_DAGU_END_\n")
         return after
 
 
-def _end_of_line(text: str, start: int) -> int:
-    end = text.find("\n", start)
-    return len(text) if end < 0 else end
+def _follow(token: re.Match[str], contexts: list[_Context]) -> None:
+    """Enter or leave the context that a token opens or closes, if any."""
+    kind, word = contexts[-1]
+    if token[0] in ("case", "esac") and not _starts_command(token):
+        return
+    if token["close"]:
+        contexts.pop()
+    elif kind is _TEST and re.match(_GAP, token[0]):
+        if token["comparison"]:
+            word.check()
+        contexts[-1] = _Context(kind, _Word(numeric=bool(token["comparison"])))
+    elif inner := _opened_by(token, kind):
+        is_apart = inner in (*_COMMANDS, *_NUMERIC, _TEST)
+        contexts.append(_Context(inner, _Word(numeric=inner in _NUMERIC) if is_apart else word))
 
 
-def _openers(context: str) -> Iterable[str]:
-    if context in ("'", "$'"):
-        return ()
-    if context in ("))", "+)"):
-        return (*_EXPANSIONS, "(")
-    return _EXPANSIONS if context in ('"', _BODY) else _IN_CODE
+def _opened_by(token: re.Match[str], outer: _Kind) -> _Kind | None:
+    if token.lastgroup == "operator":
+        if token["operator"] == ":":
+            return _SLICE
+        return _QUOTED_BRACES if outer in (_DOUBLE, _BODY, _QUOTED_BRACES, *_NUMERIC) else _BRACES
+    if token.lastgroup == "brace":
+        return _BRACES
+    return _PARENTHESES if token[0] == "(" and outer in _NUMERIC else _OPENS.get(token[0])
+
+
+def _starts_command(token: re.Match[str]) -> bool:
+    return bool(_COMMAND_START.search(token.string[max(token.start() - 100, 0) : token.start()]))
+
+
+def _last_line(text: str, start: int, word: str, indent: str) -> tuple[int, int]:
+    """The span of the line that ends a here-document."""
+    for line in _LINE.finditer(text, start):
+        if line[1].lstrip(indent) == word:
+            return line.span()
+    return len(text), len(text)
