@@ -142,7 +142,8 @@ def _restriction(word: str, field: _Field) -> frozenset[int] | None:
 
 
 def _expand(word: str, field: _Field) -> frozenset[int]:
-    return frozenset(value for part in word.lower().split(",") for value in _values(part, field))
+    parts = dict.fromkeys(word.lower().split(","))
+    return frozenset(value for part in parts for value in _values(part, field))
 
 
 def _values(part: str, field: _Field) -> list[int]:

@@ -4,6 +4,7 @@ import codecs
 import re
 from collections.abc import Iterable
 from functools import lru_cache
+from itertools import pairwise
 
 from dagu_common.errors import InvalidError, explain
 
@@ -78,7 +79,11 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
     """A hint to append to a message, or nothing when no choice is close."""
     from difflib import get_close_matches
 
-    close = get_close_matches(word.lower()[:100], list(choices), n=1)
+    # Comparing is slow, so it is kept for the few choices that share the most pairs of letters.
+    word = word.lower()[:100]
+    pairs = set(pairwise(word))
+    likely = sorted(choices, key=lambda each: -len(pairs & set(pairwise(each))) / (len(word + each) + 1))[:8]
+    close = get_close_matches(word, likely, n=1)
     return f'; did you mean "{close[0]}"?' if close else ""
 
 

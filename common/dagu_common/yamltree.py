@@ -70,6 +70,22 @@ def map_at(mark: Mark, items: Iterable[tuple[str, Any]] = ()) -> Map:
     return node
 
 
+def size_of(node: Any) -> tuple[int, int]:
+    """The nodes and the characters in a tree, with its aliases written out."""
+    nodes = characters = 0
+    pending = [node]
+    while pending:
+        nodes += 1
+        if isinstance(node := pending.pop(), str):
+            characters += len(node)
+        elif isinstance(node, dict):
+            characters += sum(map(len, node))
+            pending += node.values()
+        elif isinstance(node, list):
+            pending += node
+    return nodes, characters
+
+
 def typed(node: Any) -> Any:
     """The node as JSON data: unquoted numbers and booleans become numbers and booleans."""
     if isinstance(node, dict):
@@ -197,9 +213,10 @@ class _Builder:
                 for other in value if isinstance(value, Seq) else [value]:
                     if not isinstance(other, Map):
                         raise InvalidError(f'{key.mark}: "<<" merges a map or a list of maps')
-                    merged.update({name: item for name, item in other.items() if name not in merged})
+                    merged.update({k: v for k, v in other.items() if k not in merged} if merged else other)
             elif key in node:
                 raise InvalidError(f'{key.mark}: duplicate key "{key}"')
             else:
                 node[key] = value
-        return map_at(mark, {**merged, **node}.items()) if merged else node
+        merged.update(node if merged else ())
+        return merged or node

@@ -21,6 +21,10 @@ def doubling(seed, levels):
     return f"x-0: &a0 {seed}\n{''.join(lines)}"
 
 
+def more_documents(count, keys=""):
+    return "".join(f"\n---\nname: d{n}\nsteps: [x]\n{keys}" for n in range(count))
+
+
 def test_the_size_of_a_file(tmp_path):
     path = tmp_path / "big.yaml"
     path.write_text("steps: [x]\n#".ljust(2 << 20, "-"))
@@ -71,20 +75,30 @@ def test_the_length_of_a_shell_written_as_text():
     assert "limit of 4,096" in refusal(with_root(f"shell: {'s' * 4097}"))
 
 
+def test_the_copies_of_base_yaml_in_later_documents():
+    base = f"description: {'x' * ((1 << 20) - 20)}"
+    assert load("steps: [x]" + more_documents(32), base)
+    assert "limit of 32 MiB" in refusal("steps: [x]" + more_documents(33), base)
+
+
 def test_a_flood_of_errors_is_cut_short():
     lines = refusal(with_root("\n".join(f"odd{n}: 1" for n in range(500)))).split("\n")
     assert (len(lines), lines[-1]) == (101, "stopped after 100 errors")
 
 
 def test_small_files_that_would_grow_huge_are_refused_in_little_memory(site):
-    consts = "".join(f"\n- c{n + 1}: ${{consts.c{n}}}${{consts.c{n}}}" for n in range(60))
+    def doubled(count):
+        return "".join(f"\n- c{n + 1}: ${{consts.c{n}}}${{consts.c{n}}}" for n in range(count))
+
     bombs = {
         "aliases": (doubling("x", 60), "1,000,000 nodes"),
         "text": (doubling("x" * 100_000, 15), "32 MiB"),
-        "consts": (with_root(f"consts:\n- c0: x{consts}"), "8 MiB"),
+        "consts": (with_root(f"consts:\n- c0: x{doubled(60)}"), "8 MiB"),
         "brackets": ("[" * (1 << 20), "64"),
         "groups": (f"steps: [{commands(2500)}, {commands(2500)}]", "1,000,000 dependencies"),
         "defaults": (f"defaults: {{env: [{'A=1,' * 999}]}}\nsteps: {commands(5000)}", "1,000,000 nodes"),
+        "default-text": (f"defaults: {{env: [A={'x' * (1 << 20)}]}}\nsteps: {commands(5000)}", "32 MiB"),
+        "documents": ("steps: [x]" + more_documents(2000, f"consts:\n- c0: x{doubled(21)}"), "32 MiB"),
     }
     for name, (text, _) in bombs.items():
         site.write(name, text)

@@ -7,9 +7,10 @@ from typing import Any
 from dagu_common.config.setting import Setting
 from dagu_common.config.settings import Config
 from dagu_common.errors import InvalidError
-from dagu_common.text import did_you_mean, read_text, snake_case
+from dagu_common.text import did_you_mean, read_text, shorten, snake_case
 
 MAX_FILE_BYTES = 2 << 20
+_MAX_HINTS = 100  # Each takes a search.
 _Found = dict[str, tuple[Any, str]]  # By key: the value as written, and where.
 
 
@@ -79,7 +80,8 @@ def _read_file(path: str, warnings: list[str]) -> _Found:
             key, mark = prefix + snake_case(name), yamltree.mark_of(name)
             is_section = any(each.startswith(f"{key}.") for each in known)
             if key not in known and not is_section:
-                warnings.append(f'{mark}: unknown setting "{key}" has no effect{did_you_mean(key, known)}')
+                hint = did_you_mean(key, known) if len(warnings) < _MAX_HINTS else ""
+                warnings.append(f'{mark}: unknown setting "{shorten(key, 100)}" has no effect{hint}')
             elif value is None:
                 continue
             elif key in known:

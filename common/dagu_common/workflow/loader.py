@@ -16,7 +16,7 @@ from dagu_common.workflow.step import Actions, Defaults
 from dagu_common.workflow.steps_reader import StepsReader
 from dagu_common.workflow.strict import check_current
 from dagu_common.workflow.translate import DAG_RENAMES, HANDLER_RENAMES, is_current
-from dagu_common.yamltree import Map, Mark, map_at, mark_of
+from dagu_common.yamltree import Map, Mark, map_at, mark_of, size_of
 
 BASE_FILE = "base.yaml"
 _RECENT_BYTES = 512 << 10  # Of source text. The models are some twenty times that.
@@ -81,6 +81,8 @@ def _load(definition: pb.Definition, actions: Actions) -> Documents:
                 problems.add(document, 'a document after the first needs a "name"')
             elif index and (str(name) in dags or name == documents[0].get("name")):
                 problems.add(name, f'duplicate DAG name "{name}"; the names of documents must be unique')
+            if index:
+                problems.count_growth(document, *size_of(base), "base.yaml copied into each document")
             merged = _inherit(base, document, definition.child, problems)
             if not index:
                 merged["name"] = definition.name or name or stem(definition.path)
@@ -152,6 +154,7 @@ def _build(node: Map, classic: bool, reader: StepsReader, problems: Problems) ->
     if dag.shell[:1] == ("direct",) and any(step.run for step in dag.every_step()):
         problems.add(node["shell"], 'the shell "direct" cannot run shell text; use "action: exec"')
     if dag.consts:
+        problems.count_growth(node["consts"], 0, sum(map(len, dag.consts.values())), '"consts" expanded')
         written = tuple((str(name), str(text)) for item in node["consts"] for name, text in item.items())
         dag = dag.model_copy(update={"written_consts_": written})
     if classic:

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from dagu_common.errors import InvalidError
 from dagu_common.text import shorten
-from dagu_common.yamltree import Mark, mark_of
+from dagu_common.yamltree import MAX_CHARACTERS, MAX_NODES, Mark, mark_of
 
 MAX_SHOWN = 100
 MAX_PARTS = 100_000  # A part costs far more to check than a YAML node, and aliases can multiply them.
@@ -24,7 +24,7 @@ class Problems:
         self.found: list[tuple[Mark, str]] = []
         self.subject = ""  # Such as ` in step "fetch"`.
         self._near = Mark(file, 1, 1)
-        self._parts = 0
+        self._parts = self._nodes = self._characters = 0
 
     @contextmanager
     def within(self, node: object, subject: str) -> Iterator[None]:
@@ -48,6 +48,15 @@ class Problems:
             self.add(
                 node, "", f": the file passes the limit of {MAX_PARTS:,} conditions, policies and the like"
             )
+            self.check()
+
+    def count_growth(self, node: object, nodes: int, characters: int, cause: str) -> None:
+        """What the loader adds to a file. As with aliases, a small one could otherwise fill memory."""
+        self._nodes += nodes
+        self._characters += characters
+        if self._nodes > MAX_NODES or self._characters > MAX_CHARACTERS:
+            limit = f"{MAX_NODES:,} nodes" if self._nodes > MAX_NODES else "32 MiB of text"
+            self.add(node, "", f": with {cause} the file passes the limit of {limit}")
             self.check()
 
     def unsupported(self, node: object, feature: str) -> None:

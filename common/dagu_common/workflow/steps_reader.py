@@ -9,7 +9,7 @@ from dagu_common.workflow.order import Implied, link_steps, name_steps
 from dagu_common.workflow.problems import Problems
 from dagu_common.workflow.step import FOREACH, SHELL, Actions, Step
 from dagu_common.workflow.translate import HANDLER_RENAMES, translate_step
-from dagu_common.yamltree import MAX_NODES, Map, map_at, mark_of
+from dagu_common.yamltree import Map, map_at, mark_of, size_of
 
 MAX_STEPS = 5000
 _LACKING = {
@@ -29,12 +29,12 @@ class StepsReader:
 
     def __init__(self, actions: Actions, classic: bool, problems: Problems) -> None:
         self._actions, self._classic, self._problems = actions, classic, problems
-        self._count = self._copied = 0
+        self._count = 0
         self.begin({}, "nothing")
 
     def begin(self, defaults: dict[str, Any], implied: Implied) -> None:
         """What applies to the steps of the next document."""
-        self._defaults, self._defaults_size, self._implied = defaults, _size(defaults), implied
+        self._defaults, self._defaults_size, self._implied = defaults, size_of(defaults), implied
         self._names: set[str] = set()
 
     def steps(self, node: Any, outer: Collection[str] = ()) -> list[Step]:
@@ -84,14 +84,10 @@ class StepsReader:
 
     def _admit(self, item: Any) -> None:
         self._count += 1
-        self._copied += self._defaults_size
         if self._count > MAX_STEPS:
             self._problems.add(item, f"the file has more than the limit of {MAX_STEPS:,} steps")
             self._problems.check()
-        if self._copied > MAX_NODES:
-            limit = f"the limit of {MAX_NODES:,} nodes"
-            self._problems.add(item, f'with "defaults" copied into each step the file passes {limit}')
-            self._problems.check()
+        self._problems.count_growth(item, *self._defaults_size, '"defaults" copied into each step')
 
     def _build(self, step: Map, subject: str, visible: Collection[str]) -> Step | None:
         for key, default in self._defaults.items():
@@ -131,9 +127,3 @@ class StepsReader:
 def _has_reference(value: Any) -> bool:
     """Such a value is checked when the step starts."""
     return isinstance(value, str) and "$" in value
-
-
-def _size(node: Any) -> int:
-    if isinstance(node, dict):
-        node = list(node.values())
-    return 1 + sum(map(_size, node)) if isinstance(node, list) else 1
