@@ -16,6 +16,10 @@ class NotFoundError(DaguError):
 class ConflictError(DaguError):
     """The request is sound but the present state forbids it."""
 
+    def __init__(self, message: str, code: str = "conflict") -> None:
+        super().__init__(message)
+        self.code = code  # For the API, whose clients tell some conflicts apart.
+
 
 class UnavailableError(DaguError):
     """The store or a peer cannot be reached now. The same request may succeed later."""

@@ -24,6 +24,7 @@ from dagu_coordinator.store.records import ANYWHERE, LOCAL
 from dagu_coordinator.store.retention import DEFAULT_DAYS, Keep
 from dagu_coordinator.store.runs import NewRun
 
+_MAX_QUEUE_NAME = 255
 _NO_PARAMS = Params.model_construct()
 
 
@@ -34,6 +35,8 @@ def new_run(
         raise InvalidError(
             f'the run id "{shorten(run_id, 80)}" must be 1 to 64 letters, digits, _ or -, and not "latest"'
         )
+    if len(queue) > _MAX_QUEUE_NAME:
+        raise InvalidError(f"a queue's name may have at most {_MAX_QUEUE_NAME} characters")
     params = bind_params(definition, dag, given)
     policy = dag.retry_policy
     return NewRun(
@@ -41,7 +44,7 @@ def new_run(
         run_id=run_id or _new_run_id(),
         definition=definition,
         params=params,
-        queue=shorten(queue or dag.queue or dag.name, 255),
+        queue=shorten(queue or dag.queue or dag.name, _MAX_QUEUE_NAME),
         queue_limit=0 if dag.disable_queue and not queue else dag.max_active_runs or 1,
         selector=encode_selector(_resolve_selector(dag, params)),
         retry=json.dumps([policy.limit, *policy.waits]) if policy and policy.limit else "",

@@ -120,6 +120,7 @@ def test_a_dag_in_the_schedulers_own_folder_is_found_by_name(site):
         (["start", "tolk"], 1, 'did you mean "talk"?'),
         (["enqueue", "talk", "--run-id", "../x"], 1, "must be 1 to 64 letters"),
         (["enqueue", "talk", "--run-id", "used"], 1, "already exists"),
+        (["enqueue", "talk", "--queue", "q" * 256], 1, "at most 255 characters"),
         (["retry", "talk", "--run-id", "used"], 1, "still queued or running"),
         (["logs", "talk", "--step", "gret"], 1, 'did you mean "greet"?'),
         (["status", "talk", "--run-id", "none"], 1, 'has no run "none"'),

@@ -150,6 +150,7 @@ def test_an_open_breaker_lets_one_probe_through_and_heeds_only_that():
         ('["CRON_TZ=Asia/Tokyo 0 9 * * *", "@hourly"]', "Every day at 09:00 (Asia/Tokyo); every hour"),
         ('{stop: "0 18 * * *"}', "Stop every day at 18:00"),
         ("{every: monthly}", "Every month"),
+        ("{every: 1h, not_on: [sun, sat]}", "Every 1h, not on Saturday or Sunday"),
         ('{at: "2030-01-01T00:00:00Z"}', "Once at 2030-01-01T00:00:00Z"),
         ("{after: 90s}", "Once, 1m30s after it is first seen"),
         (

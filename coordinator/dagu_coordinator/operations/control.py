@@ -71,7 +71,9 @@ def stop(installation: Installation, dag: str, run_id: str = "", reason: str = _
             run = history.find_run(tx, dag, run_id)
             chosen = [each for each in records.select(tx, "a.run = ?", run.run) if each.active]
             if not chosen:
-                raise ConflictError(f"run {run.run_id} of {dag} has already finished: {run.state}")
+                raise ConflictError(
+                    f"run {run.run_id} of {dag} has already finished: {run.state}", "not_running"
+                )
         else:
             active = active_runs(tx, dag)
             chosen = [each for each in active if each.state is State.RUNNING] or active
@@ -116,7 +118,7 @@ def _stop(tx: Tx, attempts: list[Attempt], reason: str) -> list[Attempt]:
 def _create(tx: Tx, run: NewRun, placement: Placement, singleton: bool) -> None:
     unfinished = "SELECT 1 FROM attempts WHERE dag = ? AND finished_at IS NULL LIMIT 1"
     if singleton and tx.value(unfinished, run.dag):
-        raise ConflictError(f"{run.dag} is already queued or running")
+        raise ConflictError(f"{run.dag} is already queued or running", "max_run_reached")
     runs.create(tx, run, placement)
 
 

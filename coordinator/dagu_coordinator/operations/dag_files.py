@@ -42,7 +42,8 @@ def create(installation: Installation, name: str, spec: str) -> DagFile:
     path = path_for(installation, name)
     if installation.catalog.is_setting(path):
         raise InvalidError(f'the name "{name}" belongs to a settings file')
-    file, taken = _accepted(installation, path, spec), ConflictError(f'the DAG "{name}" already exists')
+    file = _accepted(installation, path, spec)
+    taken = ConflictError(f'the DAG "{name}" already exists', "already_exists")
     if any(each.file_name == stem(path) for each in installation.catalog.files):
         raise taken
     with _changing(installation, path), _draft(path, spec) as draft:
@@ -78,7 +79,7 @@ def _accepted(installation: Installation, path: str, spec: str) -> DagFile:
     installation.catalog.scan()
     others = (other for other in installation.catalog.files if other.path != path and not other.error)
     if any(other.name == name for other in others):
-        raise ConflictError(f'another file with a DAG named "{name}" already exists')
+        raise ConflictError(f'another file with a DAG named "{name}" already exists', "already_exists")
     return file
 
 

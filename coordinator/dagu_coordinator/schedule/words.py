@@ -19,7 +19,8 @@ def describe(rule: Rule) -> str:
             "between " + " and ".join(f"{minute // 60:02}:{minute % 60:02}" for minute in entry.only_between)
         )
     if entry.not_on:
-        parts.append(f"not on {_listing(entry.not_on, _WEEKDAYS.__getitem__)}")
+        from_monday = sorted(entry.not_on, key=lambda day: (day - 1) % 7)
+        parts.append("not on " + " or ".join(_WEEKDAYS[day] for day in from_monday))
     if entry.jitter:
         parts.append(f"up to {format_duration(entry.jitter)} later")
     text = {STOP: "stop ", RESTART: "restart "}.get(rule.key, "") + ", ".join(parts)

@@ -79,6 +79,10 @@ class Attempt(NamedTuple):
         return values
 
     @property
+    def retry_limit(self) -> int:
+        return json.loads(self.retry)[0] if self.retry else 0
+
+    @property
     def label_list(self) -> list[str]:
         return [label for label in self.labels.split("\n") if label]
 

@@ -77,7 +77,7 @@ def create(tx: Tx, run: NewRun, placement: Placement = ORDINARY) -> int:
     }
     created = tx.insert("runs", values, "ON CONFLICT DO NOTHING RETURNING id").fetchall()
     if not created:
-        raise ConflictError(f'the run id "{run.run_id}" of {run.dag} already exists')
+        raise ConflictError(f'the run id "{run.run_id}" of {run.dag} already exists', "already_exists")
     definitions.save(tx, run.definition)
     if not run.awaited:
         retention.note_run(tx, run.dag, run.keep)

@@ -46,20 +46,11 @@ async def answer(request: Request, error: Exception) -> Response:
         case HTTPException():
             return refusal(error.status_code, error.detail, error.headers)
         case ConflictError():
-            return refusal(409, str(error), code=_conflict_code(str(error)))
+            return refusal(409, str(error), code=error.code)
         case DaguError():
             status = next((status for kind, status in _STATUSES.items() if isinstance(error, kind)), 500)
             return refusal(status, str(error), {"Retry-After": "5"} if status == 503 else None)
     return refusal(500, "an unexpected error occurred; the server's log has the details")
-
-
-def _conflict_code(message: str) -> str:
-    """Dagu's clients tell these conflicts apart."""
-    if message.endswith("already exists"):
-        return "already_exists"
-    if message.endswith("already queued or running"):
-        return "max_run_reached"
-    return "not_running" if " has already finished: " in message else "conflict"
 
 
 def _describe(problem: Mapping[str, Any]) -> str:

@@ -1,6 +1,5 @@
 """Runs as the API shows them."""
 
-import json
 from collections.abc import Mapping, Sequence
 from typing import cast
 from urllib.parse import quote
@@ -32,10 +31,6 @@ def instant(value: int | None) -> str:
     return rfc3339(value) if value else ""
 
 
-def retry_limit(run: Attempt) -> int:
-    return json.loads(run.retry)[0] if run.retry else 0
-
-
 def summaries(installation: Installation, runs: Sequence[Attempt]) -> list[answers.RunSummary]:
     waiting = installation.store.read(lambda tx: history.why_waiting(tx, runs))
     return [summary(run, waiting.get(run.id, "")) for run in runs]
@@ -55,7 +50,7 @@ def summary(run: Attempt, waiting: str = "") -> answers.RunSummary:
         "tags": run.label_list,
         "workerId": run.worker_id,
         "autoRetryCount": run.retries_used,
-        "autoRetryLimit": retry_limit(run),
+        "autoRetryLimit": run.retry_limit,
         "artifactsAvailable": False,
         "attempt": run.number,
         "queue": run.queue,

@@ -14,7 +14,6 @@ from dagu_common.text import shorten
 from dagu_common.workflow.step import Step
 from dagu_coordinator.logs import STREAMS
 from dagu_coordinator.operations import boards, history
-from dagu_coordinator.web.api.run_views import retry_limit
 from dagu_coordinator.web.ui import graph
 from dagu_coordinator.web.ui.visit import Visit
 
@@ -67,7 +66,6 @@ def page(visit: Visit) -> Response:
         run=run,
         found=found,
         listed=visit.directory.named(run.dag),
-        retry_limit=retry_limit(run),
         pinned=visit.number("attempt"),
         rows=_worth_showing(rows, chosen),
         by_name={row.name: row for row in rows},
