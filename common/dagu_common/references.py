@@ -119,9 +119,11 @@ class Scope:
         match = _PATH.fullmatch(path)
         if not match or (OWNED.fullmatch(path) and match[1] != "foreach") or match[1] in ("steps", "params"):
             return None
+        # A constant is pasted into shell text, so no variable may stand in for one.
+        variables = {} if match[1] == "consts" else self.variables
         # The longest known prefix holds JSON, and the rest of the path leads into it.
         for cut in reversed([mark.start() for mark in re.finditer(r"[.\[]", path)]):
-            document = self._named(path[:cut]) or self.variables.get(path[:cut])
+            document = self._named(path[:cut]) or variables.get(path[:cut])
             if document is not None:
                 try:
                     return as_text(select(self._parsed(document), path[cut:]))

@@ -162,6 +162,8 @@ class _Builder:
         node: Any
         if isinstance(event, yaml.ScalarEvent):
             self._count(mark, 1, len(event.value), depth)
+            if "\0" in event.value:  # No command, path or database column can hold one.
+                raise InvalidError(f'{mark}: "\\0" here is a NUL character; for the text, use single quotes')
             plain = not event.style and event.tag is None
             node = None if plain and event.value in _NULLS else text_at(mark, event.value, plain)
         else:

@@ -101,6 +101,19 @@ def test_a_number_that_a_schema_cannot_check_is_refused(value):
         bind_params({"properties": {"a": {"type": "number", "multipleOf": 0.5}}}, {"a": value})
 
 
+def test_the_items_of_a_long_array_are_checked_for_repeats():
+    schema = {"properties": {"a": {"type": "array", "uniqueItems": True}}}
+    items = ",".join(f'{{"n":{n}}}' for n in range(50_000))
+    assert bind_params(schema, {"a": f'[{items},{{"n":true}}]'})
+    with pytest.raises(InvalidError, match="two items are the same"):
+        bind_params(schema, {"a": f'[{items},{{"n":1.0}}]'})
+
+
+def test_a_label_without_a_value_is_empty_as_in_its_text_form(tmp_path):
+    (tmp_path / "config.yaml").write_text("worker:\n  labels:\n    region:\n")
+    assert load_config({}, {}, home=str(tmp_path)).worker_labels == {"region": ""}
+
+
 AWKWARD = st.text("aZ1 =\"'`\\$[]{}:,\n\té", max_size=12)
 
 

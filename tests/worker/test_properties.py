@@ -226,6 +226,11 @@ def test_removing_a_pattern_agrees_with_the_shell(value, pattern):
     assert Scope({"V": value}).expand(text) == printed.stdout.decode()
 
 
+def test_a_variable_cannot_pose_as_a_constant():
+    scope = Scope({"consts": '{"a-b": 1}', "consts.c": '{"d": 2}'}, {"consts.e": '{"f": 3}'})
+    assert scope.expand("${consts.a-b} ${consts.c.d} ${consts.e.f}") == "${consts.a-b} ${consts.c.d} 3"
+
+
 def test_many_references_into_a_large_value_end():
     assert Scope({"J": json.dumps([7] * 300_000)}).expand("${J[5]}" * 20_000) == "7" * 20_000
 

@@ -180,9 +180,10 @@ def test_later_dotenv_files_win_and_missing_ones_are_skipped(run, files, seen):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_dotenv_file_is_read_however_it_was_saved(run, encoding):
-    text = "A=é # note\r\n\r\nexport B = \"x ${A}\"\r\nC='p${A}$w'\r\nD=${NO:-${A}\r\nE=${p}${NO:-d}"
+    text = "A=é # note\r\n\r\nexport B = \"x ${A}\"\r\nC='p${A}$w'\r\nD=${NO:-${A}\r\n"
+    text += "N=\r\nE=${p}${NO:-d}${N:-e}"
     (run.here / ".env").write_bytes(text.encode(encoding))
-    assert shown(run, "$A|$B|$C|$E", "working_dir: $HERE\nparams: p=1") == "é|x é|p${A}$w|1d"
+    assert shown(run, "$A|$B|$C|$E", "working_dir: $HERE\nparams: p=1") == "é|x é|p${A}$w|1de"
 
 
 @pytest.mark.parametrize(
@@ -213,15 +214,15 @@ def test_many_variables_each_see_the_one_above(run):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('working_dir: "a\\0"\nsteps: [{run: date}]', "holds a NUL"),
-        ('secrets: [{name: S, provider: file, key: "a\\0"}]\nsteps: [{run: date}]', "holds a NUL"),
-        ('steps: [{run: date, stdout: "a\\0"}]', "holds a NUL"),
+        ("dotenv: $HERE/nul\nworking_dir: $A\nsteps: [{run: date}]", "holds a NUL"),
+        ("dotenv: $HERE/nul\nsteps: [{run: date, stdout: $A}]", "holds a NUL"),
         ("secrets: [{name: S, provider: file, key: $HERE/pipe}]\nsteps: [{run: date}]", "not a regular file"),
         ("steps: [{run: date, output: {a: {from: file, path: $HERE/pipe}}}]", "not a regular file"),
         ("secrets: [{name: S, provider: file, key: $HERE/large}]\nsteps: [{run: date}]", "limit of 1 MiB"),
     ],
 )
 def test_a_path_that_cannot_be_used_fails_the_run_with_its_cause(run, text, message):
+    (run.here / "nul").write_text("A=a\0b")
     os.mkfifo(run.here / "pipe")
     (run.here / "large").write_text("x" * ((1 << 20) + 1))
     assert message in run(text).error

@@ -9,7 +9,7 @@ import yaml
 
 from dagu_common.errors import InvalidError
 from dagu_common.workflow.notices import notices_of
-from tests.support.loading import documents
+from tests.support.loading import documents, refusal
 
 SAMPLE = """
 name: sample
@@ -103,3 +103,25 @@ def test_a_damaged_file_loads_or_is_refused_with_positions(damage, seeds):
         except InvalidError as error:
             for line in str(error).split("\n"):
                 assert re.match(r"(job|base)\.yaml:\d+:\d+: \S|stopped after", line), (seed, line)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('steps: [x]\nlabels: [a, "b\\0"]', '2:13: "\\0" here is a NUL'),
+        (f"steps: [x]\nqueue: {'q' * 256}", "at most 255 characters"),
+        ("steps: [{name: .., run: x}]", '1:16: a step name must be at most 255 bytes, and not "." or ".."'),
+        ("steps: [{run: x, output: a=b}]", 'cannot hold "="'),
+        ("steps: [x]\nparams: [{name: a, min_length: 3, max_length: 2}]", '"min_length" above'),
+    ],
+    ids=range(5),
+)
+def test_a_value_that_no_run_could_use_is_refused_at_once(text, message):
+    assert message in refusal(text)
+
+
+def test_each_schema_is_listed_once_with_its_position():
+    steps = "- {run: x, output_schema: &s {a: 1}}\n- {run: x, output_schema: *s}"
+    text = f"params: {{schema: p.json}}\nsteps:\n{steps}"
+    found = {str(mark): schema for mark, (_, schema) in documents(text).schemas.items()}
+    assert found == {"job.yaml:1:9": "p.json", "job.yaml:3:27": {"a": 1}}

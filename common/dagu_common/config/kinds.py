@@ -80,7 +80,7 @@ def _words(value: Any) -> tuple[str, ...]:
 
 def _labels(value: Any) -> dict[str, str]:
     if isinstance(value, dict):
-        return {str(key): _text(item) for key, item in value.items()}
+        return {str(key): _text("" if item is None else item) for key, item in value.items()}
     pairs = [word.partition("=") for word in _words(value)]
     for key, equals, _ in pairs:
         if not key or not equals:

@@ -182,7 +182,7 @@ class Dag(Node):
     restart_wait_sec: Seconds = 0
     circuit_breaker: CircuitBreaker | None = None
 
-    queue: str = ""
+    queue: Annotated[str, matching(re.compile(".{0,255}"), "be one line of at most 255 characters")] = ""
     disable_queue: bool = False
     max_active_runs: Annotated[int, Field(ge=-1, le=1_000_000)] = 1  # -1 is no limit.
     worker_selector: Selector = {}

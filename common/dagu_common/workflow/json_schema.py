@@ -53,8 +53,13 @@ def check(schema: Any, data: Any, subject: str) -> None:
         if isinstance(value, str) and not patterns.matcher(wanted)(value):
             yield exceptions.ValidationError(f"{value!r} does not match {wanted!r}")
 
+    def unique(_: Any, wanted: bool, value: Any, __: Any) -> Iterator[exceptions.ValidationError]:
+        """The library's own compares every pair of items."""
+        if wanted and isinstance(value, list) and len(set(map(_hashable, value))) < len(value):
+            yield exceptions.ValidationError("two items are the same")
+
     draft = cast(Any, validators).extend(
-        validators.validator_for(schema, Draft202012Validator), {"pattern": pattern}
+        validators.validator_for(schema, Draft202012Validator), {"pattern": pattern, "uniqueItems": unique}
     )
     validator = draft(schema, registry=Registry())  # An empty one keeps `$ref` from fetching anything.
     try:
@@ -68,6 +73,14 @@ def check(schema: Any, data: Any, subject: str) -> None:
     if error:
         where = ".".join(map(str, error.absolute_path))
         raise InvalidError(f"{subject}{f' ({where})' if where else ''}: {shorten(error.message, 300)}")
+
+
+def _hashable(data: Any) -> object:
+    if isinstance(data, dict):
+        return frozenset((key, _hashable(value)) for key, value in data.items())
+    if isinstance(data, list):
+        return tuple(map(_hashable, data))
+    return (bool, data) if isinstance(data, bool) else data  # In Python, true equals 1.
 
 
 def bind_params(schema: Any, values: Mapping[str, str]) -> dict[str, str]:

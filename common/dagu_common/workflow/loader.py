@@ -34,6 +34,9 @@ _RETENTION = {"hist_retention_days", "hist_retention_runs"}
 class Documents(dict[str, Dag]):
     """Every DAG in a file: the first under "", and the later ones under their names."""
 
+    # Its JSON Schemas, each with its field. They may name files, so they are checked apart from the rest.
+    schemas: dict[Mark, tuple[str, Any]]
+
 
 class Loader:
     """A definition is parsed again only if it is not recent and nobody holds its documents."""
@@ -88,7 +91,9 @@ def _load(definition: pb.Definition, actions: Actions) -> Documents:
                 merged["name"] = definition.name or name or stem(definition.path)
             dags[str(name) if index else ""] = _build(merged, classic, reader, problems)
     problems.check()
-    return Documents(dags)
+    loaded = Documents(dags)
+    loaded.schemas = reader.schemas
+    return loaded
 
 
 def _base(source: str, problems: Problems) -> dict[str, Any]:
@@ -153,6 +158,8 @@ def _build(node: Map, classic: bool, reader: StepsReader, problems: Problems) ->
         return None
     if dag.shell[:1] == ("direct",) and any(step.run for step in dag.every_step()):
         problems.add(node["shell"], 'the shell "direct" cannot run shell text; use "action: exec"')
+    if dag.params and dag.params.json_schema is not None:
+        reader.schemas[mark_of(node["params"])] = '"params"', dag.params.json_schema
     if dag.consts:
         problems.count_growth(node["consts"], 0, sum(map(len, dag.consts.values())), '"consts" expanded')
         written = tuple((str(name), str(text)) for item in node["consts"] for name, text in item.items())

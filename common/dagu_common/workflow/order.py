@@ -50,8 +50,8 @@ def name_steps(steps: list[Map], outer: Collection[str], classic: bool, problems
 
 
 def _check_identity(step: Map, classic: bool, problems: Problems) -> None:
-    if len(step.get("name", "").encode()) > 255 or "\0" in step.get("name", ""):
-        problems.add(step["name"], "a step name must be at most 255 bytes, without NUL")
+    if len(step.get("name", "").encode()) > 255 or step.get("name") in (".", ".."):
+        problems.add(step["name"], 'a step name must be at most 255 bytes, and not "." or ".."')
     if "id" in step and not (_CLASSIC_ID if classic else _ID).fullmatch(step["id"]):
         rule = "start with a letter and hold at most 40 letters, digits and _"
         problems.add(step["id"], f'invalid step id "{step["id"]}": it must {rule}')

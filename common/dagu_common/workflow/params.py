@@ -45,6 +45,8 @@ class Param(Node):
             )
         if self.minimum is not None and self.maximum is not None and self.minimum > self.maximum:
             raise ValueError(f'parameter "{self.name}" has a "minimum" above its "maximum"')
+        if self.max_length is not None and (self.min_length or 0) > self.max_length:
+            raise ValueError(f'parameter "{self.name}" has a "min_length" above its "max_length"')
         if self.default is not None:
             self.check(self.default)
         return self

@@ -205,6 +205,8 @@ class Step(Defaults):
             raise ValueError('a step with "outputs" needs an "id"')
         if twice := [name for name, count in Counter(names).items() if count > 1]:
             raise ValueError(f'"outputs" has the duplicate output name "{twice[0]}"')
+        if "=" in self.variable:
+            raise ValueError('"output" names a variable, so it cannot hold "="')
         if self.parallel and self.foreach:
             raise ValueError('"parallel" cannot be used with "foreach"')
         if self.stderr and self.stderr.outputs:

@@ -9,7 +9,7 @@ from dagu_common.workflow.order import Implied, link_steps, name_steps
 from dagu_common.workflow.problems import Problems
 from dagu_common.workflow.step import FOREACH, SHELL, Actions, Step
 from dagu_common.workflow.translate import HANDLER_RENAMES, translate_step
-from dagu_common.yamltree import Map, map_at, mark_of, size_of
+from dagu_common.yamltree import Map, Mark, map_at, mark_of, size_of
 
 MAX_STEPS = 5000
 _LACKING = {
@@ -30,6 +30,7 @@ class StepsReader:
     def __init__(self, actions: Actions, classic: bool, problems: Problems) -> None:
         self._actions, self._classic, self._problems = actions, classic, problems
         self._count = 0
+        self.schemas: dict[Mark, tuple[str, Any]] = {}  # Keyed by position, so an alias is there once.
         self.begin({}, "nothing")
 
     def begin(self, defaults: dict[str, Any], implied: Implied) -> None:
@@ -101,7 +102,13 @@ class StepsReader:
                 if not (steps := self.steps(body["steps"], visible)):
                     return None
                 step["foreach"] = map_at(mark_of(body), {**body, "steps": steps}.items())
-            return read(Step, step, self._problems)
+            built = read(Step, step, self._problems)
+        if built and built.output_schema is not None:
+            self.schemas[mark_of(step["output_schema"])] = (
+                f'"output_schema" in {subject}',
+                built.output_schema,
+            )
+        return built
 
     def _check_action(self, step: Map, subject: str) -> None:
         action, options = step["action"], step["with"]

@@ -20,7 +20,7 @@ def read_dotenv(path: str, known: Mapping[str, str]) -> dict[str, str]:
 
     def lookup(reference: re.Match[str]) -> str:
         nonlocal size
-        value = visible.get(reference[1], reference[2] or "")
+        value = visible.get(reference[1]) or reference[2] or ""
         if (size := size + len(value)) > MAX_EXPANDED:
             raise StepError(f"{path}: the variables are larger than the limit of 16 MiB")
         return value

@@ -19,7 +19,7 @@ from dagu_common.workflow.step import SHELL, Step
 from dagu_worker.engine import outputs
 from dagu_worker.engine.conditions import first_unmet
 from dagu_worker.engine.context import StepContext
-from dagu_worker.engine.environment import check_size, usable_directory
+from dagu_worker.engine.environment import set_variables, usable_directory
 from dagu_worker.engine.failure import StepError
 from dagu_worker.engine.graph import Passage
 from dagu_worker.engine.place import Place
@@ -93,9 +93,8 @@ class StepRunner:
             wanted = place.seeing(variables | preview).path(step.working_dir)
             variables["PWD"] = usable_directory(os.path.normpath(wanted))
             place = replace(place, cwd=variables["PWD"])
-        for name, text in step.env:
-            variables[name] = await place.resolve(text)
-            check_size(variables)
+        if step.env:
+            await set_variables(variables, step.env, place)
         variables.update(
             DAG_RUN_STEP_STDOUT_FILE=stdout_file,
             DAG_RUN_STEP_STDERR_FILE=stderr_file,
