@@ -248,3 +248,10 @@ def test_a_password_that_the_server_repeats_is_masked(pg, lite):
     result = pg.query(f"DO $$ BEGIN RAISE NOTICE '{PASSWORD}'; RAISE 'bad {PASSWORD}'; END $$")
     assert "bad *******" in result.error
     assert PASSWORD not in f"{result}{lite.query('SELECT 1', dsn=pg.dsn)}"
+
+
+def test_dates_are_written_as_iso_and_read_in_the_order_of_the_server(pg):
+    dsn = f"{pg.dsn}?options=-cDateStyle%3DSQL,DMY"
+    for _ in ("a new connection", "the same one after its reset"):
+        rows = pg.query("SELECT timestamp '01/02/2026 10:00' AS at", dsn=dsn).rows
+        assert rows == [{"at": "2026-02-01T10:00:00"}]

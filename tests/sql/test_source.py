@@ -68,10 +68,12 @@ FAULTS = {
     ":2: the line holds a NUL": (CLEAN.replace("ë", "\0"), {}),
     ":1: this looks like a row": ("Al,12\nBo,13", {"columns": ["full_name", "price"]}),
     ":1: this is an array": ("[{}]", {"format": "jsonl"}),
+    ":1: this is an array.*jq -c": ("[\n  {}\n]", {"format": "jsonl"}),
+    ':1: .*no column "extra".*set "columns"': ('{"day":null,"extra":1}', {"format": "jsonl"}),
     ":3: invalid JSON at column 9": (JSONL + '{"price"', {"format": "jsonl"}),
     ':1: the key "day" appears twice': ('{"day":1,"day":2}', {"format": "jsonl"}),
     ":1: .* surrogate": ('{"full_name":"\\ud800"}', {"format": "jsonl"}),
-    ":1: .* nested too deeply": ("[" * 100_000, {"format": "jsonl"}),
+    ":1: .* nested too deeply": ('{"a":' + "[" * 100_000, {"format": "jsonl"}),
 }
 
 

@@ -1,6 +1,7 @@
 import email
 import email.policy
 import json
+import os
 import random
 import threading
 
@@ -102,6 +103,24 @@ def test_a_download_replaces_its_file_only_when_whole(stage, web, tmp_path):
         assert [each.read_bytes() == data for each in (tmp_path / "new").iterdir()] == [True]
 
 
+def test_a_download_keeps_a_link_and_a_mode_and_replaces_only_a_regular_file(stage, web, tmp_path):
+    private, link, pipe = tmp_path / "private", tmp_path / "link", tmp_path / "pipe"
+    private.touch(0o600)
+    link.symlink_to(private)
+    os.mkfifo(pipe)
+
+    assert request(stage, web.url, f"output: {link}")[0].state == pb.SUCCEEDED
+    assert "it is not a regular file" in request(stage, web.url, f"output: {pipe}")[0].error
+
+    assert (link.is_symlink(), private.read_bytes(), private.stat().st_mode & 0o777) == (True, b"ok", 0o600)
+    assert pipe.is_fifo()
+
+
+def test_json_with_half_an_emoji_is_passed_on(stage, web):
+    web.routes["/"] = (200, {}, '{"cut": "é \\ud83d"}'.encode())
+    assert json.loads(request(stage, web.url, "format: json")[1])["body"] == {"cut": "é \ud83d"}
+
+
 def test_files_and_fields_are_uploaded_again_after_a_redirect(stage, web, tmp_path):
     data = random.Random(2).randbytes(300_000)
     (tmp_path / "report.bin").write_bytes(data)
@@ -162,6 +181,8 @@ def test_secrets_reach_the_server_and_no_log(stage, web):
     [
         ("{closed}", "", "failed: Connection refused"),
         ("{web}/loop", "", "Exceeded maximum allowed redirects"),
+        ("{web}/astray", "", "redirected to something that is not an http:// or https:// URL"),
+        ("{web}", "output: '${UNSET}.csv'", "${UNSET} in output has no value"),
         ("{web}", "format: json", "the response is not valid JSON"),
         ("{web}", 'headers: {X-A: "a\\r\\nX-B: b"}', "the X-A header holds a line break"),
         ("{web}", "method: POST, body: abc, headers: {Content-Length: 1}", "Content-Length"),
@@ -173,6 +194,7 @@ def test_secrets_reach_the_server_and_no_log(stage, web):
 )
 def test_a_failure_names_its_cause(stage, web, url, options, message):
     web.routes["/loop"] = (302, {"Location": "/loop"}, b"")
+    web.routes["/astray"] = (302, {"Location": "http://127.0.0.1:99999/"}, b"")
     step, _ = request(stage, url.format(web=web.url, closed=f"http://127.0.0.1:{free_port()}"), options)
     assert (step.state, step.exit_code) == (pb.FAILED, 1)
     assert message in step.error and "internal" not in step.error

@@ -12,7 +12,7 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_worker.engine import smtp
 from dagu_worker.engine.failure import StepError
 from dagu_worker.engine.letter import Attachment, Letter, addresses
-from tests.support.servers import MailServer, server_context
+from tests.support.servers import MailServer, WebServer, server_context
 from tests.support.waiting import free_port, wait_for
 
 SECRET = "secrets: [{name: KEY, provider: env, key: TOKEN}]"
@@ -77,6 +77,23 @@ def test_the_login_follows_starttls(stage, excluded, used):
     assert server.logins == [used, used]
 
 
+def test_mail_after_an_https_request_does_not_announce_http(stage):
+    """Exim hangs up on a client that does."""
+    announced, tls = [], server_context(stage.authority)
+
+    class Watching(MailServer):
+        async def handle_MAIL(self, server, *_):
+            announced.append(server.transport.get_extra_info("ssl_object").selected_alpn_protocol())
+            return "550 that is all"
+
+    tls.set_alpn_protocols(["http/1.1"])
+    with WebServer(tls) as web, Watching(tls_context=tls) as server:
+        _, status = stage.play(f"steps: [{{action: http.request, with: {{url: '{web.url}'}}}}]")
+        assert status.state == pb.SUCCEEDED
+        send(stage, server.settings)
+    assert announced == [None]
+
+
 @pytest.mark.parametrize("fault", ["authority", "name"])
 def test_a_server_with_a_bad_certificate_gets_nothing(stage, fault):
     tls = server_context(trustme.CA()) if fault == "authority" else server_context(stage.authority, "b.test")
@@ -96,11 +113,11 @@ def test_a_password_goes_unencrypted_only_over_loopback(monkeypatch):
 
 
 def test_the_submissions_port_speaks_tls_from_the_start(monkeypatch):
-    authority, trusting = trustme.CA(), smtp.client_context.__wrapped__()
+    authority, trusting = trustme.CA(), smtp.client_context.__wrapped__("smtp")
     authority.configure_trust(trusting)
     with MailServer(ssl_context=server_context(authority)) as server:
         monkeypatch.setattr(smtp, "IMPLICIT_TLS_PORT", server.port)
-        monkeypatch.setattr(smtp, "client_context", lambda: trusting)
+        monkeypatch.setattr(smtp, "client_context", lambda _: trusting)
         asyncio.run(smtp.send(smtp.Server("127.0.0.1", server.port), LETTER))
     assert server.received[0].recipients == ["you@a.test"]
 

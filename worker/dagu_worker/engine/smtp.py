@@ -73,7 +73,7 @@ class _Conversation:
 
     @staticmethod
     async def open(server: Server) -> "_Conversation":
-        tls = await asyncio.to_thread(client_context) if server.port == IMPLICIT_TLS_PORT else None
+        tls = await asyncio.to_thread(client_context, "smtp") if server.port == IMPLICIT_TLS_PORT else None
         async with asyncio.timeout(_PATIENCE_SECONDS):
             return _Conversation(server, *await asyncio.open_connection(server.host, server.port, ssl=tls))
 
@@ -84,7 +84,7 @@ class _Conversation:
         _expect(await self._read(), "the connection")
         offers = await self._hello()
         if "STARTTLS" in offers and not self._encrypted:
-            tls = await asyncio.to_thread(client_context)
+            tls = await asyncio.to_thread(client_context, "smtp")
             _expect(await self._say("STARTTLS"), "STARTTLS")
             await self._writer.start_tls(tls, server_hostname=self._server.host)
             offers = await self._hello()

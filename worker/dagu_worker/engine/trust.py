@@ -1,15 +1,18 @@
 """Which servers a step believes to be who they say they are."""
 
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 if TYPE_CHECKING:
     import ssl
 
 
 @cache
-def client_context(*, verify: bool = True) -> "ssl.SSLContext":
-    """The system's authorities, or those in `SSL_CERT_FILE`. Loading them is slow: call it in a thread."""
+def client_context(protocol: Literal["http", "smtp"], *, verify: bool = True) -> "ssl.SSLContext":
+    """The system's authorities, or those in `SSL_CERT_FILE`. Loading them is slow: call it in a thread.
+
+    Each protocol gets its own: httpx makes a context announce HTTP, for which a mail server may hang up.
+    """
     import ssl
 
     if verify:

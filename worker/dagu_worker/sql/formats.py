@@ -151,7 +151,10 @@ def read_jsonl(lines: Iterator[str], table: Table, options: Import) -> Rows:
         wanted = [key for key in keys if not chosen or table.find(key) in chosen]
         if not wanted:
             raise InvalidError("the object has no key to import")
-        found = dict(zip(table.resolve(wanted), wanted, strict=True))
+        try:
+            found = dict(zip(table.resolve(wanted), wanted, strict=True))
+        except InvalidError as error:
+            raise InvalidError(f'{error} (to choose the keys yourself, set "columns")') from None
         columns = tuple(column for column in table.columns if column in found)
         return [found[column] for column in columns], columns
 
@@ -187,12 +190,14 @@ _DECODER = json.JSONDecoder(parse_float=Bare, parse_int=Bare, parse_constant=Bar
 
 def _document(line: str) -> dict[str, Any]:
     rule = "each line must hold one whole JSON object"
+    if line.lstrip().startswith("["):
+        raise InvalidError(f"this is an array; {rule}, as `jq -c '.[]'` writes them")
     try:
         document = _DECODER.decode(line.rstrip())
     except json.JSONDecodeError as error:
         raise InvalidError(f"invalid JSON at column {error.colno} ({error.msg}); {rule}") from None
     if not isinstance(document, dict):
-        raise InvalidError(f"this is {'an array' if isinstance(document, list) else 'not an object'}; {rule}")
+        raise InvalidError(f"this is not an object; {rule}")
     return document
 
 

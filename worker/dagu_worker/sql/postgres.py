@@ -12,8 +12,8 @@ from psycopg.pq.abc import PGresult
 from dagu_common.text import from_bytes, to_bytes
 from dagu_worker.engine.context import StepContext
 from dagu_worker.engine.failure import StepError
+from dagu_worker.engine.lane import Lane, time_limit
 from dagu_worker.sql.dsn import Dsn
-from dagu_worker.sql.lane import Lane, time_limit
 from dagu_worker.sql.options import Postgres, PostgresQuery
 from dagu_worker.sql.pool import Pool
 from dagu_worker.sql.results import CHUNK_ROWS, Bare, Results, Row, open_results
@@ -39,6 +39,8 @@ async def session(context: StepContext, options: Postgres) -> AsyncIterator[Conn
             connection.on_notice = context.stderr.print
             stack.callback(setattr, connection, "on_notice", None)
             async with time_limit(options.timeout):
+                if not connection.setting("DateStyle").startswith("ISO"):
+                    await connection.execute("SET DateStyle = ISO")  # For output. The order of input stays.
                 if options.advisory_lock:
                     await _lock(context, connection, options.advisory_lock)
                 yield connection

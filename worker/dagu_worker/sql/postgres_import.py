@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 from dagu_worker.engine.context import StepContext
 from dagu_worker.engine.failure import StepError
+from dagu_worker.engine.lane import Lane
+from dagu_worker.engine.user_files import absolute
 from dagu_worker.sql import source
 from dagu_worker.sql.formats import Record
-from dagu_worker.sql.lane import Lane
 from dagu_worker.sql.options import Import, PostgresImport
 from dagu_worker.sql.postgres import begin, session
-from dagu_worker.sql.results import absolute
 from dagu_worker.sql.table import Column, Kind, Table, column_list, conflict_clause, name_parts
 from dagu_worker.sql.tokens import Dialect
 from dagu_worker.sql.wire import Connection, ServerError

@@ -1,18 +1,13 @@
 """Rows on their way to stdout or a file, a chunk at a time in every format."""
 
-import os
-import re
-import secrets
-import shutil
-from collections.abc import AsyncIterator, Iterator, Sequence
-from contextlib import asynccontextmanager, contextmanager, suppress
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
 from json.encoder import encode_basestring
-from typing import BinaryIO
 
 from dagu_common.text import to_bytes
 from dagu_worker.engine.context import StepContext
-from dagu_worker.engine.failure import StepError
-from dagu_worker.sql.lane import Lane
+from dagu_worker.engine.lane import Lane
+from dagu_worker.engine.user_files import Draft, absolute
 from dagu_worker.sql.options import Query
 
 CHUNK_ROWS = 256
@@ -84,62 +79,11 @@ def _distinct(columns: Sequence[str]) -> list[str]:
     return list(names)
 
 
-class _Draft:
-    """A file that takes its name only when it is whole, so a failed export leaves the last one alone."""
-
-    def __init__(self, path: str) -> None:
-        self._path = self._target = path
-        self._file: BinaryIO | None = None
-
-    def open(self) -> None:
-        with self._explained():
-            self._target = os.path.realpath(self._path)
-            exists = os.path.exists(self._target)
-            if exists and not os.path.isfile(self._target):
-                raise StepError(f"cannot write to {self._path}: it is not a regular file")
-            directory = os.path.dirname(self._target)
-            os.makedirs(directory, exist_ok=True)
-            name = os.path.join(directory, f".dagu-{secrets.token_hex(8)}.part")
-            self._file = open(name, "xb")  # noqa: SIM115 - closed by `discard`
-            if exists:
-                shutil.copymode(self._target, name)
-
-    def write(self, data: bytes) -> None:
-        assert self._file
-        with self._explained():
-            self._file.write(data)
-
-    def sync(self) -> None:
-        assert self._file
-        with self._explained():
-            self._file.flush()
-            os.fsync(self._file)
-
-    def publish(self) -> None:
-        assert self._file
-        with self._explained():
-            os.replace(self._file.name, self._target)
-
-    def discard(self) -> None:
-        if self._file:
-            with suppress(OSError):
-                os.unlink(self._file.name)
-            with suppress(OSError):
-                self._file.close()
-
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise StepError(f"cannot write to {self._path}: {error.strerror}") from None
-
-
 class Results:
     """What the statements of one step return."""
 
-    def __init__(self, context: StepContext, options: Query, lane: Lane, draft: _Draft | None) -> None:
-        self._context, self._lane, self._draft = context, lane, draft
+    def __init__(self, context: StepContext, options: Query, draft: Draft | None) -> None:
+        self._context, self._draft = context, draft
         self._formatter, self._limit = Formatter(options), options.max_rows
         self._count = 0
 
@@ -161,11 +105,11 @@ class Results:
         """Call it before committing: rows that a statement deleted must be on the disk first."""
         await self._write(self._formatter.end())
         if self._draft:
-            await self._lane.call(self._draft.sync)
+            await self._draft.sync()
 
     async def _write(self, text: str) -> None:
         if text and self._draft:
-            await self._lane.call(self._draft.write, to_bytes(text))
+            await self._draft.write(to_bytes(text))
         elif text:
             self._context.stdout.write(to_bytes(text))
 
@@ -173,21 +117,7 @@ class Results:
 @asynccontextmanager
 async def open_results(context: StepContext, options: Query, lane: Lane) -> AsyncIterator[Results]:
     if not options.output_file:
-        yield Results(context, options, lane, None)
+        yield Results(context, options, None)
         return
-    draft = _Draft(absolute(context, options.output_file, "output_file"))
-    try:
-        await lane.call(draft.open)
-        yield Results(context, options, lane, draft)
-        await lane.call(draft.publish)
-    finally:
-        await lane.call(draft.discard)
-
-
-def absolute(context: StepContext, path: str, key: str) -> str:
-    """A path from `with`. Its references are expanded already, and must not be expanded again."""
-    if unresolved := re.search(r"\$\{[\w.]+\}", path):
-        raise StepError(f"{unresolved[0]} in {key} has no value")
-    if "\0" in path:
-        raise StepError(f"{key} holds a NUL")
-    return os.path.join(context.place.cwd, os.path.expanduser(path))
+    async with Draft(absolute(context, options.output_file, "output_file"), lane).writing() as draft:
+        yield Results(context, options, draft)

@@ -8,6 +8,7 @@ from itertools import islice
 
 from dagu_common.errors import InvalidError
 from dagu_common.text import format_size, sniff_encoding
+from dagu_worker.engine.user_files import explained, open_regular
 from dagu_worker.sql.formats import LINE_LIMIT, LineError, Record, read_csv, read_jsonl
 from dagu_worker.sql.options import Import
 from dagu_worker.sql.table import Table
@@ -26,9 +27,7 @@ def records(
 ) -> Generator[Record, None, None]:
     form = options.format or _FORMATS.get(os.path.splitext(path)[1].lower(), "csv")
     try:
-        if os.path.exists(path) and not os.path.isfile(path):  # A pipe could block beyond any stop.
-            raise InvalidError(f"cannot read {path}: it is not a regular file")
-        with open(path, "rb") as file:
+        with open_regular(path, "read") as file, explained(path, "read"):
             lines = _lines(file, options.encoding)
             if form == "jsonl":
                 rows = read_jsonl(lines, table, options)
@@ -43,8 +42,6 @@ def records(
                 yield record
     except LineError as error:
         raise bad_row(options, error.line, error) from None
-    except OSError as error:
-        raise InvalidError(f"cannot read {path}: {error.strerror}") from None
 
 
 def bad_row(options: Import, line: int, reason: object) -> InvalidError:

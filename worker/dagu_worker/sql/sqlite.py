@@ -17,9 +17,10 @@ from dagu_common.references import as_text
 from dagu_common.text import from_bytes, to_bytes
 from dagu_worker.engine.context import StepContext
 from dagu_worker.engine.failure import StepError
-from dagu_worker.sql.lane import Lane, time_limit
+from dagu_worker.engine.lane import Lane, time_limit
+from dagu_worker.engine.user_files import absolute
 from dagu_worker.sql.options import Sqlite, SqliteQuery
-from dagu_worker.sql.results import CHUNK_ROWS, Bare, Results, Row, absolute, open_results
+from dagu_worker.sql.results import CHUNK_ROWS, Bare, Results, Row, open_results
 from dagu_worker.sql.script import Statement, statements
 from dagu_worker.sql.tokens import Dialect
 

@@ -7,10 +7,11 @@ from functools import lru_cache
 
 from dagu_worker.engine.context import StepContext
 from dagu_worker.engine.failure import StepError
+from dagu_worker.engine.lane import Lane
+from dagu_worker.engine.user_files import absolute
 from dagu_worker.sql import source
-from dagu_worker.sql.lane import Lane
 from dagu_worker.sql.options import Import, SqliteImport
-from dagu_worker.sql.results import Bare, absolute
+from dagu_worker.sql.results import Bare
 from dagu_worker.sql.sqlite import Database, session
 from dagu_worker.sql.table import Column, Kind, Table, column_list, conflict_clause, name_parts
 from dagu_worker.sql.tokens import Dialect

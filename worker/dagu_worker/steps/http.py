@@ -16,15 +16,15 @@ from pydantic import model_validator
 
 from dagu_common import VERSION
 from dagu_common.addresses import is_loopback
-from dagu_common.errors import explain
 from dagu_common.references import to_json
 from dagu_common.text import from_bytes, to_bytes
 from dagu_common.workflow.fields import Filled, Node, Seconds, Texts, matching, shaped
 from dagu_common.yamltree import typed
 from dagu_worker.engine.context import Action, StepContext
 from dagu_worker.engine.failure import StepError
+from dagu_worker.engine.lane import Lane
 from dagu_worker.engine.trust import client_context, root_cause
-from dagu_worker.files import remove_file
+from dagu_worker.engine.user_files import Draft, absolute, open_regular
 
 if TYPE_CHECKING:
     import httpx
@@ -92,7 +92,7 @@ async def run(context: StepContext, options: Options) -> None:
     files: list[BinaryIO] = []
     try:
         # Even importing httpx takes long enough to delay heartbeats.
-        client, request = await asyncio.to_thread(_prepare, options, context.place.cwd, files)
+        client, request = await asyncio.to_thread(_prepare, context, options, files)
         async with client:
             await _exchange(context, options, client, request)
     finally:
@@ -101,7 +101,7 @@ async def run(context: StepContext, options: Options) -> None:
 
 
 def _prepare(
-    options: Options, cwd: str, files: list[BinaryIO]
+    context: StepContext, options: Options, files: list[BinaryIO]
 ) -> tuple["httpx.AsyncClient", "httpx.Request"]:
     import anyio.lowlevel  # noqa: F401 - httpx would import it later, on the event loop
     import httpx
@@ -111,7 +111,7 @@ def _prepare(
     if options.form or options.files:
         parts: list[Any] = [(name, (None, to_bytes(text))) for name, text in options.form.items()]
         for name, path in options.files.items():
-            files.append(_open_upload(os.path.join(cwd, os.path.expanduser(path))))
+            files.append(open_regular(absolute(context, path, "files"), "upload"))
             parts.append((name, (os.path.basename(path), files[-1])))
         multipart = httpx.Request("POST", url, files=parts)
         assert isinstance(multipart.stream, httpx.SyncByteStream)
@@ -124,10 +124,11 @@ def _prepare(
     headers.update([_header(name, value) for name, value in options.headers.items()])
     try:
         client = httpx.AsyncClient(
-            verify=client_context(verify=not options.skip_tls_verify),
+            verify=client_context("http", verify=not options.skip_tls_verify),
             trust_env=not is_loopback(url.host),
             follow_redirects=True,
             max_redirects=_MAX_REDIRECTS,
+            event_hooks={"request": [_check_redirect]},
         )
     except (ValueError, ImportError, httpx.InvalidURL):
         raise StepError("the worker's proxy variables must hold http:// or https:// addresses") from None
@@ -140,7 +141,7 @@ def _url(options: Options) -> "httpx.URL":
 
     try:
         url = httpx.URL(options.url.strip())
-        usable = url.scheme in ("http", "https") and url.host and 0 <= (url.port or 0) < 65536
+        usable = _is_usable(url)
     except (httpx.InvalidURL, ValueError):
         usable = False
     if not usable:
@@ -149,20 +150,20 @@ def _url(options: Options) -> "httpx.URL":
     return url.copy_with(query=b"&".join(filter(None, (url.query, added)))) if added else url
 
 
+def _is_usable(url: "httpx.URL") -> bool:
+    return url.scheme in ("http", "https") and bool(url.host) and 0 <= (url.port or 0) < 65536
+
+
+async def _check_redirect(request: "httpx.Request") -> None:
+    if not _is_usable(request.url):
+        raise StepError("the server redirected to something that is not an http:// or https:// URL")
+
+
 def _header(name: str, value: str) -> tuple[bytes, bytes]:
     value = value.strip()  # A secret read from a file usually ends in a newline.
     if re.search(r"[\x00-\x08\x0a-\x1f\x7f]", value):
         raise StepError(f"the {name} header holds a line break or another control character")
     return name.encode(), to_bytes(value)
-
-
-def _open_upload(path: str) -> BinaryIO:
-    if os.path.exists(path) and not os.path.isfile(path):
-        raise StepError(f"cannot upload {path}: it is not a regular file")
-    try:
-        return open(path, "rb")
-    except OSError as error:
-        raise StepError(f"cannot upload {explain(error)}") from None
 
 
 async def _exchange(
@@ -201,14 +202,15 @@ async def _deliver(context: StepContext, options: Options, response: "httpx.Resp
         context.stdout.print("\n".join(lines))
     async with aclosing(_body_of(context, response)) as chunks:
         if to_file:
-            await _download(chunks, os.path.join(context.place.cwd, os.path.expanduser(options.output)))
+            await _download(chunks, absolute(context, options.output, "output"))
         elif options.format == "json":
             document["body"] = await _read_json(chunks, strict=response.is_success)
         else:
             async for chunk in chunks:
                 context.stdout.write(chunk)
     if document:
-        context.stdout.print(await asyncio.to_thread(json.dumps, document, indent=2, ensure_ascii=False))
+        text = await asyncio.to_thread(json.dumps, document, indent=2, ensure_ascii=False)
+        context.stdout.write(f"{text}\n".encode(errors="backslashreplace"))  # Half a pair stays an escape.
 
 
 async def _body_of(context: StepContext, response: "httpx.Response") -> AsyncGenerator[bytes, None]:
@@ -242,24 +244,11 @@ async def _read_json(chunks: AsyncIterator[bytes], *, strict: bool) -> Any:
 
 
 async def _download(chunks: AsyncIterator[bytes], path: str) -> None:
-    """The file is replaced whole or not at all."""
-    draft = os.path.join(os.path.dirname(path), f".download-{os.urandom(8).hex()}")
-    try:
-        await asyncio.to_thread(os.makedirs, os.path.dirname(path), exist_ok=True)
-        with open(draft, "xb") as file:  # Opened in a thread, it could outlive a stop.
+    with Lane() as lane:
+        async with Draft(path, lane).writing() as draft:
             async for chunk in chunks:
-                await asyncio.to_thread(file.write, chunk)
-            await asyncio.to_thread(_settle, file)
-        await asyncio.to_thread(os.replace, draft, path)
-    except OSError as error:
-        raise StepError(f"cannot write to {path}: {error.strerror}") from None
-    finally:
-        remove_file(draft)
-
-
-def _settle(file: BinaryIO) -> None:
-    file.flush()
-    os.fsync(file.fileno())
+                await draft.write(chunk)
+            await draft.sync()
 
 
 def _status(response: "httpx.Response") -> str:

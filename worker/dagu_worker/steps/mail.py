@@ -7,13 +7,14 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-from dagu_common.errors import explain
 from dagu_common.workflow.fields import Node, Texts
 from dagu_worker.engine import smtp
 from dagu_worker.engine.context import Action, StepContext
 from dagu_worker.engine.failure import StepError
 from dagu_worker.engine.letter import Attachment, Letter, addresses
 from dagu_worker.engine.mail import sender_of
+from dagu_worker.engine.place import read_file
+from dagu_worker.engine.user_files import absolute
 
 _MAX_ATTACHED_BYTES = 25 << 20  # Few servers take more.
 _HTML = re.compile(r"\s*<(?:!doctype html|html)\b", re.IGNORECASE)
@@ -43,6 +44,7 @@ async def run(context: StepContext, options: Options) -> None:
         raise StepError('"to" holds no address')
     headers = {name: mask(value) for name, value in options.headers.items()}
     kind = headers.pop("Content-Type", "")
+    paths = [absolute(context, each, "attachments") for each in options.attachments if each]
     letter = Letter(
         sender_of(context.run, place, options.from_),
         recipients,
@@ -50,22 +52,16 @@ async def run(context: StepContext, options: Options) -> None:
         mask(options.message),
         html="html" in kind.lower() if kind else bool(_HTML.match(options.message)),
         headers=headers,
-        attachments=await asyncio.to_thread(_read_all, options.attachments, place.cwd),
+        attachments=await asyncio.to_thread(_read_all, paths),
     )
     await smtp.send(server, letter)
     context.stdout.print(f"Sent to {', '.join(each.mailbox for each in recipients)}")
 
 
-def _read_all(paths: tuple[str, ...], cwd: str) -> list[Attachment]:
+def _read_all(paths: list[str]) -> list[Attachment]:
     attachments, room = [], _MAX_ATTACHED_BYTES
-    for path in (os.path.join(cwd, os.path.expanduser(each)) for each in paths if each):
-        if os.path.exists(path) and not os.path.isfile(path):
-            raise StepError(f"cannot attach {path}: it is not a regular file")
-        try:
-            with open(path, "rb") as file:
-                attachments.append(Attachment(os.path.basename(path), file.read(room + 1)))
-        except OSError as error:
-            raise StepError(f"cannot attach {explain(error)}") from None
+    for path in paths:
+        attachments.append(Attachment(os.path.basename(path), read_file(path, room + 1, "cannot attach")))
         room -= len(attachments[-1].data)
         if room < 0:
             raise StepError(f"cannot attach {path}: the attachments are larger than the limit of 25 MiB")

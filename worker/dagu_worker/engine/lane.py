@@ -20,7 +20,7 @@ class Lane:
     """
 
     def __init__(self) -> None:
-        self._thread = ThreadPoolExecutor(1, "sql")
+        self._thread = ThreadPoolExecutor(1, "step")
 
     async def call(self, function: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
         future = asyncio.wrap_future(self._thread.submit(function, *arguments))
