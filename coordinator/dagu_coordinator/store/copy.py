@@ -7,7 +7,7 @@ from contextlib import closing
 from dagu_common.config import Config
 from dagu_common.errors import ConflictError, NotFoundError
 from dagu_common.locks import Owner, owner_of
-from dagu_coordinator.logs import FileLogs
+from dagu_coordinator.logs import STREAMS, FileLogs
 from dagu_coordinator.store import lease, records, workers
 from dagu_coordinator.store.driver import Row, Tx, marks
 from dagu_coordinator.store.migrate import migrate
@@ -96,6 +96,8 @@ def _copy_logs_of(attempt: records.Attempt, logs: FileLogs, target: Tx) -> None:
         return
     for name in os.listdir(directory):
         step, _, stream = name.rpartition(".")
+        if stream not in STREAMS:  # Something that a person or a tool left there.
+            continue
         key = {"attempt": attempt.id, "step": step, "stream": stream}
         with open(os.path.join(directory, name), "rb") as file:
             while data := file.read(_PIECE_BYTES):
