@@ -1,6 +1,7 @@
 """Whether a service's loops are advancing, and the `/health` port that says so."""
 
 import asyncio
+import errno
 import json
 import time
 from collections.abc import AsyncIterator, Callable
@@ -53,7 +54,7 @@ async def serve_health(
         try:
             server = await asyncio.start_server(answer, host, port)
         except OSError as error:
-            reason = "the port is in use" if error.errno in (48, 98) else str(error)
+            reason = "the port is in use" if error.errno == errno.EADDRINUSE else str(error)
             if required:
                 raise DaguError(f"cannot serve /health on {host}:{port}: {reason}") from None
             logfmt.warning("Health endpoint is off", address=f"{host}:{port}", reason=reason)

@@ -11,7 +11,7 @@ BATCH_BYTES = 2 << 20
 MESSAGE_BYTES = 16 << 20
 LOCAL_WORKER = "local"
 
-# Keepalive pings find a dead or frozen peer in about ten seconds, at either end.
+# Keepalive pings find a dead or frozen peer within fifteen seconds, at either end.
 GRPC_OPTIONS = (
     ("grpc.max_receive_message_length", MESSAGE_BYTES),
     ("grpc.keepalive_time_ms", 5000),

@@ -4,15 +4,18 @@ import os
 import queue
 from contextlib import closing
 from itertools import count
+from urllib.parse import quote
 
 import grpc
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
+from dagu_common.errors import InvalidError
 from dagu_common.link import PROTOCOL_VERSION
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.proto.worker_pb2_grpc import CoordinatorStub
 from dagu_coordinator.logs import LogKey, blocks
+from dagu_coordinator.rpc.service import _details
 from tests.support.site import Site
 from tests.support.waiting import wait_for
 
@@ -210,6 +213,12 @@ def test_a_confirmed_hello_requeues_what_never_started_and_fails_what_did(raw):
 
     assert raw.next_task() == unheard
     assert raw.attempt(started).error == f"worker {raw.name} lost track of the run"
+
+
+def test_a_long_refusal_in_any_script_fits_into_the_headers_of_grpc():
+    said = _details(InvalidError("\U0001f600" * 5000 + "\udcff"))
+    assert said.startswith("\U0001f600" * 100)
+    assert len(quote(said)) < 7 << 10
 
 
 def test_the_standard_health_check_is_served(stranger):

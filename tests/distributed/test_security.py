@@ -1,10 +1,14 @@
 """TLS, client certificates and the shared token."""
 
 import asyncio
+import codecs
+import re
 import shutil
-from contextlib import closing
+import subprocess
+from contextlib import closing, nullcontext
 from datetime import UTC, datetime
 from itertools import count
+from pathlib import Path
 
 import pytest
 import trustme
@@ -18,6 +22,7 @@ from tests.support.waiting import free_port
 
 EXPIRED = {"not_before": datetime(2020, 1, 1, tzinfo=UTC), "not_after": datetime(2020, 2, 1, tzinfo=UTC)}
 _numbers = count(1)
+needs_openssl = pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not installed")
 
 
 class Authority:
@@ -115,6 +120,56 @@ def test_neither_side_falls_back_to_plaintext(shared):
 def test_a_coordinator_that_an_untrusted_ca_signed_is_not_joined(shared, trusting):
     variables = shared.other_ca.trusted if trusting == "another CA" else {"DAGU_PEER_INSECURE": "false"}
     assert "not signed by the CA in --peer.client-ca-file" in dial(shared, shared.tls, variables)
+
+
+def test_without_a_ca_file_a_worker_trusts_the_systems_authorities(shared, monkeypatch):
+    monkeypatch.setenv("SSL_CERT_FILE", shared.ca.trusted["DAGU_PEER_CLIENT_CA_FILE"])
+    assert dial(shared, shared.tls, {"DAGU_PEER_INSECURE": "false"}) == "accepted"
+
+
+def test_files_that_windows_saved_are_read(shared):
+    variables = {}
+    for name, path in (shared.ca.issue("worker") | shared.ca.trusted).items():
+        variables[name] = f"{path}.windows"
+        Path(variables[name]).write_bytes(codecs.BOM_UTF8 + Path(path).read_bytes().replace(b"\n", b"\r\n"))
+    assert dial(shared, shared.mutual, variables) == "accepted"
+
+
+@needs_openssl
+def test_the_manuals_certificates_give_mutual_tls(site):
+    manual = (Path(__file__).parents[2] / "docs/distributed.md").read_text()
+    [recipe] = [block for block in re.findall(r"```sh\n(.*?)```", manual, re.DOTALL) if "openssl" in block]
+    subprocess.run(["sh", "-ec", recipe], cwd=site.root, check=True, capture_output=True)
+
+    def files(name):
+        named = {"CERT_FILE": f"{name}.crt", "KEY_FILE": f"{name}.key", "CLIENT_CA_FILE": "ca.crt"}
+        return {f"DAGU_PEER_{key}": str(site.root / file) for key, file in named.items()}
+
+    site.coordinator(*flags(files("server")))
+    for name in ("coordinator", "dagu-coordinator"):
+        assert dial(site, site.grpc_port, files("worker") | {"DAGU_PEER_SERVER_NAME": name}) == "accepted"
+
+    for kind in ("crt", "key"):
+        shutil.copy(site.root / f"worker.{kind}", site.root / f"server.{kind}")
+    assert "certificate is not for servers" in dial(site, site.grpc_port, files("worker"))
+
+
+@needs_openssl
+@pytest.mark.parametrize(
+    ("key", "usable"),
+    [
+        ("rsa:2048", True),
+        ("ec -pkeyopt ec_paramgen_curve:P-384", True),
+        ("ec -pkeyopt ec_paramgen_curve:P-521", False),
+        ("ed25519", False),
+    ],
+)
+def test_a_kind_of_key_that_grpc_cannot_use_is_named(shared, tmp_path, key, usable):
+    command = f"openssl req -x509 -nodes -subj /CN=worker -keyout key -out crt -newkey {key}"
+    subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
+    variables = {"DAGU_PEER_CERT_FILE": str(tmp_path / "crt"), "DAGU_PEER_KEY_FILE": str(tmp_path / "key")}
+    with nullcontext() if usable else pytest.raises(InvalidError, match="make an RSA, P-256 or P-384 one"):
+        assert dial(shared, shared.tls, variables | shared.ca.trusted) == "accepted"
 
 
 def test_certificates_are_reloaded_and_a_half_replaced_pair_is_passed_over(site):

@@ -12,6 +12,7 @@ from dagu_common import logfmt
 from dagu_common.errors import DaguError, UnavailableError
 from dagu_common.link import PROTOCOL_VERSION, RefusedError, authorization
 from dagu_common.proto import worker_pb2 as pb
+from dagu_common.text import shorten
 from dagu_coordinator.hub import Hub
 from dagu_coordinator.session import Session as WorkerSession
 
@@ -87,10 +88,15 @@ class CoordinatorService:
         try:
             yield
         except RefusedError as error:
-            await context.abort(grpc.StatusCode.FAILED_PRECONDITION, str(error)[:2000])
+            await context.abort(grpc.StatusCode.FAILED_PRECONDITION, _details(error))
         except UnavailableError as error:
-            await context.abort(grpc.StatusCode.UNAVAILABLE, str(error)[:2000])
+            await context.abort(grpc.StatusCode.UNAVAILABLE, _details(error))
         except DaguError as error:
-            await context.abort(grpc.StatusCode.INVALID_ARGUMENT, str(error)[:2000])
+            await context.abort(grpc.StatusCode.INVALID_ARGUMENT, _details(error))
         except grpc.aio.BaseError:
             raise asyncio.CancelledError from None  # The worker went away in the middle of a write.
+
+
+def _details(error: DaguError) -> str:
+    """gRPC sends this in a header, of 8 KiB at most, in which one byte may take three."""
+    return shorten(str(error), 2000)

@@ -13,7 +13,7 @@ from dagu_common.errors import InvalidError, UnavailableError
 from dagu_common.link import GRPC_OPTIONS, PROTOCOL_VERSION, RefusedError, authorization, version_mismatch
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.proto.worker_pb2_grpc import CoordinatorStub
-from dagu_common.tls import read_tls_files
+from dagu_common.tls import read_tls_files, system_authorities
 
 _OPTIONS = (
     *GRPC_OPTIONS,
@@ -122,7 +122,8 @@ class RemoteConnection:
                 raise RefusedError(details) from None
             if error.code() == grpc.StatusCode.INVALID_ARGUMENT:
                 raise InvalidError(details) from None
-            if error.code() == grpc.StatusCode.INTERNAL:  # What a write to a dead stream gives.
+            # INTERNAL is what a write to a dead stream gives.
+            if error.code() == grpc.StatusCode.INTERNAL or details.startswith("Stream removed"):
                 raise UnavailableError(f"the connection broke ({details})") from None
             raise UnavailableError(_likely_cause(details, self._config) if hints else details) from None
         except (asyncio.InvalidStateError, grpc.aio.BaseError):
@@ -139,7 +140,7 @@ def _channel(address: str, config: Config) -> grpc.aio.Channel:
         return grpc.aio.insecure_channel(address, _OPTIONS)
     files = read_tls_files(config)
     name = [("grpc.ssl_target_name_override", config.peer_server_name)] if config.peer_server_name else []
-    credentials = grpc.ssl_channel_credentials(files.ca, files.key, files.certificate)
+    credentials = grpc.ssl_channel_credentials(files.ca or system_authorities(), files.key, files.certificate)
     return grpc.aio.secure_channel(address, credentials, [*_OPTIONS, *name])
 
 
@@ -158,6 +159,8 @@ def _likely_cause(details: str, config: Config) -> str:
         cause = "a certificate has expired"
     elif "hostname" in text or "peer name" in text:
         cause = "the coordinator's certificate is for another name; dial that name or set --peer.server-name"
+    elif "certificate purpose" in text:
+        cause = "the coordinator's certificate is not for servers; its extended key usage lacks serverAuth"
     elif "certificate_verify_failed" in text or "certificate verify" in text:
         cause = (
             "the coordinator's certificate is not signed by the CA in --peer.client-ca-file, or has expired"
@@ -166,7 +169,8 @@ def _likely_cause(details: str, config: Config) -> str:
         cause = "the TLS handshake failed; the coordinator may not be using TLS"
     elif config.peer_cert_file:
         cause = (
-            "the coordinator may have refused this worker's TLS client certificate; check its CA and dates"
+            "the coordinator may have refused this worker's TLS client certificate; "
+            "check its CA, its dates and that it allows clientAuth"
         )
     else:
         cause = "the coordinator may require a TLS client certificate (--peer.cert-file and --peer.key-file)"
