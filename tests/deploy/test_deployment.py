@@ -3,6 +3,8 @@
 import json
 import re
 import shlex
+import shutil
+import subprocess
 from pathlib import Path
 
 import httpx
@@ -19,6 +21,7 @@ from dagu_common.errors import InvalidError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_worker.engine.mail import DEADLINE_SECONDS
 from tests.support.kustomize import render
+from tests.support.site import DAGU
 from tests.support.waiting import free_port, is_listening, wait_for
 
 ROOT = Path(__file__).parents[2]
@@ -32,6 +35,9 @@ DOCKERFILE = (ROOT / "deploy/Dockerfile").read_text()
 CLEAN_UP_SECONDS = 5 + DEADLINE_SECONDS + 5  # Stopping steps, mail, and the last reports.
 KNOWN_VARIABLES = {"DAGU_HOME", *(name for setting in Config.settings() for name in setting.variables)}
 every_variant = pytest.mark.parametrize("objects", VARIANTS.values(), ids=VARIANTS)
+every_unit = pytest.mark.parametrize(
+    "path", sorted((ROOT / "deploy/systemd").glob("*.service")), ids=lambda path: path.name
+)
 
 
 def of_kind(objects, kind):
@@ -149,6 +155,29 @@ def test_containers_are_configured_as_their_pods_expect(objects, tmp_path):
     assert configs[0].peer_token
 
 
+@every_variant
+def test_no_service_ties_a_worker_to_one_coordinator(objects):
+    """The pod of a vanished node stays in its Service for longer than the stale threshold."""
+    assert [each["spec"].get("sessionAffinity") for each in of_kind(objects, "Service").values()] == [None]
+
+
+def test_a_changed_config_map_is_noticed(site):
+    """The kubelet writes a new folder and turns one link to it. The links of the files stay as they are."""
+
+    def publish(word):
+        (site.dags / f"..{word}").mkdir()
+        (site.dags / f"..{word}/job.yaml").write_text(f"steps: [{{id: say, run: echo {word}}}]")
+        (site.dags / "..next").symlink_to(f"..{word}")
+        (site.dags / "..next").rename(site.dags / "..data")
+
+    publish("old")
+    (site.dags / "job.yaml").symlink_to("..data/job.yaml")
+    scheduler = site.scheduler()
+    assert "count=1" in scheduler.log
+    publish("newer")
+    scheduler.wait_for_log("DAG changed")
+
+
 def test_a_service_link_would_break_the_settings(tmp_path):
     with pytest.raises(InvalidError, match="DAGU_COORDINATOR_PORT"):
         settings(["worker"], {"DAGU_COORDINATOR_PORT": "tcp://10.0.0.1:8080"}, tmp_path)
@@ -164,9 +193,15 @@ def test_the_image_starts_under_an_init_and_is_built_from_files_that_it_is_given
     assert all((ROOT / name).exists() for name in copied)
 
 
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "deploy/systemd").glob("*.service")), ids=lambda path: path.name
-)
+@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
+@every_unit
+def test_systemd_finds_no_fault_in_a_unit(path, tmp_path):
+    (copy := tmp_path / path.name).write_text(path.read_text().replace("/opt/dagu/bin/dagu", DAGU))
+    result = subprocess.run(["systemd-analyze", "verify", copy], capture_output=True, text=True, check=True)
+    assert path.name not in result.stdout + result.stderr  # An unknown key is only a warning.
+
+
+@every_unit
 def test_a_unit_parses_and_lets_its_runs_drain(path, tmp_path):
     pairs = re.findall(r"^(\w+)=(.*)", path.read_text(), re.MULTILINE)
     unit, variables = dict(pairs), dict(text.split("=", 1) for key, text in pairs if key == "Environment")

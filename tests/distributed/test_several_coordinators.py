@@ -179,3 +179,20 @@ def test_while_the_database_is_away_nobody_is_failed_and_then_all_goes_on(tmp_pa
                 dag.assert_ran_once_and_whole(run_id)
         assert not any("unresponsive" in service.log or PASSWORD in service.log for service in pair)
         assert [worker.stop() for worker in workers] == [0, 0]
+
+
+def test_behind_a_balancer_a_session_and_its_logs_may_reach_different_coordinators(shared):
+    class Balancer(Proxy):
+        def turn_to(self, port):
+            self._target_port = port
+
+    first, second = shared.pair
+    dag = Gated(shared, "worker_selector: {via: balancer}", name="balanced")
+    with closing(Balancer(first.port)) as balancer:
+        worker = shared.worker("--worker.id=split", "--worker.labels=via=balancer", ports=[balancer.port])
+        balancer.turn_to(second.port)  # The connection for logs is made with the first output.
+        dag.start()
+        dag.open()
+        dag.assert_ran_once_and_whole()
+        assert worker.stop() == 0
+    assert 'worker_id="split"' not in second.log

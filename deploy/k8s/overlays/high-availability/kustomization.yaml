@@ -24,10 +24,6 @@ patches:
             whenUnsatisfiable: ScheduleAnyway
             labelSelector:
               matchLabels: {app.kubernetes.io/name: dagu, app.kubernetes.io/component: coordinator}
-  # A worker has two connections, for its session and its logs. This sends both to one coordinator.
-  - target: {kind: Service, name: dagu-coordinator}
-    patch: |
-      - {op: add, path: /spec/sessionAffinity, value: ClientIP}
   # Runs and logs are in PostgreSQL.
   - target: {kind: PersistentVolumeClaim, name: dagu-data}
     patch: |
