@@ -1,5 +1,7 @@
-"""The PostgreSQL databases that a store is pointed at, including those that it should not be."""
+"""The databases that a store is pointed at, including those that it should not be."""
 
+import fcntl
+import os
 from contextlib import closing
 
 import psycopg
@@ -7,6 +9,7 @@ import pytest
 
 from dagu_common.errors import DaguError, UnavailableError
 from dagu_coordinator.store.postgres import PostgresDriver
+from dagu_coordinator.store.sqlite import SqliteDriver
 from dagu_coordinator.store.store import Store
 from tests.support.waiting import wait_for
 
@@ -79,6 +82,22 @@ def test_connections_that_can_only_read_are_replaced(postgres):
         assert "read-only" in refusal()
         administer(postgres.url(), f"{change} = off")
         wait_for(lambda: not refusal(), what="a write to succeed")
+
+
+def test_no_write_to_sqlite_starts_until_anothers_commit_and_checkpoint_have_returned(tmp_path, monkeypatch):
+    monkeypatch.setattr("dagu_coordinator.store.sqlite._BUSY_SECONDS", 0.05)
+    with closing(SqliteDriver(str(tmp_path / "dagu.db"))) as driver:
+        other = os.open(tmp_path, os.O_RDONLY)
+        with driver.writing(), pytest.raises(BlockingIOError):
+            fcntl.flock(other, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+        fcntl.flock(other, fcntl.LOCK_EX | fcntl.LOCK_NB)  # As in a checkpoint: SQLite's own lock is free.
+        with pytest.raises(UnavailableError, match="held it locked for too long"), driver.writing():
+            pass
+
+        os.close(other)
+        with driver.writing() as tx:
+            assert tx.value("SELECT 1") == 1
 
 
 def test_a_copy_passes_over_what_is_not_a_log(site, postgres):

@@ -1,9 +1,11 @@
 """The SQLite driver: one file in WAL mode, synced at every commit."""
 
+import fcntl
 import os
 import sqlite3
 import threading
 import time
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
@@ -31,17 +33,20 @@ class SqliteDriver:
             # Definitions and parameters are in here. SQLite gives its other files the same mode.
             if not os.path.exists(path):
                 os.close(os.open(path, os.O_CREAT | os.O_RDONLY, 0o600))
+            self._directory = os.open(os.path.dirname(os.path.realpath(path)), os.O_RDONLY)
         except OSError as error:
             raise DaguError(f"cannot create the store: {explain(error)}") from None
+        self._close_directory = weakref.finalize(self, os.close, self._directory)
         with self._translated():
             self._writer = self._connect()
-            self._enter_wal_mode()
+            # Changing the mode does not wait for a busy database, as two first starts at once find.
+            _when_free(lambda: self._writer.execute("PRAGMA journal_mode = WAL"))
             self._writer.execute("PRAGMA synchronous = FULL")
             self._writer.execute("PRAGMA journal_size_limit = 8388608")
 
     @contextmanager
     def writing(self) -> Iterator[Tx]:
-        with self._translated(), self._writer_lock, self._transaction(self._writer, "BEGIN IMMEDIATE") as tx:
+        with self._translated(), self._turn(), self._transaction(self._writer, "BEGIN IMMEDIATE") as tx:
             yield tx
 
     @contextmanager
@@ -68,6 +73,23 @@ class SqliteDriver:
         with self._writer_lock:
             for connection in (*self._readers, self._writer):
                 connection.close()
+            self._close_directory()
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        """Exclude other writers until the checkpoint that may follow a commit is over too.
+
+        SQLite frees its own lock before that checkpoint, and until 3.51.3 a write from another
+        process at that moment can corrupt the database.
+        """
+        with self._writer_lock:
+            if self._closed.is_set():  # The descriptor may be another file's by now.
+                raise sqlite3.ProgrammingError("the store is closed")
+            _when_free(lambda: fcntl.flock(self._directory, fcntl.LOCK_EX | fcntl.LOCK_NB))
+            try:
+                yield
+            finally:
+                fcntl.flock(self._directory, fcntl.LOCK_UN)
 
     def _poll(self, changed: Callable[[Topic], None]) -> None:
         """The writer's own connection is asked, since its own commits do not change the answer."""
@@ -89,19 +111,6 @@ class SqliteDriver:
             check_same_thread=False,
             cached_statements=512,
         )
-
-    def _enter_wal_mode(self) -> None:
-        """Changing the mode does not wait for a busy database, as two first starts at once find."""
-        deadline = time.monotonic() + _BUSY_SECONDS
-        while True:
-            try:
-                self._writer.execute("PRAGMA journal_mode = WAL")
-            except sqlite3.OperationalError as error:
-                if "locked" not in str(error) or time.monotonic() > deadline:
-                    raise
-                time.sleep(0.01)
-            else:
-                return
 
     @contextmanager
     def _transaction(self, connection: sqlite3.Connection, begin: str) -> Iterator[Tx]:
@@ -127,6 +136,23 @@ class SqliteDriver:
                 raise
             reason = "another process has held it locked for too long" if "locked" in str(error) else error
             raise UnavailableError(f"cannot use the store {self.name}: {reason}") from None
+
+
+def _when_free(attempt: Callable[[], object]) -> None:
+    """Repeat something that fails at once while another process has a lock."""
+    deadline, pause = time.monotonic() + _BUSY_SECONDS, 0.001
+    while True:
+        try:
+            attempt()
+        except (BlockingIOError, sqlite3.OperationalError) as error:
+            if isinstance(error, sqlite3.OperationalError) and "locked" not in str(error):
+                raise
+            if time.monotonic() > deadline:
+                raise sqlite3.OperationalError("database is locked") from None
+            time.sleep(pause)
+            pause = min(2 * pause, 0.01)
+        else:
+            return
 
 
 def network_file_system(path: str, mounts: str = "/proc/self/mounts") -> str | None:
