@@ -54,6 +54,11 @@ def test_a_message_arrives_with_its_attachments_and_without_secrets(stage, inbox
     assert attached(message) == {"résumé.bin": bytes(range(256)) * 5000}
 
 
+def test_a_very_long_name_does_not_make_a_line_that_servers_refuse(stage, inbox):
+    assert send(stage, inbox.settings, f"to: '{'é' * 500} <you@a.test>'").error == ""
+    assert inbox.received[0].recipients == ["you@a.test"]
+
+
 def test_the_older_form_sends_html(stage, inbox):
     stage.play(
         f"""

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from email.mime.base import MIMEBase
 
 _ADDRESS = re.compile(r"[\w.!#$%&'*+/=?^`{|}~-]{1,64}@[\w.-]{1,255}", re.ASCII)
+_NAME_BYTES = 400  # Encoded, and with its address, a name must fit into one line of 998.
 _CONTROL = re.compile(r"[\x00-\x1f\x7f\x85\u2028\u2029]+")
 # A comma separates addresses unless it is inside a quoted name.
 _ENTRY = re.compile(r'(?:"[^"]*"|[^,;])+')
@@ -75,7 +76,7 @@ def _address(entry: str) -> Address:
         mailbox = ""
     if _CONTROL.search(entry) or not _ADDRESS.fullmatch(mailbox):
         raise StepError(f'"{_CONTROL.sub(" ", entry)}" is not a mail address')
-    return Address(_one_line(named[1] or named[2] or "") if named else "", mailbox)
+    return Address(_one_line(named[1] or named[2] or "", _NAME_BYTES) if named else "", mailbox)
 
 
 def _clean(text: str) -> str:
@@ -83,8 +84,8 @@ def _clean(text: str) -> str:
     return to_bytes(text).decode(errors="replace")
 
 
-def _one_line(text: str) -> str:
-    return shorten(_CONTROL.sub(" ", _clean(text)).strip(), 900)
+def _one_line(text: str, limit: int = 900) -> str:
+    return shorten(_CONTROL.sub(" ", _clean(text)).strip(), limit)
 
 
 def _encoded(name: str, value: str) -> str:
