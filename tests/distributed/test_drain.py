@@ -2,10 +2,14 @@
 
 import os
 import signal
+import threading
 import time
 
+import grpc
 import pytest
 
+from dagu_common.proto import worker_pb2 as pb
+from dagu_common.proto.worker_pb2_grpc import CoordinatorStub
 from tests.support.faults import health, processes_under
 from tests.support.gated import FIRST_HALF, Gated
 from tests.support.site import steps_of
@@ -32,6 +36,23 @@ def test_sigterm_takes_no_new_task_keeps_heartbeats_and_lets_the_run_finish(site
     dag.assert_ran_once_and_whole()
     assert (site.run("gated", "next").attempt.state, dag.executions("next")) == ("queued", [])
     assert site.workers() == {}
+
+
+def test_a_coordinator_stops_without_a_traceback_however_many_streams_are_open(site):
+    coordinator, ended = site.coordinator(), threading.Event()
+
+    def one_batch():
+        yield pb.StatusBatch()
+        ended.wait()
+
+    with grpc.insecure_channel(f"127.0.0.1:{site.grpc_port}", [("grpc.enable_http_proxy", 0)]) as channel:
+        try:
+            streams = [CoordinatorStub(channel).ReportStatus(one_batch()) for _ in range(40)]
+            assert [next(stream) for stream in streams] == [pb.StatusAcks()] * 40
+            assert coordinator.stop() == 0
+        finally:
+            ended.set()
+    assert "Traceback" not in coordinator.log
 
 
 def test_a_run_that_outlasts_the_drain_is_stopped_and_its_failure_handler_runs(site):

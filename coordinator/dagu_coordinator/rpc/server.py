@@ -38,7 +38,8 @@ async def serve_workers(hub: Hub, health: Health) -> AsyncIterator[None]:
     config = hub.installation.config
     address = join_address(config.coordinator_host or "0.0.0.0", config.coordinator_port)
     server = grpc.aio.server(options=_OPTIONS)
-    add_CoordinatorServicer_to_server(CoordinatorService(hub, config.peer_token), server)
+    service = CoordinatorService(hub, config.peer_token)
+    add_CoordinatorServicer_to_server(service, server)
     health_pb2_grpc.add_HealthServicer_to_server(_HealthService(health), server)
     try:
         if config.peer_tls:
@@ -57,6 +58,7 @@ async def serve_workers(hub: Hub, health: Health) -> AsyncIterator[None]:
     finally:
         hub.close_sessions()
         await server.stop(grace=0.2)
+        await service.see_out()
 
 
 def warn_if_open(config: Config, address: str) -> None:

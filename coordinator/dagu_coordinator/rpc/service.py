@@ -5,6 +5,7 @@ import hmac
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Any
+from weakref import WeakSet
 
 import grpc
 
@@ -23,6 +24,12 @@ class CoordinatorService:
     def __init__(self, hub: Hub, token: str) -> None:
         self._hub = hub
         self._authorization = authorization(token).encode()
+        self._calls: WeakSet[asyncio.Task[Any]] = WeakSet()
+
+    async def see_out(self) -> None:
+        """Calls outlive a stopped server, and gRPC prints a traceback for each that outlives the loop."""
+        if calls := set(self._calls):
+            await asyncio.wait(calls, timeout=2)
 
     async def Identify(self, request: pb.IdentifyRequest, context: Context) -> pb.Identity:
         async with self._guarded(context):
@@ -77,6 +84,8 @@ class CoordinatorService:
 
     @asynccontextmanager
     async def _guarded(self, context: Context) -> AsyncIterator[None]:
+        if call := asyncio.current_task():
+            self._calls.add(call)
         if self._authorization:
             given = next(
                 (value for key, value in context.invocation_metadata() or () if key == "authorization"), ""
