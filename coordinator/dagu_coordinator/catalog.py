@@ -142,15 +142,11 @@ def _signature(path: str) -> _Signature:
 
 
 def _check_schemas(path: str, documents: Documents) -> None:
-    for dag in documents.values():
-        schemas = {f'"output_schema" in step "{step.name}"': step.output_schema for step in dag.every_step()}
-        schemas['"params"'] = dag.params and dag.params.json_schema
-        for field, schema in schemas.items():
-            try:
-                if schema is not None:
-                    json_schema.load_schema(schema, path)
-            except InvalidError as error:
-                raise InvalidError(f"{path}:1:1: invalid {field}: {error}") from None
+    for mark, (field, schema) in documents.schemas.items():
+        try:
+            json_schema.load_schema(schema, path)
+        except InvalidError as error:
+            raise InvalidError(f"{mark}: invalid {field}: {error}") from None
 
 
 def without_duplicates(files: list[DagFile]) -> list[DagFile]:

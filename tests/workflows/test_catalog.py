@@ -91,7 +91,10 @@ def test_of_two_files_with_one_name_the_one_called_so_keeps_it(site, catalog):
         (with_root("params: {schema: ./none.json}"), "none.json"),
         (with_root("params: {type: object, properties: {a: {type: word}}}"), "invalid JSON Schema"),
         (with_root("params: {type: object, properties: {a: {pattern: (}}}"), "invalid JSON Schema"),
-        ("steps: [{id: a, run: x, output_schema: {type: word}}]", '"output_schema" in step "a"'),
+        (
+            "steps: [{id: a, run: x, output_schema: {type: word}}]",
+            '1:40: invalid "output_schema" in step "a"',
+        ),
     ],
 )
 def test_a_broken_json_schema_is_found_before_any_run(site, catalog, text, words):
