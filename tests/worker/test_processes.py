@@ -114,3 +114,10 @@ def test_a_run_that_cannot_be_launched_fails_once_and_the_next_one_runs(anywhere
     assert anywhere.wait(dag, good).state == "succeeded"
     (attempt,) = anywhere.wait(dag, bad).attempts
     assert "cannot use the working directory" in attempt.error
+
+
+def test_a_copy_to_a_pipe_that_nobody_reads_fails_its_step_and_stalls_no_worker(run):
+    os.mkfifo(run.here / "pipe")
+    ran = run("steps: [{run: echo lost, stdout: $HERE/pipe}]")
+    assert ran.state == "failed"
+    assert f"cannot open {run.here}/pipe" in ran.error

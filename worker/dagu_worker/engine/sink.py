@@ -32,7 +32,7 @@ class Sink:
     def also_to(self, path: str) -> None:
         try:
             os.makedirs(os.path.dirname(path), exist_ok=True)
-            self._files.append(open(path, "ab"))  # noqa: SIM115 - closed with the sink
+            self._files.append(open(path, "ab", opener=_open_at_once))  # noqa: SIM115 - closed with the sink
         except OSError as error:
             raise StepError(f"cannot open {explain(error)}") from None
 
@@ -77,3 +77,10 @@ class Sink:
                 file.flush()
             except OSError as error:
                 self._file_error = f"cannot write to {file.name}: {error.strerror}"
+
+
+def _open_at_once(path: str, flags: int) -> int:
+    """Waiting for a named pipe to get a reader would stall the whole worker."""
+    fd = os.open(path, flags | os.O_NONBLOCK, 0o666)
+    os.set_blocking(fd, True)
+    return fd
