@@ -155,7 +155,7 @@ class Worker:
 
     async def _dial(self, coordinator: Coordinator) -> None:
         """Keep a session through one address. One that refuses is still tried: it may be upgraded."""
-        complaint, refused_since = "", None
+        complaint, refused_since = ("", 0), None
         while True:
             try:
                 await self._hold_session(coordinator)
@@ -172,11 +172,12 @@ class Worker:
                 self._refusals.pop(coordinator.address, None)
             if any(link.leaving for link in self._links.values()):
                 return
-            if reason != complaint:
+            news = reason, sum(link.sessions for link in self._links.values())
+            if news != complaint:
                 logfmt.warning(
                     "No session with coordinator; trying again", address=coordinator.address, reason=reason
                 )
-            complaint = reason
+            complaint = news
             await asyncio.sleep(_RECONNECT_SECONDS)
 
     def _link_to(self, store_id: str) -> Link:
@@ -194,7 +195,7 @@ class Worker:
             async with link.turn:
                 try:
                     # The wait may have been long, and a frozen coordinator must not get the turn.
-                    if not link.leaving and (not link.welcomed or await connection.identify() == store_id):
+                    if not link.leaving and (not link.sessions or await connection.identify() == store_id):
                         await link.serve(connection, coordinator.address)
                 finally:
                     await connection.close()  # Before the next hello, which vouches that this is closed.

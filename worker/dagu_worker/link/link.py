@@ -34,7 +34,7 @@ class Link:
         self.outbox = outbox
         self.instance = owner.instance
         self.turn = asyncio.Lock()  # Addresses that lead to this store wait here as fallbacks.
-        self.welcomed = False
+        self.sessions = 0  # How many it has held.
         self.leaving = False
         self._owner, self._store_id = owner, store_id
         self._connection: Connection | None = None
@@ -58,7 +58,8 @@ class Link:
             orders = await self._hello(connection)
             if self._owner.id != LOCAL_WORKER:
                 logfmt.info("Connected to coordinator", address=address, worker_id=self._owner.id)
-            self._connection, self.welcomed = connection, True
+            self._connection = connection
+            self.sessions += 1
             self._online.set()
             self._offline.clear()
             self._obey(orders)
