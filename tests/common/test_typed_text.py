@@ -47,7 +47,7 @@ def test_a_formatted_instant_reads_back(seconds):
 
 @given(st.integers(0, 25), st.integers(0, 6), st.text("019-+:.TZW ", max_size=5))
 def test_a_damaged_time_is_an_instant_or_is_quoted_in_the_refusal(at, length, splice):
-    whole = "1970-01-01T14:00:00+02:00"
+    whole = "2026-03-12T14:00:00+02:00"
     text = whole[:at] + splice + whole[at + length :]
     try:
         assert parse_instant(rfc3339(instant := parse_instant(text, UTC))) == instant // 1000 * 1000
