@@ -32,7 +32,9 @@ def steps(plan: Plan) -> Iterator[Row]:
 
 def due(plan: Plan) -> Iterator[Row]:
     few, many = sizes = plan.size(1000, 20), plan.size(10_000, 200)
-    firings = plan.interleave({count: partial(_start_and_fire, count, cron=not plan.quick) for count in sizes})
+    firings = plan.interleave(
+        {count: partial(_start_and_fire, count, cron=not plan.quick) for count in sizes}
+    )
     for count, samples in firings.items():
         yield Row(f"{count:,} DAGs: start-up", [each.start_up for each in samples], " s")
         yield Row(f"{count:,} DAGs: lag of the first run", [each.first_lag for each in samples], " s")

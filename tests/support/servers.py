@@ -5,6 +5,7 @@ import email.policy
 import ssl
 import threading
 from collections import namedtuple
+from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from itertools import count
 
@@ -64,7 +65,8 @@ class WebServer:
                     route(self)
                 else:
                     self.begin(route[0], {"Content-Length": len(route[2]), **route[1]})
-                    self.wfile.write(route[2])
+                    with suppress(ConnectionError):  # A step hangs up on an answer that is too large.
+                        self.wfile.write(route[2])
 
             def begin(self, status, headers):
                 self.send_response(status)

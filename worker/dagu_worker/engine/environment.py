@@ -23,7 +23,8 @@ from dagu_worker.engine.dotenv_file import read_dotenv
 from dagu_worker.engine.failure import StepError
 from dagu_worker.engine.host import Host
 from dagu_worker.engine.masking import Secrets
-from dagu_worker.engine.place import Place, joined, read_file
+from dagu_worker.engine.paths import joined, read_file
+from dagu_worker.engine.place import Place
 from dagu_worker.engine.process import Stopping
 from dagu_worker.engine.shell import Shell
 
@@ -191,7 +192,10 @@ class Environment:
                 raise StepError(f"secret {secret.name}: the variable {secret.key} is not set")
             return value
         path = next(self._search(secret.key), secret.key)
-        data = read_file(path, _MAX_FILE_BYTES + 1, f"secret {secret.name}: cannot read")
+        try:
+            data = read_file(path, _MAX_FILE_BYTES + 1, "read")
+        except StepError as error:
+            raise StepError(f"secret {secret.name}: {error}") from None
         if len(data) > _MAX_FILE_BYTES:
             raise StepError(f"secret {secret.name}: {path} is larger than the limit of 1 MiB")
         return from_bytes(data)

@@ -11,7 +11,8 @@ from dagu_common.text import shorten
 from dagu_common.workflow import json_schema
 from dagu_common.workflow.step import DeclaredOutput, OutputField, StdoutOutputs, Step
 from dagu_worker.engine.failure import StepError
-from dagu_worker.engine.place import Place, read_file
+from dagu_worker.engine.paths import read_file
+from dagu_worker.engine.place import Place
 from dagu_worker.engine.sink import Sink
 
 _MULTILINE = re.compile(r"([^=<]+)<<([A-Za-z_]\w*)", re.ASCII)
@@ -131,7 +132,7 @@ def _decode(text: str, form: str, path: str, subject: str = "the output") -> Any
 
 
 def _read(path: str, limit: int) -> str:
-    data = read_file(path, limit + 1, "cannot read the output file")
+    data = read_file(path, limit + 1, "read the output file")
     if len(data) > limit:
         raise StepError(f"the output file is larger than max_output_size ({limit} bytes)")
     try:

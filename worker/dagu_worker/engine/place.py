@@ -1,10 +1,8 @@
 """Where commands run: a scope, a directory and a shell. A run has one, and so has each step."""
 
 import asyncio
-import os
 import re
 import shlex
-import stat
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -14,6 +12,7 @@ from dagu_common.references import Scope, Value
 from dagu_common.text import from_bytes, shorten, to_bytes
 from dagu_worker.engine.failure import StepError, check_exit
 from dagu_worker.engine.host import Host
+from dagu_worker.engine.paths import joined
 from dagu_worker.engine.process import Stopping, Writer, run_process
 from dagu_worker.engine.shell import Shell, shebang
 from dagu_worker.engine.shell_text import hand_over, paste_inert
@@ -181,23 +180,6 @@ def substitutions(text: str, *, only_backticks: bool) -> Iterator[tuple[int, int
             is_arithmetic = ends.get(match.end() + 1) == at - 1
             command = f"echo {text[match.start() : at]}" if is_arithmetic else text[match.end() : at - 1]
             yield match.start(), at, command
-
-
-def joined(base: str, path: str) -> str:
-    if "\0" in path:
-        raise StepError(f'the path "{shorten(path, 200)}" holds a NUL character')
-    return os.path.join(base, os.path.expanduser(path))
-
-
-def read_file(path: str, size: int, failure: str) -> bytes:
-    """Up to `size` bytes. A pipe or a device is refused, as waiting for it would stall the whole worker."""
-    try:
-        if not stat.S_ISREG(os.stat(path).st_mode):
-            raise StepError(f"{failure} {path}: it is not a regular file")
-        with open(path, "rb") as file:
-            return file.read(size)
-    except OSError as error:
-        raise StepError(f"{failure} {explain(error)}") from None
 
 
 def _fit(variables: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:

@@ -4,15 +4,14 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
-from io import BufferedReader
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from typing import BinaryIO
 
 from dagu_worker.engine.context import StepContext
 from dagu_worker.engine.failure import StepError
 from dagu_worker.engine.lane import Lane
-from dagu_worker.engine.place import joined
+from dagu_worker.engine.paths import explained, joined, refuse_special
 
 
 def absolute(context: StepContext, path: str, key: str) -> str:
@@ -20,26 +19,6 @@ def absolute(context: StepContext, path: str, key: str) -> str:
     if unresolved := re.search(r"\$\{[\w.]+\}", path):
         raise StepError(f"{unresolved[0]} in {key} has no value")
     return joined(context.place.cwd, path)
-
-
-def open_regular(path: str, verb: str) -> BufferedReader:
-    with explained(path, verb):
-        _refuse_special(path)
-        return open(path, "rb")
-
-
-@contextmanager
-def explained(path: str, verb: str) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise StepError(f"cannot {verb} {path}: {error.strerror or error}") from None
-
-
-def _refuse_special(path: str) -> None:
-    """A pipe could block beyond any stop, and a device must not be replaced."""
-    if os.path.exists(path) and not os.path.isfile(path):
-        raise OSError("it is not a regular file")
 
 
 class Draft:
@@ -74,7 +53,7 @@ class Draft:
     def _open(self) -> None:
         with explained(self._path, "write to"):
             self._target = os.path.realpath(self._path)
-            _refuse_special(self._target)
+            refuse_special(self._target)
             directory = os.path.dirname(self._target)
             os.makedirs(directory, exist_ok=True)
             name = os.path.join(directory, f".dagu-{secrets.token_hex(8)}.part")

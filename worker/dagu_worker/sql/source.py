@@ -8,7 +8,7 @@ from itertools import islice
 
 from dagu_common.errors import InvalidError
 from dagu_common.text import format_size, sniff_encoding
-from dagu_worker.engine.user_files import explained, open_regular
+from dagu_worker.engine.paths import explained, open_regular
 from dagu_worker.sql.formats import LINE_LIMIT, LineError, Record, read_csv, read_jsonl
 from dagu_worker.sql.options import Import
 from dagu_worker.sql.table import Table

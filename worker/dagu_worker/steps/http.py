@@ -23,8 +23,9 @@ from dagu_common.yamltree import typed
 from dagu_worker.engine.context import Action, StepContext
 from dagu_worker.engine.failure import StepError
 from dagu_worker.engine.lane import Lane
+from dagu_worker.engine.paths import open_regular
 from dagu_worker.engine.trust import client_context, root_cause
-from dagu_worker.engine.user_files import Draft, absolute, open_regular
+from dagu_worker.engine.user_files import Draft, absolute
 
 if TYPE_CHECKING:
     import httpx

@@ -13,7 +13,7 @@ from dagu_worker.engine.context import Action, StepContext
 from dagu_worker.engine.failure import StepError
 from dagu_worker.engine.letter import Attachment, Letter, addresses
 from dagu_worker.engine.mail import sender_of
-from dagu_worker.engine.place import read_file
+from dagu_worker.engine.paths import read_file
 from dagu_worker.engine.user_files import absolute
 
 _MAX_ATTACHED_BYTES = 25 << 20  # Few servers take more.
@@ -61,7 +61,7 @@ async def run(context: StepContext, options: Options) -> None:
 def _read_all(paths: list[str]) -> list[Attachment]:
     attachments, room = [], _MAX_ATTACHED_BYTES
     for path in paths:
-        attachments.append(Attachment(os.path.basename(path), read_file(path, room + 1, "cannot attach")))
+        attachments.append(Attachment(os.path.basename(path), read_file(path, room + 1, "attach")))
         room -= len(attachments[-1].data)
         if room < 0:
             raise StepError(f"cannot attach {path}: the attachments are larger than the limit of 25 MiB")
