@@ -6,7 +6,7 @@ from dagu_worker.engine.work_dirs import WorkDirs
 from dagu_worker.link.spool import Spool
 
 
-def test_each_directory_is_new_and_empty_and_none_outlasts_a_burst():
+def test_each_directory_is_new_and_empty_and_one_spare_outlasts_a_burst():
     async def main():
         spool, taken, made_ahead = Spool(1, 1), [], 0
         work_dirs = WorkDirs(spool)
@@ -19,10 +19,10 @@ def test_each_directory_is_new_and_empty_and_none_outlasts_a_burst():
             work_dirs.discard(path)
             await asyncio.sleep(0)
         await work_dirs.close()
-        left = glob.glob(f"{spool.directory}/*.work")
+        [spare] = glob.glob(f"{spool.directory}/*.work")
+        assert len({*taken, spare}) == len(taken) + 1
+        os.rmdir(spare)
+        assert os.listdir(work_dirs.take()) == []
         spool.close()
-        return taken, left
 
-    taken, left = asyncio.run(main())
-    assert len(set(taken)) == len(taken)
-    assert left == []
+    asyncio.run(main())

@@ -1,7 +1,7 @@
 """The directories that attempts run in on a remote worker. Each is new, and is used once.
 
 Making or removing even an empty one can wait for the disk, and each waits for the other. So a
-thread removes the used ones and, for as long as attempts keep ending, makes the next ones ahead.
+thread removes the used ones and makes the next ones ahead: many in a burst, and one when idle.
 """
 
 import asyncio
@@ -23,8 +23,9 @@ class WorkDirs:
         self._tending: asyncio.Task[None] | None = None
 
     def take(self) -> str:
-        if self._spare:
-            return self._spare.pop()
+        # A cleaner of temporary files may have taken one that waited long.
+        if self._spare and os.path.isdir(path := self._spare.pop()):
+            return path
         path = self._spool.new_path("work")
         try:
             os.mkdir(path)
@@ -42,10 +43,10 @@ class WorkDirs:
             await self._tending
 
     async def _tend(self) -> None:
-        while self._used or self._spare:
+        while self._used or len(self._spare) > 1:
             await asyncio.sleep(_ROUND_SECONDS)
             used, self._used = self._used, []
-            wanted = 2 * max(0, len(used) - 1)
+            wanted = max(1, 2 * (len(used) - 1))
             used += self._spare[wanted:]
             del self._spare[wanted:]
             fresh = [self._spool.new_path("work") for _ in range(wanted - len(self._spare))]
