@@ -20,6 +20,8 @@ def test_by_default_a_worker_beats_each_second_and_is_failed_after_thirty_of_sil
     monkeypatch.setattr(
         "dagu_coordinator.duties.detector.time", SimpleNamespace(monotonic=lambda: clock.seconds)
     )
+    # The store's too, or two heartbeats in one real millisecond would pass for one.
+    monkeypatch.setattr(site.installation.store.driver, "_now", lambda: int(clock.seconds * 1000))
     site.write("job", "worker_selector: {at: quiet}\nsteps: [{run: 'true'}]")
     site.enqueue("job")
     assert site.installation.config.worker_stale == 30_000
