@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import cache
 from typing import Any, cast
 
 from dagu_common import patterns
@@ -49,18 +50,7 @@ def check(schema: Any, data: Any, subject: str) -> None:
     from referencing import Registry
     from referencing.exceptions import Unresolvable
 
-    def pattern(_: Any, wanted: str, value: Any, __: Any) -> Iterator[exceptions.ValidationError]:
-        if isinstance(value, str) and not patterns.matcher(wanted)(value):
-            yield exceptions.ValidationError(f"{value!r} does not match {wanted!r}")
-
-    def unique(_: Any, wanted: bool, value: Any, __: Any) -> Iterator[exceptions.ValidationError]:
-        """The library's own compares every pair of items."""
-        if wanted and isinstance(value, list) and len(set(map(_hashable, value))) < len(value):
-            yield exceptions.ValidationError("two items are the same")
-
-    draft = cast(Any, validators).extend(
-        validators.validator_for(schema, Draft202012Validator), {"pattern": pattern, "uniqueItems": unique}
-    )
+    draft = _without_slow_keywords(validators.validator_for(schema, Draft202012Validator))
     validator = draft(schema, registry=Registry())  # An empty one keeps `$ref` from fetching anything.
     try:
         error = exceptions.best_match(validator.iter_errors(data))
@@ -73,6 +63,23 @@ def check(schema: Any, data: Any, subject: str) -> None:
     if error:
         where = ".".join(map(str, error.absolute_path))
         raise InvalidError(f"{subject}{f' ({where})' if where else ''}: {shorten(error.message, 300)}")
+
+
+@cache
+def _without_slow_keywords(draft: type) -> Any:
+    """A draft's validator class, with a `pattern` and a `uniqueItems` that take linear time."""
+    from jsonschema import exceptions, validators
+
+    def pattern(_: Any, wanted: str, value: Any, __: Any) -> Iterator[exceptions.ValidationError]:
+        if isinstance(value, str) and not patterns.matcher(wanted)(value):
+            yield exceptions.ValidationError(f"{value!r} does not match {wanted!r}")
+
+    def unique(_: Any, wanted: bool, value: Any, __: Any) -> Iterator[exceptions.ValidationError]:
+        """The library's own compares every pair of items."""
+        if wanted and isinstance(value, list) and len(set(map(_hashable, value))) < len(value):
+            yield exceptions.ValidationError("two items are the same")
+
+    return cast(Any, validators).extend(draft, {"pattern": pattern, "uniqueItems": unique})
 
 
 def _hashable(data: Any) -> object:
