@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from dagu_common.clock import SECOND
 from dagu_common.config import Config, load_config
+from dagu_common.config.settings import unread_variables
 from dagu_common.errors import InvalidError
 from dagu_common.text import snake_case
 
@@ -135,3 +136,34 @@ def test_every_kind_reads_a_node_or_says_why_not(node):
             assert kind.parse(node) is not None
         except ValueError as error:
             assert type(error) is ValueError
+
+
+@pytest.mark.parametrize("service", ["DAGU", "DAGU_COORDINATOR", "DAGU_SCHEDULER", "DAGU_WORKER_HEALTH"])
+@pytest.mark.parametrize(
+    ("protocol", "host"), [("tcp", "10.0.0.1"), ("udp", "[fd00::1]"), ("sctp", "fd00::1")]
+)
+def test_the_variables_of_a_service_with_our_name_are_as_if_unset(configure, service, protocol, host):
+    address, port = f"{protocol}://{host}:50055", f"PORT_50055_{protocol.upper()}"
+    given = {
+        **{"PORT": address, "SERVICE_HOST": host, "SERVICE_PORT": "50055", "SERVICE_PORT_GRPC_WEB": "50055"},
+        **{port: address, f"{port}_ADDR": host, f"{port}_PORT": "50055", f"{port}_PROTO": protocol},
+        **{"NAME": "/web/dagu", "ENV_LANG": "C"},
+    }
+    variables = {f"{service}_{name}": value for name, value in given.items()}
+    text = "port: 1\ncoordinator: {port: 2}"
+    assert configure(text, **variables).values == configure(text).values
+    assert unread_variables(variables) == []
+
+
+@pytest.mark.parametrize("value", ["tcp://", "tcp://10.0.0.1", "tcp://localhost:80", "http://10.0.0.1:80"])
+def test_a_port_that_no_service_would_set_is_an_error(configure, value):
+    with pytest.raises(InvalidError, match=r"^DAGU_PORT: expected a whole number"):
+        configure(DAGU_PORT=value)
+
+
+def test_a_misspelt_variable_is_named_among_those_of_a_service():
+    variables = {"DAGU_PORT": "tcp://10.0.0.1:80", "DAGU_WEB_PORT": "80", "DAGU_ENV_PASTHROUGH": "A"}
+    assert [each.split()[2] for each in unread_variables(variables)] == [
+        "DAGU_ENV_PASTHROUGH",
+        "DAGU_WEB_PORT",
+    ]

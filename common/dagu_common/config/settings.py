@@ -19,6 +19,7 @@ from dagu_common.config.kinds import (
     choice,
     integer,
 )
+from dagu_common.config.service_links import is_service_variable
 from dagu_common.config.setting import Setting
 from dagu_common.errors import InvalidError
 
@@ -284,4 +285,8 @@ def unread_variables(environ: Mapping[str, str]) -> list[str]:
     unread = sorted(
         name for name, value in environ.items() if value and name.startswith("DAGU_") and name not in known
     )
-    return [f"the variable {name} is not a setting, so dagu ignores it" for name in unread]
+    return [
+        f"the variable {name} is not a setting, so dagu ignores it"
+        for name in unread
+        if not is_service_variable(name, environ)
+    ]

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from dagu_common.config.service_links import is_service_address
 from dagu_common.config.setting import Setting
 from dagu_common.config.settings import Config
 from dagu_common.errors import InvalidError
@@ -50,7 +51,7 @@ def _candidates(
     if setting.key in flags:
         yield setting.flags[0], flags[setting.key], setting.flags[0]
     for name in setting.variables:
-        if environ.get(name):
+        if environ.get(name) and not is_service_address(name, environ[name]):
             yield name, environ[name], name
     for key in setting.keys:
         if key in found:
