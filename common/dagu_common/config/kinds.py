@@ -7,10 +7,11 @@ from datetime import tzinfo
 from typing import Any, Generic, TypeVar
 
 from dagu_common.clock import SECOND, parse_duration
-from dagu_common.text import snake_case
+from dagu_common.text import did_you_mean, shorten, snake_case
 
 T = TypeVar("T")
 _SCALAR = {"type": ["string", "number", "boolean"]}
+_QUEUE_KEYS = ("name", "max_concurrency", "max_active_runs")  # The last is the older word for the second.
 
 
 class Kind(Generic[T]):
@@ -75,12 +76,23 @@ def _path(value: Any) -> str:
 
 def _words(value: Any) -> tuple[str, ...]:
     items = value if isinstance(value, list) else _text(value).split(",")
-    return tuple(word for item in items if (word := _text(item).strip()))
+    # Not taken as unset: a template that failed to fill in the only token would turn authentication off.
+    if items and all(item is None for item in items):
+        raise ValueError("every item of the list is empty")
+    return tuple(word for item in items if item is not None and (word := _text(item).strip()))
+
+
+def _under(key: str, parse: Callable[[Any], T], value: Any) -> T:
+    """Read a part of a setting, so that an error says which part."""
+    try:
+        return parse(value)
+    except ValueError as error:
+        raise ValueError(f"{key}: {error}") from None
 
 
 def _labels(value: Any) -> dict[str, str]:
     if isinstance(value, dict):
-        return {str(key): _text("" if item is None else item) for key, item in value.items()}
+        return {str(key): _under(key, _text, item) for key, item in value.items() if item is not None}
     pairs = [word.partition("=") for word in _words(value)]
     for key, equals, _ in pairs:
         if not key or not equals:
@@ -90,18 +102,33 @@ def _labels(value: Any) -> dict[str, str]:
 
 def _queues(value: Any) -> dict[str, int]:
     if not isinstance(value, list):
-        return {name: integer(1).parse(size) for name, size in _labels(value).items()}
+        sizes = value if isinstance(value, dict) else _labels(value)
+        return {str(name): _under(name, _concurrency, size) for name, size in sizes.items()}
     queues = {}
-    for item in value:
-        fields = {snake_case(key): each for key, each in item.items()} if isinstance(item, dict) else {}
-        name = fields.pop("name", None)
-        size = fields.pop("max_concurrency", fields.pop("max_active_runs", "1"))
-        if not name or fields:
-            raise ValueError('each queue takes "name" and "max_concurrency", and nothing else')
-        if _text(name) in queues:
+    for name, size in (_queue(item) for item in value if item is not None):
+        if name in queues:
             raise ValueError(f'the queue "{name}" is listed twice')
-        queues[str(name)] = integer(1).parse(size)
+        queues[name] = size
     return queues
+
+
+def _queue(item: Any) -> tuple[str, int]:
+    if not isinstance(item, dict):
+        raise ValueError('each queue is a map with "name" and "max_concurrency"')
+    for key in item:
+        if snake_case(key) not in _QUEUE_KEYS:
+            hint = did_you_mean(snake_case(key), _QUEUE_KEYS) or '; it takes "name" and "max_concurrency"'
+            raise ValueError(f'unknown key "{shorten(key, 100)}" in a queue{hint}')
+    fields = {snake_case(key): each for key, each in item.items() if each not in (None, "")}
+    if "name" not in fields:
+        raise ValueError('a queue has no "name"')
+    name = _under("name", _text, fields["name"])
+    key = "max_concurrency" if "max_concurrency" in fields else "max_active_runs"
+    return name, _under(f'{key} of the queue "{name}"', _concurrency, fields.get(key))
+
+
+def _concurrency(value: Any) -> int:
+    return 1 if value in (None, "") else integer(1).parse(value)
 
 
 def _zone(value: Any) -> tzinfo:
