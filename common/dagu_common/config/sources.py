@@ -23,7 +23,9 @@ def load_config(
     file: str = "",
 ) -> Config:
     """`flags` are keyed like the config file. `home` and `file` override DAGU_HOME and DAGU_CONFIG."""
-    config = Config(_homes(home or environ.get("DAGU_HOME", ""), environ))
+    warnings: list[str] = []
+    config = Config(_homes(home or environ.get("DAGU_HOME", ""), environ, warnings))
+    config.warnings += warnings
     file = file or environ.get("DAGU_CONFIG", "")
     config.file = file or os.path.join(config.homes["config"], "config.yaml")
     found = _read_file(config.file, config.warnings) if file or os.path.exists(config.file) else {}
@@ -59,8 +61,12 @@ def _candidates(
             yield key, value, origin
 
 
-def _homes(home: str, environ: Mapping[str, str]) -> dict[str, str]:
+def _homes(home: str, environ: Mapping[str, str], warnings: list[str]) -> dict[str, str]:
     user = environ.get("HOME") or os.path.expanduser("~")
+    if user == "~" and not home:  # The user id has no account, as is common in containers.
+        user = os.getcwd()
+        if not environ.get("XDG_DATA_HOME"):
+            warnings.append(f"there is no home directory, so {user} stands in for it; set DAGU_HOME or HOME")
     if not home and os.path.isdir(legacy := os.path.join(user, ".dagu")):
         home = legacy
     if home:

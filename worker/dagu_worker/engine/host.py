@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
 from dagu_common.config import Config
 from dagu_common.workflow.loader import Loader
 from dagu_worker.engine.guard import Guard
+from dagu_worker.engine.login_shell import usable_shell
 from dagu_worker.engine.readers import Readers
 from dagu_worker.engine.shell import Shell
 from dagu_worker.engine.work_dirs import WorkDirs
@@ -50,7 +51,7 @@ class Host:
     ) -> None:
         self.config, self.actions, self.loader, self.local = config, actions, loader, local
         self.pooled = pooled
-        self.environ = dict(os.environ)
+        self.environ = {**os.environ, "SHELL": usable_shell(os.environ.get("SHELL", ""))}
         names = _INHERITED.union(config.env_passthrough)
         prefixes = _INHERITED_PREFIXES + config.env_passthrough_prefixes
         # What `exec` arguments and the `eval` of a condition may fall back on.
@@ -68,7 +69,7 @@ class Host:
         self.guard = Guard(self.spool.directory)
         self.readers = Readers()
         self.empty_input = os.open(os.devnull, os.O_RDONLY)
-        program, *options = shlex.split(config.default_shell) or [self.environ.get("SHELL") or "sh"]
+        program, *options = shlex.split(config.default_shell) or [self.environ["SHELL"]]
         # Found once, since searching PATH is a good part of what a short step costs.
         self.shell = Shell((shutil.which(program) or program, *options), fail_fast=True)
         self._shared: dict[Callable[[Config], Any], Any] = {}
