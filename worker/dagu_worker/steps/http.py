@@ -15,7 +15,6 @@ from urllib.parse import urlencode
 from pydantic import model_validator
 
 from dagu_common import VERSION
-from dagu_common.addresses import is_loopback
 from dagu_common.references import to_json
 from dagu_common.text import from_bytes, to_bytes
 from dagu_common.workflow.fields import Filled, Node, Seconds, Texts, matching, shaped
@@ -107,6 +106,8 @@ def _prepare(
     import anyio.lowlevel  # noqa: F401 - httpx would import it later, on the event loop
     import httpx
 
+    from dagu_worker.engine.proxy_transport import ProxyTransport
+
     url, headers = _url(options), httpx.Headers({"User-Agent": f"dagu-py/{VERSION}", "Accept": "*/*"})
     content: bytes | _Upload | None = None
     if options.form or options.files:
@@ -123,16 +124,13 @@ def _prepare(
     elif options.body is not None:
         content, headers["Content-Type"] = to_bytes(to_json(options.body)), "application/json"
     headers.update([_header(name, value) for name, value in options.headers.items()])
-    try:
-        client = httpx.AsyncClient(
-            verify=client_context("http", verify=not options.skip_tls_verify),
-            trust_env=not is_loopback(url.host),
-            follow_redirects=True,
-            max_redirects=_MAX_REDIRECTS,
-            event_hooks={"request": [_check_redirect]},
-        )
-    except (ValueError, ImportError, httpx.InvalidURL):
-        raise StepError("the worker's proxy variables must hold http:// or https:// addresses") from None
+    tls = client_context("http", verify=not options.skip_tls_verify)
+    client = httpx.AsyncClient(
+        transport=ProxyTransport(context.run.host.environ, tls),
+        follow_redirects=True,
+        max_redirects=_MAX_REDIRECTS,
+        event_hooks={"request": [_check_redirect]},
+    )
     limits = {"timeout": httpx.Timeout(None, connect=_CONNECT_SECONDS).as_dict()}
     return client, httpx.Request(options.method, url, headers=headers, content=content, extensions=limits)
 
