@@ -158,9 +158,16 @@ def test_every_kind_reads_a_node_or_says_why_not(node):
 def test_the_variables_of_a_service_with_our_name_are_as_if_unset(configure, service, protocol, host):
     address, port = f"{protocol}://{host}:50055", f"PORT_50055_{protocol.upper()}"
     given = {
-        **{"PORT": address, "SERVICE_HOST": host, "SERVICE_PORT": "50055", "SERVICE_PORT_GRPC_WEB": "50055"},
-        **{port: address, f"{port}_ADDR": host, f"{port}_PORT": "50055", f"{port}_PROTO": protocol},
-        **{"NAME": "/web/dagu", "ENV_LANG": "C"},
+        "PORT": address,
+        "SERVICE_HOST": host,
+        "SERVICE_PORT": "50055",
+        "SERVICE_PORT_GRPC_WEB": "50055",
+        port: address,
+        f"{port}_ADDR": host,
+        f"{port}_PORT": "50055",
+        f"{port}_PROTO": protocol,
+        "NAME": "/web/dagu",
+        "ENV_LANG": "C",
     }
     variables = {f"{service}_{name}": value for name, value in given.items()}
     text = "port: 1\ncoordinator: {port: 2}"

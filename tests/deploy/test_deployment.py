@@ -17,7 +17,6 @@ from dagu_cli.main import build_app, normalize
 from dagu_cli.options import configure
 from dagu_common.addresses import is_loopback
 from dagu_common.config import Config
-from dagu_common.errors import InvalidError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_worker.engine.mail import DEADLINE_SECONDS
 from tests.support.kustomize import render
@@ -176,11 +175,6 @@ def test_a_changed_config_map_is_noticed(site):
     assert "count=1" in scheduler.log
     publish("newer")
     scheduler.wait_for_log("DAG changed")
-
-
-def test_a_service_link_would_break_the_settings(tmp_path):
-    with pytest.raises(InvalidError, match="DAGU_COORDINATOR_PORT"):
-        settings(["worker"], {"DAGU_COORDINATOR_PORT": "tcp://10.0.0.1:8080"}, tmp_path)
 
 
 def test_the_image_starts_under_an_init_and_is_built_from_files_that_it_is_given(tmp_path):

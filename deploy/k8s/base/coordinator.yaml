@@ -13,7 +13,7 @@ spec:
     metadata:
       labels: {app.kubernetes.io/name: dagu, app.kubernetes.io/component: coordinator}
     spec:
-      # Kubernetes would set DAGU_COORDINATOR_PORT=tcp://..., which is also the name of a setting.
+      # Steps inherit every DAGU_* variable, and have no use for those of our Services.
       enableServiceLinks: false
       automountServiceAccountToken: false
       # worker.drain_timeout, and a minute for clean-up, handlers and mail.
