@@ -1,6 +1,7 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
+from dagu_cli import ignored_signals
 from tests.support.postgres import Postgres
 from tests.support.site import Site
 
@@ -8,6 +9,13 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def default_signals():
+    """What the tests start hears every signal, even if they run under `nohup` or in the background."""
+    with ignored_signals.kept_from_children():
+        yield
 
 
 @pytest.fixture(scope="session")

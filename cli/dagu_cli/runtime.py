@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Any, NamedTuple, TypeVar
 
+from dagu_cli import ignored_signals
 from dagu_cli.allocator import reuse_large_buffers
 from dagu_common import logfmt
 from dagu_common.config import Config
@@ -38,7 +39,8 @@ def run(main: Coroutine[Any, Any, T]) -> T:
     reuse_large_buffers()
     gc.freeze()  # What start-up made lives for good, and need not be searched for garbage again.
     try:
-        return asyncio.run(main)
+        with ignored_signals.kept_from_children():
+            return asyncio.run(main)
     except ExceptionGroup as group:
         first: BaseException = group
         while isinstance(first, ExceptionGroup):
@@ -50,7 +52,7 @@ def run(main: Coroutine[Any, Any, T]) -> T:
 
 def on_signals(first: Callable[[], None], again: Callable[[], None]) -> None:
     handlers = iter([first])
-    hangup = [] if signal.getsignal(signal.SIGHUP) is signal.SIG_IGN else [signal.SIGHUP]  # As under nohup.
+    hangup = [] if ignored_signals.is_ignored(signal.SIGHUP) else [signal.SIGHUP]  # As under nohup.
     for number in (signal.SIGINT, signal.SIGTERM, *hangup):
         asyncio.get_running_loop().add_signal_handler(number, lambda: next(handlers, again)())
 
