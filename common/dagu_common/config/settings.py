@@ -23,7 +23,8 @@ from dagu_common.config.service_links import is_service_variable
 from dagu_common.config.setting import Setting
 from dagu_common.errors import InvalidError
 
-_OTHER_VARIABLES = ("DAGU_HOME", "DAGU_CONFIG", "DAGU_OUTPUT_FILE")  # The last is there inside a step.
+# The last two are there inside a step.
+_OTHER_VARIABLES = ("DAGU_HOME", "DAGU_CONFIG", "DAGU_OUTPUT_FILE", "DAGU_STEP_MARKS")
 
 
 class Config:

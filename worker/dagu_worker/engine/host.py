@@ -14,6 +14,7 @@ from dagu_worker.engine.guard import Guard
 from dagu_worker.engine.login_shell import usable_shell
 from dagu_worker.engine.readers import Readers
 from dagu_worker.engine.shell import Shell
+from dagu_worker.engine.stopper import Stopper
 from dagu_worker.engine.work_dirs import WorkDirs
 from dagu_worker.link.spool import Spool
 
@@ -67,6 +68,7 @@ class Host:
         self.spool = Spool(config.max_log_size, config.max_spool_size)
         self.work_dirs = WorkDirs(self.spool)
         self.guard = Guard(self.spool.directory)
+        self.stopper = Stopper()
         self.readers = Readers()
         self.empty_input = os.open(os.devnull, os.O_RDONLY)
         program, *options = shlex.split(config.default_shell) or [self.environ["SHELL"]]
@@ -90,6 +92,7 @@ class Host:
         await self.work_dirs.close()
         self.readers.close()
         os.close(self.empty_input)
+        self.stopper.close()
         self.guard.close()
         self.spool.close()
 

@@ -1,7 +1,7 @@
-"""One step process, in its own process group.
+"""One step process, in its own session.
 
-It ends when the process exits, not when its pipes close. Cancelling the caller stops it: the
-chosen signal, a grace period, then SIGKILL for the whole group. Cancelling again ends the grace.
+It ends when the process exits, not when its pipes close. Cancelling the caller stops it, along with
+everything else that its step has started. Cancelling again ends the grace.
 """
 
 import asyncio
@@ -12,16 +12,19 @@ import subprocess
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dagu_common.errors import explain
 from dagu_worker.engine.failure import StartError
 from dagu_worker.engine.host import Host
+from dagu_worker.engine.process_table import MARKS_VARIABLE, marking
+from dagu_worker.engine.process_tree import ProcessTree
 from dagu_worker.engine.readers import Readers
 
 Writer = Callable[[bytes], None]
 _READ_BYTES = 1 << 20
 _PIPE_BYTES = 64 << 10
+_REAP_SECONDS = 1
 _STRAGGLER_SECONDS = 0.2  # For a helper such as `exec > >(tee log)` to write its last lines.
 
 
@@ -29,6 +32,17 @@ _STRAGGLER_SECONDS = 0.2  # For a helper such as `exec > >(tee log)` to write it
 class Stopping:
     signal: signal.Signals
     grace: Callable[[], float]  # Seconds, asked for when the time comes.
+    tree: ProcessTree | None = None  # Shared by a step's commands. Outside a step, each has its own.
+
+    async def stop(self, host: Host) -> None:
+        if self.tree and host.guard.watches(self.tree):
+            await host.stopper.stop(self.tree, self.signal, self.grace())
+            self.release(host)
+
+    def release(self, host: Host) -> None:
+        """What is still running now outlives the step, and the worker too."""
+        if self.tree:
+            host.guard.forget(self.tree)
 
 
 async def run_process(
@@ -41,10 +55,33 @@ async def run_process(
     stopping: Stopping,
 ) -> int:
     """The exit status, negative for a signal. Without `stderr`, both streams share one pipe."""
-    guard, readers = host.guard, host.readers
+    tree = stopping.tree or ProcessTree()
     pipes: list[_Pipe] = []
     try:
-        pipes.extend(_Pipe(readers, writer) for writer in (stdout, stderr) if writer)
+        try:
+            pipes.extend(_Pipe(host.readers, writer) for writer in (stdout, stderr) if writer)
+            process = _start(argv, env, cwd, pipes, host, tree)
+        except (OSError, ValueError) as error:
+            reason = explain(error) if isinstance(error, OSError) else str(error)
+            raise StartError(f"cannot start {argv[0]}: {reason.removeprefix(f'{argv[0]}: ')}") from None
+        finally:
+            for pipe in pipes:
+                pipe.listen()
+        await _wait(process, pipes, host, tree, stopping)
+        return process.returncode
+    finally:
+        if not stopping.tree:
+            host.guard.forget(tree)
+        for pipe in pipes:
+            pipe.abandon()
+
+
+def _start(
+    argv: Sequence[str], env: Mapping[str, str], cwd: str, pipes: list["_Pipe"], host: Host, tree: ProcessTree
+) -> subprocess.Popen[bytes]:
+    marks = f"{host.environ.get(MARKS_VARIABLE, '')} {tree.mark}".lstrip()
+    host.guard.watch(tree, 0)  # The worker may die before it learns the pid.
+    with marking(tree.mark):
         # These arguments keep Popen on vfork, which is safe beside gRPC's threads; a real fork is not.
         process = subprocess.Popen(
             argv,
@@ -52,76 +89,47 @@ async def run_process(
             stdout=pipes[0].write_end,
             stderr=pipes[-1].write_end,
             cwd=cwd,
-            env=env,
+            env={**env, MARKS_VARIABLE: marks},
             start_new_session=True,
         )
-        guard.watch(process.pid)
-    except (OSError, ValueError) as error:
-        reason = explain(error) if isinstance(error, OSError) else str(error)
-        raise StartError(f"cannot start {argv[0]}: {reason.removeprefix(f'{argv[0]}: ')}") from None
-    finally:
-        for pipe in pipes:
-            pipe.listen()
-    exited = _on_exit(readers, process)
-    try:
-        await exited.wait()
-        for pipe in pipes:
-            await pipe.finish()
-        return process.returncode
-    except asyncio.CancelledError:
-        await _stop(process.pid, exited, stopping)
-        raise
-    finally:
-        guard.forget(process.pid)
-        for pipe in pipes:
-            pipe.abandon()
+    tree.leader = process.pid
+    host.guard.watch(tree, process.pid)
+    return process
 
 
-async def _stop(group: int, exited: asyncio.Event, stopping: Stopping) -> None:
-    with suppress(TimeoutError, asyncio.CancelledError):
-        async with asyncio.timeout(stopping.grace()):
-            _signal_group(group, stopping.signal)
-            await exited.wait()
-            while _signal_group(group, 0) and _has_live_member(group):
-                await asyncio.sleep(0.05)
-    _signal_group(group, signal.SIGKILL)
-    with suppress(TimeoutError, asyncio.CancelledError):
-        await asyncio.wait_for(exited.wait(), 5)
-
-
-def _signal_group(group: int, number: int) -> bool:
-    try:
-        os.killpg(group, number)
-    except (ProcessLookupError, PermissionError):
-        return False
-    return True
-
-
-def _has_live_member(group: int) -> bool:
-    """A signal also finds zombies, which stay for good where no init process reaps them."""
-    if not os.path.isdir("/proc/self"):
-        return True
-    for pid in filter(str.isdecimal, os.listdir("/proc")):
-        with suppress(OSError):
-            if os.getpgid(int(pid)) == group:
-                with open(f"/proc/{pid}/stat", "rb") as file:
-                    if file.read().rpartition(b") ")[2][:1] != b"Z":
-                        return True
-    return False
-
-
-def _on_exit(readers: Readers, process: subprocess.Popen[bytes]) -> asyncio.Event:
+async def _wait(
+    process: subprocess.Popen[bytes], pipes: list["_Pipe"], host: Host, tree: ProcessTree, stopping: Stopping
+) -> None:
     exited = asyncio.Event()
 
+    def reaped() -> None:
+        if host.guard.watches(tree):
+            host.guard.watch(tree, 0)
+        exited.set()
+
+    _on_exit(host.readers, process, reaped)
+    try:
+        await exited.wait()
+        tree.leader = 0
+        for pipe in pipes:
+            await pipe.finish()
+    except asyncio.CancelledError:
+        await replace(stopping, tree=tree).stop(host)
+        with suppress(TimeoutError, asyncio.CancelledError):
+            await asyncio.wait_for(exited.wait(), _REAP_SECONDS)
+        raise
+
+
+def _on_exit(readers: Readers, process: subprocess.Popen[bytes], reaped: Callable[[], None]) -> None:
     def reap() -> None:
         readers.remove(pidfd)
         os.close(pidfd)
         process.wait()
-        exited.set()
+        reaped()
 
     def wait_in_thread() -> None:
         process.wait()
-        readers.loop.call_soon_threadsafe(exited.set)
+        readers.loop.call_soon_threadsafe(reaped)
 
     try:
         pidfd = os.pidfd_open(process.pid)
@@ -129,7 +137,6 @@ def _on_exit(readers: Readers, process: subprocess.Popen[bytes]) -> asyncio.Even
         threading.Thread(target=wait_in_thread, daemon=True).start()
     else:
         readers.add(pidfd, reap)
-    return exited
 
 
 class _Pipe:

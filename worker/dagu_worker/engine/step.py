@@ -24,6 +24,7 @@ from dagu_worker.engine.failure import StepError
 from dagu_worker.engine.graph import Passage
 from dagu_worker.engine.place import Place
 from dagu_worker.engine.process import Stopping
+from dagu_worker.engine.process_tree import ProcessTree
 from dagu_worker.engine.run import Run
 from dagu_worker.engine.sink import Sink
 from dagu_worker.files import remove_file
@@ -44,6 +45,7 @@ class StepRunner:
             self._stderr = Sink(log, run.secrets)
         self._output_file = run.host.spool.new_path("outputs")
         self._dag_shell = place.shell
+        self._stopping = Stopping(signal.Signals[step.signal_on_stop], place.stopping.grace, ProcessTree())
         self._last_start = 0  # Where in stdout the latest execution began.
 
     async def run(self) -> Passage:
@@ -61,6 +63,7 @@ class StepRunner:
         except DaguError as error:
             return await self._fail(error)
         except asyncio.CancelledError:
+            await self._stopping.stop(self._run.host)  # It may be waiting between two tries.
             status.state, status.error = pb.ABORTED, ""
             raise
         except Exception as error:  # noqa: BLE001 - a bug in one step type must fail only its step
@@ -70,6 +73,7 @@ class StepRunner:
             self._stderr.flush()
             self._stdout.close()
             self._stderr.close()
+            self._stopping.release(self._run.host)
             remove_file(self._output_file)
             status.finished_at = clock.now()
 
@@ -86,8 +90,7 @@ class StepRunner:
             named["context.step.id"] = step.id
         variables = {**place.scope.variables, "DAG_RUN_STEP_NAME": step.name, "PWD": place.cwd}
         scope = replace(place.scope, variables=variables, named={**place.scope.named, **named})
-        stopping = Stopping(signal.Signals[step.signal_on_stop], place.stopping.grace)
-        place = replace(place, scope=scope, stopping=stopping)
+        place = replace(place, scope=scope, stopping=self._stopping)
         if step.working_dir:
             preview = {name: scope.expand(text) for name, text in step.env if name not in variables}
             wanted = place.seeing(variables | preview).path(step.working_dir)
