@@ -5,6 +5,7 @@ import re
 import shlex
 import shutil
 import subprocess
+import tempfile
 from pathlib import Path
 
 import httpx
@@ -12,6 +13,7 @@ import kubernetes_validate
 import pytest
 import trustme
 import typer.main
+import yaml
 
 from dagu_cli.main import build_app, normalize
 from dagu_cli.options import configure
@@ -19,16 +21,31 @@ from dagu_common.addresses import is_loopback
 from dagu_common.config import Config
 from dagu_common.proto import worker_pb2 as pb
 from dagu_worker.engine.mail import DEADLINE_SECONDS
-from tests.support.kustomize import render
 from tests.support.site import DAGU
 from tests.support.waiting import free_port, is_listening, wait_for
 
 ROOT = Path(__file__).parents[2]
 K8S = ROOT / "deploy/k8s"
+KUBECTL = Path(DAGU).with_name("kubectl")
+
+
+def render(directory):
+    return list(yaml.safe_load_all(subprocess.check_output([KUBECTL, "kustomize", directory])))
+
+
+def render_both_overlays():
+    """By the edit that the manual describes."""
+    with tempfile.TemporaryDirectory() as folder:
+        overlay = shutil.copytree(K8S, Path(folder, "k8s")) / "overlays/high-availability"
+        plan = overlay / "kustomization.yaml"
+        plan.write_text(plan.read_text().replace("../../base", "../mutual-tls"))
+        return render(overlay)
+
+
 VARIANTS = {
     "base": render(K8S),
     **{path.name: render(path) for path in sorted((K8S / "overlays").iterdir())},
-    "both": render(K8S / "overlays/high-availability", {"../../base": "../mutual-tls"}),
+    "both": render_both_overlays(),
 }
 DOCKERFILE = (ROOT / "deploy/Dockerfile").read_text()
 CLEAN_UP_SECONDS = 5 + DEADLINE_SECONDS + 5  # Stopping steps, mail, and the last reports.
@@ -53,10 +70,12 @@ def pods(objects):
 
 def environment(container):
     """What a cluster would look up is stood in for by the place that it would look."""
-    return {
-        each["name"]: each.get("value") or "-".join(next(iter(each["valueFrom"].values())).values())
-        for each in container["env"]
-    }
+
+    def place(source):
+        (reference,) = source.values()
+        return reference.get("fieldPath") or "{name}-{key}".format(**reference)
+
+    return {each["name"]: each.get("value") or place(each["valueFrom"]) for each in container["env"]}
 
 
 def settings(arguments, variables, home):
