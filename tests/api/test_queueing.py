@@ -127,8 +127,8 @@ def test_runs_are_filtered_and_paged_on_either_store(any_site):
         assert ids(api.read("/queues/a/items")["items"]) == ["a2", slot]
         assert [each["fileName"] for each in api.read("/dags", sort="nextRun", active=True)["dags"]] == ["a"]
         metrics = api.get("/metrics").text
-        assert 'dagu_dag_runs_queued_by_dag{dag="b"} 2\n' in metrics
-        assert "dagu_scheduler_running 0\n" in metrics
+        assert 'dagu_dag_runs_queued_by_dag{dag="b"} 2.0\n' in metrics
+        assert "dagu_scheduler_running 0.0\n" in metrics
 
 
 def test_schedule_lag_is_how_overdue_the_oldest_slot_of_a_firing_dag_is(api):

@@ -211,7 +211,7 @@ def test_metrics_count_finished_runs_under_dagus_names(live):
     assert metrics["dagu_scheduler_running",] == 1
     assert metrics["dagu_dag_runs_total", "failed"] >= 1
     assert metrics["dagu_dag_run_duration_seconds_bucket", 'say "hi"', "3600"] == 1
-    assert 'dagu_dag_runs_total_by_dag{dag="say \\"hi\\"",status="failed"} 1\n' in live.get("/metrics").text
+    assert 'dagu_dag_runs_total_by_dag{dag="say \\"hi\\"",status="failed"} 1.0\n' in live.get("/metrics").text
 
 
 def test_workers_and_services_are_listed_without_their_instances(live):
@@ -226,8 +226,8 @@ def test_workers_and_services_are_listed_without_their_instances(live):
     assert [each["status"] for each in live.read("/services/scheduler")["schedulers"]] == ["active"]
     assert live.read("/services/coordinator")["coordinators"][0]["port"] == live.site.grpc_port
     metrics = scrape(live)
-    assert metrics["dagu_worker_pollers", "gpu-1", "idle"] == 2
-    assert metrics["dagu_worker_info", "gpu-1", "gpu", "true"] == 1
+    assert metrics["dagu_worker_pollers", "idle", "gpu-1"] == 2
+    assert metrics["dagu_worker_info", "gpu", "true", "gpu-1"] == 1
 
     paths = (
         "workers",

@@ -1,7 +1,7 @@
 """Prometheus metrics, under Dagu's names where it has one.
 
-The text is written here because client libraries rename a counter such as `dagu_dag_runs_total_by_dag`,
-and hold every sample in memory, which with thousands of DAGs is more than the rest of the process.
+prometheus-client writes the text, a batch of samples at a time: with thousands of DAGs, all of them
+at once would take more memory than the rest of the process.
 """
 
 import platform
@@ -9,7 +9,11 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import chain
+from dataclasses import dataclass
+from itertools import chain, islice
+
+from prometheus_client import Metric, generate_latest
+from prometheus_client.samples import Sample
 
 from dagu_common import VERSION
 from dagu_common.clock import SECOND
@@ -24,7 +28,8 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _IDLE_RATIO = 50  # Summing up a very busy day takes at most this fraction of the time.
 _CHEAP_SECONDS = 0.25
 _OUTCOMES = (State.SUCCEEDED, State.PARTIALLY_SUCCEEDED, State.FAILED, State.ABORTED)
-_Samples = Iterable[tuple[Mapping[str, object], float]]
+_SAMPLES_PER_WRITE = 4096
+_Samples = Iterable[tuple[dict[str, str], float]]
 
 
 class Metrics:
@@ -38,7 +43,7 @@ class Metrics:
     def uptime(self) -> float:
         return time.monotonic() - self._started
 
-    def lines(self) -> Iterator[str]:
+    def pieces(self) -> Iterator[bytes]:
         """The store is read before this returns, so an outage cannot cut an answer short."""
         overview, present = system.overview(self._installation), measures.present(self._installation)
         return chain(
@@ -57,7 +62,7 @@ class Metrics:
                 self._fresh_until = began + max(0, cost - _CHEAP_SECONDS) * _IDLE_RATIO
             return self._today
 
-    def _process(self) -> Iterator[str]:
+    def _process(self) -> Iterator[bytes]:
         files = self._installation.catalog.files
         invalid = sum(1 for file in files if file.error)
         build = {"version": VERSION, "python_version": platform.python_version()}
@@ -67,7 +72,7 @@ class Metrics:
         yield from _single("dagu_dags_invalid", "Those that cannot be loaded.", invalid)
 
 
-def _schedule(overview: Overview, present: Present) -> Iterator[str]:
+def _schedule(overview: Overview, present: Present) -> Iterator[bytes]:
     active, lag = sum(each.active for each in overview.schedulers), present.schedule_lag / SECOND
     skipped = _by("reason", {**{reason.value: 0 for reason in Reason}, **present.skipped})
     breakers = _by("dag", dict.fromkeys(present.open_breakers, 1))
@@ -78,7 +83,7 @@ def _schedule(overview: Overview, present: Present) -> Iterator[str]:
     yield from _family("dagu_circuit_breaker_open", "1 for a breaker that is open or half-open.", breakers)
 
 
-def _live(overview: Overview, present: Present) -> Iterator[str]:
+def _live(overview: Overview, present: Present) -> Iterator[bytes]:
     running, queued = present.running, present.queued
     queues = _by("queue", {queue.name: queue.queued for queue in overview.queues})
     yield from _single("dagu_dag_runs_currently_running", "Runs that are running.", sum(running.values()))
@@ -88,7 +93,7 @@ def _live(overview: Overview, present: Present) -> Iterator[str]:
     yield from _family("dagu_dag_runs_queued_by_queue", "Queued, by queue.", queues)
 
 
-def _finished(today: Today) -> Iterator[str]:
+def _finished(today: Today) -> Iterator[bytes]:
     totals = Counter({state.value: 0 for state in _OUTCOMES})
     for _, state, count in today.outcomes:
         totals[state] += count
@@ -103,7 +108,7 @@ def _finished(today: Today) -> Iterator[str]:
     )
 
 
-def _workers(workers: Sequence[WorkerView], present: Present) -> Iterator[str]:
+def _workers(workers: Sequence[WorkerView], present: Present) -> Iterator[bytes]:
     labels = (
         ({"worker_id": each.id, "label_name": name, "label_value": value}, 1)
         for each in workers
@@ -140,27 +145,42 @@ def _by(label: str, values: Mapping[str, float]) -> _Samples:
     return (({label: key}, value) for key, value in values.items())
 
 
-def _single(name: str, meaning: str, value: float) -> Iterator[str]:
+def _single(name: str, meaning: str, value: float) -> Iterator[bytes]:
     return _family(name, meaning, [({}, value)])
 
 
-def _family(name: str, meaning: str, samples: _Samples, kind: str = "gauge") -> Iterator[str]:
-    yield f"# HELP {name} {meaning}\n# TYPE {name} {kind}\n"
-    for labels, value in samples:
-        pairs = ",".join(f'{key}="{_escaped(text)}"' for key, text in labels.items())
-        yield f"{name}{{{pairs}}} {value}\n" if pairs else f"{name} {value}\n"
+def _family(name: str, meaning: str, samples: _Samples, kind: str = "gauge") -> Iterator[bytes]:
+    return _written(name, meaning, kind, (Sample(name, labels, value) for labels, value in samples))
 
 
 def _histogram(
     name: str, meaning: str, bounds: Sequence[int], by_dag: Mapping[str, Histogram]
-) -> Iterator[str]:
-    yield from _family(name, meaning, (), "histogram")
-    for dag, (total, within) in by_dag.items():
-        label = f'dag="{_escaped(dag)}"'
-        for bound, count in zip((*bounds, "+Inf"), within, strict=True):
-            yield f'{name}_bucket{{{label},le="{bound}"}} {count}\n'
-        yield f"{name}_sum{{{label}}} {total / SECOND}\n{name}_count{{{label}}} {within[-1]}\n"
+) -> Iterator[bytes]:
+    def samples() -> Iterator[Sample]:
+        for dag, (total, within) in by_dag.items():
+            for bound, count in zip((*bounds, "+Inf"), within, strict=True):
+                yield Sample(f"{name}_bucket", {"dag": dag, "le": str(bound)}, count)
+            yield Sample(f"{name}_sum", {"dag": dag}, total / SECOND)
+            yield Sample(f"{name}_count", {"dag": dag}, within[-1])
+
+    return _written(name, meaning, "histogram", samples())
 
 
-def _escaped(value: object) -> str:
-    return str(value).replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
+def _written(name: str, meaning: str, kind: str, samples: Iterator[Sample]) -> Iterator[bytes]:
+    # The library adds `_total` to every counter's name, which `dagu_dag_runs_total_by_dag` must not get.
+    family = Metric(name, meaning, "untyped" if kind == "counter" else kind)
+    header = generate_latest(_Only(family))
+    yield header.replace(b" untyped\n", b" counter\n")
+    while batch := list(islice(samples, _SAMPLES_PER_WRITE)):
+        family.samples = batch
+        yield generate_latest(_Only(family)).removeprefix(header)
+
+
+@dataclass(frozen=True)
+class _Only:
+    """A collector of one family."""
+
+    family: Metric
+
+    def collect(self) -> list[Metric]:
+        return [self.family]

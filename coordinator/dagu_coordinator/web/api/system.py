@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import islice
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
@@ -20,7 +19,6 @@ from dagu_coordinator.web.api import answers, run_views
 from dagu_coordinator.web.api.context import PageSize, Reading
 
 router = APIRouter(tags=["system"])
-_LINES_PER_WRITE = 4096
 
 
 @router.head("/health", include_in_schema=False)
@@ -42,9 +40,7 @@ async def get_health(request: Request, response: Response) -> answers.Health:
 @router.get("/metrics", response_class=PlainTextResponse)
 def get_metrics(request: Request) -> Response:
     """Prometheus metrics."""
-    lines = request.app.state.metrics.lines()
-    pieces = iter(lambda: "".join(islice(lines, _LINES_PER_WRITE)), "")
-    return StreamingResponse(pieces, media_type=metrics.CONTENT_TYPE)
+    return StreamingResponse(request.app.state.metrics.pieces(), media_type=metrics.CONTENT_TYPE)
 
 
 @router.get("/queues")
