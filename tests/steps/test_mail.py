@@ -2,6 +2,7 @@ import asyncio
 import email
 import email.policy
 import socket
+from contextlib import suppress
 
 import pytest
 import trustme
@@ -125,6 +126,79 @@ def test_the_submissions_port_speaks_tls_from_the_start(monkeypatch):
         monkeypatch.setattr(smtp, "client_context", lambda _: trusting)
         asyncio.run(smtp.send(smtp.Server("127.0.0.1", server.port), LETTER))
     assert server.received[0].recipients == ["you@a.test"]
+
+
+@pytest.mark.parametrize(
+    ("host", "greeting"),
+    [("box", "[127.0.0.1]"), ("my_box.a.test", "[127.0.0.1]"), ("box.a.test", "box.a.test")],
+)
+@pytest.mark.parametrize("knows_ehlo", [True, False])
+def test_the_greeting_is_a_full_name_or_an_address_literal(monkeypatch, host, greeting, knows_ehlo):
+    heard = []
+
+    class Listening(MailServer):
+        async def handle_EHLO(self, _server, session, _envelope, name, replies):
+            session.host_name = name if knows_ehlo else None
+            return replies if knows_ehlo else ["502 say HELO"]
+
+        async def handle_DATA(self, _server, session, _envelope):
+            heard.append(session.host_name)
+            return "250 OK"
+
+    with Listening() as server:
+        monkeypatch.setattr(socket, "gethostname", lambda: host)
+        monkeypatch.delattr(socket, "getfqdn")  # It can wait long for a name server.
+        asyncio.run(smtp.send(smtp.Server("127.0.0.1", server.port), LETTER))
+    assert heard == [greeting]
+
+
+UP_TO_DATA = [b"220 hi\r\n", *[b"250 ok\r\n"] * 3]
+
+
+@pytest.mark.parametrize(
+    ("replies", "reason"),
+    [
+        ([], "it closed the connection"),
+        ([b"220 hi\r\n"], "it closed the connection"),
+        ([b"SSH-2.0-OpenSSH\r\n"], "its answer is not SMTP"),
+        ([b"554-go\r\n554 away \xff\r\n"], "it refused the connection: 554 go away \ufffd"),
+        ([b"220 hi\r\n", b"421 busy\r\n"], "it refused the greeting: 421 busy"),
+        ([b"220 hi\r\n", b"250-hi\r\n250 STARTTLS\r\n", b"454 no\r\n"], "it refused STARTTLS: 454 no"),
+        ([*UP_TO_DATA[:2], b"550 no\r\n"], "it refused the sender me@a.test: 550 no"),
+        ([*UP_TO_DATA[:3], b"550 no\r\n"], "it refused you@a.test (550 no)"),
+        ([*UP_TO_DATA, b"554 no\r\n"], "it refused the message: 554 no"),
+    ],
+)
+def test_a_failure_says_what_the_server_did(replies, reason):
+    async def answer(reader, writer):
+        for reply in replies:
+            writer.write(reply)
+            await reader.readline()
+        writer.close()
+
+    assert asyncio.run(failure_against(answer, LETTER)) == reason
+
+
+def test_a_server_that_stops_taking_the_message_is_given_up_on(monkeypatch):
+    async def stall(reader, writer):
+        for reply in UP_TO_DATA:
+            writer.write(reply)
+            await reader.readline()
+        writer.write(b"354 go on\r\n")
+        with suppress(asyncio.CancelledError):
+            await asyncio.Event().wait()
+        writer.close()
+
+    monkeypatch.setattr(smtp, "_PATIENCE_SECONDS", 1)
+    large = Letter(LETTER.sender, LETTER.recipients, "", "", attachments=[Attachment("a", bytes(10 << 20))])
+    assert asyncio.run(failure_against(stall, large)) == "timed out"
+
+
+async def failure_against(answer, letter):
+    async with await asyncio.start_server(answer, "127.0.0.1", 0) as server:
+        with pytest.raises(StepError) as caught:
+            await smtp.send(smtp.Server(*server.sockets[0].getsockname()), letter)
+    return str(caught.value).partition(": ")[2]
 
 
 def test_one_refused_recipient_does_not_cost_the_others_their_mail(stage, inbox):

@@ -1,15 +1,16 @@
-"""An SMTP client on the event loop, so that a silent server holds no thread and a stop is immediate.
+"""Sends mail with aiosmtplib, so that a silent server holds no thread and a stop is immediate.
 
 TLS is used whenever the server offers it, and its certificate is then always verified. A password
 is sent without TLS only over loopback.
 """
 
 import asyncio
-import base64
+import importlib
 import re
 import socket
-from contextlib import suppress
-from typing import NamedTuple
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 from dagu_common.addresses import is_loopback, join_address
 from dagu_common.references import Scope
@@ -19,11 +20,14 @@ from dagu_worker.engine.failure import StepError
 from dagu_worker.engine.letter import Letter
 from dagu_worker.engine.trust import client_context, root_cause
 
+if TYPE_CHECKING:
+    from aiosmtplib import SMTP
+
 IMPLICIT_TLS_PORT = 465
 _PATIENCE_SECONDS = 60  # For each reply, and for each piece of the message to be taken.
-_PIECE_BYTES = 1 << 20
-_MAX_REPLY_BYTES = 64 << 10
-_REPLY = re.compile(rb"(?:\d{3}-.*\n)*+(\d{3})(?: .*)?\r?\n")
+_PIECE_BYTES = 256 << 10
+_POLL_SECONDS = 0.005
+_FULL_NAME = re.compile(r"(?:[A-Za-z0-9-]+\.)+[A-Za-z][A-Za-z0-9-]*")
 
 
 class Server(NamedTuple):
@@ -44,127 +48,164 @@ class Server(NamedTuple):
         return Server(host, int(port), username, scope.expand(smtp.password).rstrip("\r\n"))
 
 
-class Reply(NamedTuple):
-    code: int
-    lines: list[str]
-
-    def __str__(self) -> str:
-        return f"{self.code} {' '.join(self.lines)}"
-
-
 async def send(server: Server, letter: Letter) -> None:
     """Recipients that the server accepts get the letter even if it refuses others, which is an error."""
-    data = await asyncio.to_thread(lambda: re.sub(rb"(?m)^\.", b"..", letter.render()))
+    await asyncio.to_thread(importlib.import_module, "aiosmtplib")  # Too slow for the event loop.
+    data = await asyncio.to_thread(_on_the_wire, letter)
     try:
-        conversation = await _Conversation.open(server)
+        async with _connected(server) as client:
+            await _introduce(client)
+            if server.username or server.password:
+                await _log_in(client, server)
+            await _deliver(client, letter, data)
+    except (OSError, ValueError, StepError) as error:
+        raise StepError(f"mail server {join_address(server.host, server.port)}: {_reason(error)}") from None
+
+
+def _on_the_wire(letter: Letter) -> bytes:
+    """Whole lines, none of which can be taken for the dot that ends the message."""
+    data = letter.render().replace(b"\n.", b"\n..")
+    return data if data.endswith(b"\r\n") else data + b"\r\n"
+
+
+@asynccontextmanager
+async def _connected(server: Server) -> AsyncIterator["SMTP"]:
+    from aiosmtplib import SMTP
+
+    tls = await asyncio.to_thread(client_context, "smtp") if server.port == IMPLICIT_TLS_PORT else None
+    client = SMTP(
+        hostname=server.host,
+        port=server.port,
+        use_tls=tls is not None,
+        tls_context=tls,
+        start_tls=False,
+        local_hostname="localhost",  # Never sent. Without one, connecting waits for a look-up of our name.
+        timeout=None,  # Its timeouts use `wait_for`, which before Python 3.12 can swallow a stop.
+    )
+    async with _asking("the connection"):
+        await client.connect()
+    transport = cast(asyncio.Transport, client.transport)
+    try:
+        yield client
+    finally:
+        if transport:
+            transport.abort()  # Closing would go on sending what is buffered.
+
+
+async def _introduce(client: "SMTP") -> None:
+    await _greet(client)
+    if client.supports_extension("starttls") and not client.use_tls:
+        tls = await asyncio.to_thread(client_context, "smtp")
+        async with _asking("STARTTLS"):
+            await client.starttls(tls_context=tls)
+        await _greet(client)
+
+
+async def _greet(client: "SMTP") -> None:
+    from aiosmtplib import SMTPHeloError
+
+    name = _own_name(client.get_transport_info("sockname")[0])
+    async with _asking("the greeting"):
         try:
-            await conversation.introduce()
-            await conversation.deliver(letter, data)
-        finally:
-            conversation.close()
-    except (OSError, UnicodeError, StepError) as error:
-        reason = "timed out" if isinstance(error, TimeoutError) else root_cause(error)
-        raise StepError(f"mail server {join_address(server.host, server.port)}: {reason}") from None
+            await client.ehlo(hostname=name)
+        except SMTPHeloError as error:
+            if error.code // 100 != 5:
+                raise
+            await client.helo(hostname=name)
 
 
-class _Conversation:
-    def __init__(self, server: Server, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        self._server, self._reader, self._writer = server, reader, writer
+def _own_name(address: str) -> str:
+    """A full name or an address literal, since strict servers refuse a bare host name."""
+    if _FULL_NAME.fullmatch(name := socket.gethostname()):
+        return name
+    return f"[IPv6:{address.partition('%')[0]}]" if ":" in address else f"[{address}]"
 
-    @staticmethod
-    async def open(server: Server) -> "_Conversation":
-        tls = await asyncio.to_thread(client_context, "smtp") if server.port == IMPLICIT_TLS_PORT else None
+
+async def _log_in(client: "SMTP", server: Server) -> None:
+    """With one mechanism. `client.login` would try a wrong password with each, which locks accounts."""
+    peer = client.get_transport_info("peername") or [""]
+    if not client.get_transport_info("ssl_object") and not is_loopback(peer[0]):
+        raise StepError("it does not offer STARTTLS, and a password is never sent unencrypted")
+    if not {"plain", "login"} & set(client.server_auth_methods):
+        raise StepError("it offers neither AUTH PLAIN nor AUTH LOGIN; it may need no username")
+    log_in = client.auth_plain if "plain" in client.server_auth_methods else client.auth_login
+    async with _asking(f"the login of {server.username}"):
+        await log_in(to_bytes(server.username), to_bytes(server.password))
+
+
+async def _deliver(client: "SMTP", letter: Letter, data: bytes) -> None:
+    async with _asking(f"the sender {letter.sender.mailbox}"):
+        await client.mail(letter.sender.mailbox)
+    mailboxes = dict.fromkeys(each.mailbox for each in letter.recipients)
+    refused = [refusal for mailbox in mailboxes if (refusal := await _offer(client, mailbox))]
+    if len(refused) == len(mailboxes):
+        raise StepError(f"it refused {', '.join(refused)}")
+    await _transfer(client, data)
+    with suppress(OSError, StepError):  # The letter is the server's by now.
+        async with asyncio.timeout(1), _asking("QUIT"):
+            await client.quit()
+    if refused:
+        raise StepError(f"it refused {', '.join(refused)}; the other recipients got the message")
+
+
+async def _offer(client: "SMTP", mailbox: str) -> str | None:
+    """The refusal, if the server does not take this recipient."""
+    from aiosmtplib import SMTPRecipientRefused
+
+    async with _asking(mailbox):
+        try:
+            await client.rcpt(mailbox)
+        except SMTPRecipientRefused as error:
+            return f"{mailbox} ({_reply(error.code, error.message)})"
+    return None
+
+
+async def _transfer(client: "SMTP", data: bytes) -> None:
+    """In pieces. `client.data` would scan it all on the event loop, and time the upload as one reply."""
+    await _command(client, b"DATA", expect=3)
+    transport = cast(asyncio.Transport, client.transport)
+    for start in range(0, len(data), _PIECE_BYTES):
         async with asyncio.timeout(_PATIENCE_SECONDS):
-            return _Conversation(server, *await asyncio.open_connection(server.host, server.port, ssl=tls))
+            while client.is_connected and transport.get_write_buffer_size() > _PIECE_BYTES:
+                await asyncio.sleep(_POLL_SECONDS)
+        if client.is_connected:
+            transport.write(data[start : start + _PIECE_BYTES])
+            await asyncio.sleep(0)
+    await _command(client, b".", expect=2)
 
-    def close(self) -> None:
-        self._writer.transport.abort()
 
-    async def introduce(self) -> None:
-        _expect(await self._read(), "the connection")
-        offers = await self._hello()
-        if "STARTTLS" in offers and not self._encrypted:
-            tls = await asyncio.to_thread(client_context, "smtp")
-            _expect(await self._say("STARTTLS"), "STARTTLS")
-            await self._writer.start_tls(tls, server_hostname=self._server.host)
-            offers = await self._hello()
-        if self._server.username or self._server.password:
-            await self._log_in(offers.get("AUTH", []))
+async def _command(client: "SMTP", line: bytes, expect: int) -> None:
+    async with _asking("the message"):
+        code, text = await client.execute_command(line)
+    if code // 100 != expect:
+        raise StepError(f"it refused the message: {_reply(code, text)}")
 
-    async def deliver(self, letter: Letter, data: bytes) -> None:
-        _expect(
-            await self._say(f"MAIL FROM:<{letter.sender.mailbox}>"), f"the sender {letter.sender.mailbox}"
-        )
-        replies = {each.mailbox: await self._say(f"RCPT TO:<{each.mailbox}>") for each in letter.recipients}
-        refused = [f"{mailbox} ({reply})" for mailbox, reply in replies.items() if reply.code // 100 != 2]
-        if len(refused) == len(replies):
-            raise StepError(f"it refused {', '.join(refused)}")
-        _expect(await self._say("DATA"), "the message", 3)
-        for start in range(0, len(data), _PIECE_BYTES):
-            await self._write(data[start : start + _PIECE_BYTES])
-        _expect(await self._say("." if data.endswith(b"\r\n") else "\r\n."), "the message")
-        with suppress(OSError, StepError):  # The letter is the server's by now.
-            async with asyncio.timeout(1):
-                await self._say("QUIT")
-        if refused:
-            raise StepError(f"it refused {', '.join(refused)}; the other recipients got the message")
 
-    @property
-    def _encrypted(self) -> bool:
-        return self._writer.get_extra_info("ssl_object") is not None
+@asynccontextmanager
+async def _asking(subject: str) -> AsyncIterator[None]:
+    """Bounds the wait for the server, and words its refusal."""
+    from aiosmtplib import SMTPResponseException, SMTPStatus
 
-    async def _hello(self) -> dict[str, list[str]]:
-        """The extensions that the server offers, each with its arguments."""
-        name = re.sub(r"[^A-Za-z0-9.-]", "-", socket.gethostname()) or "localhost"
-        reply = await self._say(f"EHLO {name}")
-        if reply.code // 100 == 5:
-            _expect(await self._say(f"HELO {name}"), "the greeting")
-            return {}
-        lines = (line.upper().replace("=", " ").split() for line in _expect(reply, "the greeting").lines[1:])
-        return {words[0]: words[1:] for words in lines if words}
-
-    async def _log_in(self, mechanisms: list[str]) -> None:
-        username, password = self._server.username, self._server.password
-        peer = self._writer.get_extra_info("peername") or [""]
-        if not self._encrypted and not is_loopback(peer[0]):
-            raise StepError("it does not offer STARTTLS, and a password is never sent unencrypted")
-        if "PLAIN" in mechanisms:
-            reply = await self._say("AUTH PLAIN " + _base64(f"\0{username}\0{password}"))
-        elif "LOGIN" in mechanisms:
-            reply = await self._say("AUTH LOGIN")
-            for answer in (username, password):
-                reply = await self._say(_base64(answer)) if reply.code == 334 else reply
-        else:
-            raise StepError("it offers neither AUTH PLAIN nor AUTH LOGIN; it may need no username")
-        _expect(reply, f"the login of {username}")
-
-    async def _say(self, line: str) -> Reply:
-        await self._write(f"{line}\r\n".encode())
-        return await self._read()
-
-    async def _write(self, data: bytes) -> None:
-        self._writer.write(data)
+    try:
         async with asyncio.timeout(_PATIENCE_SECONDS):
-            await self._writer.drain()
-
-    async def _read(self) -> Reply:
-        """One reply. Whatever came with it is dropped, so nothing from before TLS is believed after it."""
-        data = b""
-        async with asyncio.timeout(_PATIENCE_SECONDS):
-            while not (match := _REPLY.match(data)):
-                if len(data) > _MAX_REPLY_BYTES or not re.match(rb"\d{3}|\d{0,2}\Z", data):
-                    raise StepError("its answer is not SMTP")
-                if not (more := await self._reader.read(_PIECE_BYTES)):
-                    raise StepError("it closed the connection")
-                data += more
-        return Reply(int(match[1]), [line[4:] for line in match[0].decode(errors="replace").splitlines()])
+            yield
+    except SMTPResponseException as error:
+        if error.code == SMTPStatus.invalid_response:
+            raise StepError("its answer is not SMTP") from None
+        raise StepError(f"it refused {subject}: {_reply(error.code, error.message)}") from None
 
 
-def _expect(reply: Reply, subject: str, kind: int = 2) -> Reply:
-    if reply.code // 100 != kind:
-        raise StepError(f"it refused {subject}: {reply}")
-    return reply
+def _reply(code: int, text: str) -> str:
+    return " ".join([str(code), *to_bytes(text).decode(errors="replace").splitlines()])
 
 
-def _base64(text: str) -> str:
-    return base64.b64encode(to_bytes(text)).decode()
+def _reason(error: Exception) -> str:
+    from aiosmtplib import SMTPServerDisconnected
+
+    if isinstance(error, StepError):
+        return str(error)
+    if isinstance(error, TimeoutError):
+        return "timed out"
+    cause = error.__cause__ or error
+    hung_up = isinstance(cause, SMTPServerDisconnected) and not cause.__cause__
+    return "it closed the connection" if hung_up else root_cause(error)
