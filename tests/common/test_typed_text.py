@@ -56,6 +56,7 @@ def test_a_damaged_time_is_an_instant_or_is_quoted_in_the_refusal(at, length, sp
 
 
 CRON_PARTS = ["*", "?", "L", "1", "7", "31", "feb", "sun", "-", "/", ",", "0", "²", "@daily", "TZ=UTC "]
+CRON_PARTS += ["H", "H(1-31)", "W", "#", "5"]
 
 
 @given(

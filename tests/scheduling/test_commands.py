@@ -18,6 +18,23 @@ def test_schedule_next_prints_utc_instants_and_refuses_what_cannot_fire(site):
     assert "never fire" in site.dagu("schedule", "next", "0 0 30 2 *", exits=1).stderr
 
 
+def test_every_command_and_the_scheduler_settle_h_by_the_dags_name(site):
+    def previewed(after, count):
+        return site.json("schedule", "next", "H * * * *", "--name", "etl", "--after", after, "--count", count)
+
+    assert "--name" in site.dagu("schedule", "next", "H * * * *", exits=1).stderr
+    site.write("etl", REPLAYING.replace("{every: 1h}", "'H * * * *'").replace("2h", "9h"))
+    day = ("--start", "2026-03-01", "--end", "2026-03-01")
+    backfilled = [each["scheduledTime"] for each in site.json("backfill", "etl", *day, "--dry-run")]
+    assert backfilled == previewed("2026-02-28T23:59:59Z", 24)
+    missed = previewed(rfc3339(seen_hours_ago(site, 2, "etl")), 2)
+    assert all(time in site.dagu("catchup", "--dry-run", "etl").stdout for time in missed)
+    site.scheduler().wait_for_log("Catch-up completed")
+    shown = site.json("schedule", "show", "etl")
+    assert sorted(each["scheduledTime"] for each in shown["slots"])[:2] == missed
+    assert shown["entries"][0]["description"] == f"Every hour at :{missed[0][14:16]}"
+
+
 def test_catchup_previews_and_schedule_show_explains_what_then_happened(site):
     site.write("etl", REPLAYING)
     seen = seen_hours_ago(site, 4, "etl")

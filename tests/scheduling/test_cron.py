@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from itertools import islice, takewhile
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -6,13 +8,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dagu_common.clock import DAY
+from dagu_common.clock import DAY, MINUTE, to_datetime
 from dagu_common.cron import parse_cron
 from dagu_common.zones import host_zone
 from tests.support.wall_clock import at, firings
 
 TABLE = [
     case.splitlines() for case in Path(__file__).with_name("cron_table.txt").read_text().split("\n\n")[1:]
+]
+RECORDED = [
+    line.split(" | ") for line in Path(__file__).with_name("cron_recorded.txt").read_text().splitlines()[3:]
 ]
 # Half an hour, two hours, a whole day, and changes on each side of midnight are among them.
 CLOCK_CHANGES = {
@@ -27,8 +32,8 @@ CLOCK_CHANGES = {
 }
 
 
-def following(text, start="2026-01-01", count=20, zone="UTC"):
-    return list(islice(parse_cron(text).after(at(start), ZoneInfo(zone)), count))
+def following(text, start="2026-01-01", count=20, zone="UTC", name=""):
+    return list(islice(parse_cron(text, name).after(at(start), ZoneInfo(zone)), count))
 
 
 @pytest.mark.parametrize(
@@ -39,6 +44,17 @@ def test_an_expression_fires_at_the_times_in_the_table(schedule, start, times):
     expected = [at(time) for time in times.split()]
     assert following(text, start, len(expected), zone) == expected
     assert following(f"CRON_TZ={schedule}", start, len(expected), "Asia/Dubai") == expected
+
+
+def test_an_expression_means_what_it_meant_in_the_first_release():
+    def result(text, zone, start):
+        try:
+            times = following(text, start, 8, zone)
+        except ValueError as error:
+            return str(error).partition('": ')[2]
+        return " ".join(str((time - at(start)) // MINUTE) for time in times)
+
+    assert [[*case[:3], result(*case[:3])] for case in RECORDED] == RECORDED
 
 
 def field(low, high, likely):
@@ -102,6 +118,55 @@ def test_other_spellings_mean_the_same(text, same):
     assert following(text) == following(same)
 
 
+@pytest.mark.parametrize(
+    ("days", "dates"),
+    [
+        ("* * FRI#3", "2026-01-16 2026-02-20 2026-03-20"),
+        ("* * L5", "2026-01-30 2026-02-27 2026-03-27"),
+        ("* * 7#1,L7", "2026-01-04 2026-01-25 2026-02-01"),
+        ("* 2 MON#5", "2044-02-29 2072-02-29 2112-02-29"),
+        ("15W * *", "2026-01-15 2026-02-16 2026-03-16"),
+        ("1W 8 *", "2026-08-03 2027-08-02"),
+        ("31W * *", "2026-01-30 2026-02-27 2026-03-31 2026-04-30 2026-05-29"),
+        ("13 * FRI#3", "2026-01-13 2026-01-16 2026-02-13"),
+        ("15W * MON", "2026-01-05 2026-01-12 2026-01-15"),
+    ],
+)
+def test_a_day_can_be_named_by_its_place_in_the_month(days, dates):
+    assert following(f"0 0 {days}", count=len(dates.split())) == [at(date) for date in dates.split()]
+
+
+@pytest.mark.parametrize(
+    ("text", "same"),
+    [
+        ("H H * * *", "8 4 * * *"),
+        ("H(0-29) * * * *", "8 * * * *"),
+        ("H/15 * * * *", "8,23,38,53 * * * *"),
+        ("0 0 H H *", "0 0 11 8 *"),
+        ("0 H(8-18)/4 * * H", "0 8,12,16 * * 2"),
+        ("@daily", "0 0 * * *"),
+    ],
+)
+def test_a_name_always_settles_h_in_the_same_way(text, same):
+    """A release of croniter that hashed differently would move users' slots."""
+    assert following(text, name="etl") == following(same)
+
+
+def test_h_spreads_names_over_the_days_that_every_month_has():
+    firsts = (following("0 0 H 2 *", count=1, name=f"job-{number}")[0] for number in range(500))
+    assert {to_datetime(first).day for first in firsts} == set(range(1, 29))
+
+
+def test_the_end_of_the_calendar_ends_the_search():
+    with pytest.raises(OverflowError):
+        following("0 0 29 2 *", count=3000)
+
+
+def test_croniter_is_not_imported_until_an_expression_is_met():
+    code = "import sys, dagu_common.workflow.loader; sys.exit('croniter' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
 def test_the_last_day_follows_leap_years():
     assert following("0 0 L 2 *", "2027-01-01", 2) == [at("2027-02-28"), at("2028-02-29")]
 
@@ -116,7 +181,21 @@ def test_the_last_day_follows_leap_years():
         ("0 0 0 * *", "day of month must be from 1 to 31"),
         ("0 0 *,99 * *", "day of month must be from 1 to 31"),
         ("0 0 * * *,someday", "not a valid day of week"),
-        ("0 0 * * 1#2", "not a valid day of week"),
+        ("0 0 * * 1#6", "not a valid day of week"),
+        ("0 0 * * L8", "day of week must be from 0 to 7"),
+        ("0 0 * * MON,FRI#3", "cannot be in a list with plain days"),
+        ("0 0 * * 0-6,L5", "cannot be in a list with plain days"),
+        ("0 0 32W * *", "day of month must be from 1 to 31"),
+        ("0 0 1,15W * *", "cannot be part of a list"),
+        ("H,30 * * * *", "cannot be part of a list"),
+        ("H(0-60) * * * *", "minute must be from 0 to 59"),
+        ("H(30-10) * * * *", "runs backwards"),
+        ("H(5-5) * * * *", "nothing to choose"),
+        ("H/0 * * * *", "is zero"),
+        ("R(0-9) * * * *", "not a valid minute"),
+        ("0 0 H(30-31) 2 *", "can never fire"),
+        ("0 0 H(20-31) 2 *", "might never fire"),
+        ("0 0 31 H *", "might never fire"),
         ("0 22-2 * * *", "runs backwards"),
         ("*/0 * * * *", "is zero"),
         ("1,,2 * * * *", "not a valid minute"),

@@ -120,6 +120,7 @@ def schedule_next(
     count: Annotated[
         int, option("--count", "-n", min=1, max=100_000, metavar="N", help="How many times. Default: 5.")
     ] = 5,
+    name: Annotated[str, option("--name", metavar="DAG", help="The DAG's name, which settles each H.")] = "",
     format: FormatOption = Format.TABLE,
 ) -> None:
     """Print the next times of a cron expression, in UTC."""
@@ -127,7 +128,10 @@ def schedule_next(
 
     start = parse_time(after, "--after", installation.config.zone) if after else clock.now()
     try:
-        times = [rfc3339(at) for at in islice(parse_cron(cron).after(start, installation.config.zone), count)]
+        parsed = parse_cron(cron, name)
+        if parsed.hashed and not name:
+            raise ValueError("the times of H depend on the DAG's name; give it with --name")
+        times = [rfc3339(at) for at in islice(parsed.after(start, installation.config.zone), count)]
     except (ValueError, OverflowError) as error:
         raise InvalidError(str(error)) from None
     if format is Format.JSON:

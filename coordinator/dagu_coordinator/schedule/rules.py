@@ -120,7 +120,7 @@ def _rule(dag: Dag, key: str, entries: tuple[Entry, ...], zone: tzinfo, queues_e
     return Rule(
         dag=dag.name,
         key=key,
-        timetable=Timetable(entries, zone if entry.plain else entry.zone(zone)),
+        timetable=Timetable(entries, zone if entry.plain else entry.zone(zone), dag.name),
         window=window,
         replay_limit=1 if backlog is Overlap.LATEST else limit,
         backlog=Overlap.LATEST if key == RESTART else backlog,

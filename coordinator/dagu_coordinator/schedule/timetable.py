@@ -16,6 +16,7 @@ from dagu_common.workflow.schedule import MONTHLY, Entry
 class Timetable:
     entries: tuple[Entry, ...]  # More than one only for plain cron expressions, whose slots merge.
     zone: tzinfo
+    dag: str  # Its name settles each `H` in a cron expression.
 
     @property
     def timing(self) -> str:
@@ -26,7 +27,7 @@ class Timetable:
         entry, origin = self.entries[0], first_seen_at // SECOND * SECOND
         if entry.cron:
             merged = heapq.merge(
-                *(parse_cron(each.cron or "").after(instant, self.zone) for each in self.entries)
+                *(parse_cron(each.cron or "", self.dag).after(instant, self.zone) for each in self.entries)
             )
             return (at for at, _ in groupby(merged))
         if entry.every == MONTHLY:

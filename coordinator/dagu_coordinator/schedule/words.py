@@ -4,16 +4,18 @@ import calendar
 from collections.abc import Callable, Collection
 
 from dagu_common.clock import format_duration, rfc3339
-from dagu_common.cron import LAST_DAY, Cron, parse_cron
+from dagu_common.cron import Cron, parse_cron
+from dagu_common.cron_fields import LAST, Expansion
 from dagu_common.workflow.schedule import MONTHLY, Entry
 from dagu_coordinator.schedule.rules import RESTART, STOP, Rule
 
 _WEEKDAYS = ("Sunday", "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday")
+_ORDINALS = {1: "first", 2: "second", 3: "third", 4: "fourth", 5: "fifth", LAST: "last"}
 
 
 def describe(rule: Rule) -> str:
     entry = rule.entry
-    parts = ["; ".join(map(_timing, rule.timetable.entries))]
+    parts = ["; ".join(_timing(each, rule.dag) for each in rule.timetable.entries)]
     if entry.only_between:
         parts.append(
             "between " + " and ".join(f"{minute // 60:02}:{minute % 60:02}" for minute in entry.only_between)
@@ -29,24 +31,43 @@ def describe(rule: Rule) -> str:
 
 def _cron(cron: Cron) -> str:
     days = []
-    if cron.days:
-        numbers = [f"day {_listing(cron.days - {LAST_DAY}, str)}"] if cron.days != {LAST_DAY} else []
-        days.append(f"{' and '.join([*numbers, *['the last day'] * (LAST_DAY in cron.days)])} of the month")
-    if cron.weekdays:
-        days.append(_listing(cron.weekdays, _WEEKDAYS.__getitem__))
+    if cron.days.restricted:
+        days.append(f"{_days(cron.days)} of the month")
+    if cron.weekdays.restricted:
+        days.append(_weekdays(cron.weekdays))
     text = _times(cron)
     if days:
         text = f"{text} on {' or on '.join(days)}"
     elif text.startswith("at"):
         text = f"every day {text}"
-    if len(cron.months) < 12:
-        text += f" in {_listing(cron.months, lambda month: calendar.month_name[month])}"
+    if len(cron.months.values) < 12:
+        text += f" in {_listing(cron.months.values, lambda month: calendar.month_name[month])}"
     return f"{text} ({cron.zone})" if cron.zone else text
 
 
-def _timing(entry: Entry) -> str:
+def _days(days: Expansion) -> str:
+    if days.nearest:
+        (day,) = days.values
+        return "the last weekday" if day == 31 else f"the weekday nearest day {day}"
+    numbers = [f"day {_listing(days.values - {LAST}, str)}"] if days.values != {LAST} else []
+    return " and ".join([*numbers, *["the last day"] * (LAST in days.values)])
+
+
+def _weekdays(weekdays: Expansion) -> str:
+    if not weekdays.nth:
+        return _listing(weekdays.values, _WEEKDAYS.__getitem__)
+    named = [
+        f"the {ordinal} {name}"
+        for which, ordinal in _ORDINALS.items()
+        for day, name in enumerate(_WEEKDAYS)
+        if (day, which) in weekdays.nth
+    ]
+    return f"{_joined(named)} of the month"
+
+
+def _timing(entry: Entry, dag: str) -> str:
     if entry.cron:
-        return _cron(parse_cron(entry.cron))
+        return _cron(parse_cron(entry.cron, dag))
     if entry.every:
         return "every month" if entry.every == MONTHLY else f"every {format_duration(entry.every)}"
     if entry.at is not None:
@@ -55,7 +76,7 @@ def _timing(entry: Entry) -> str:
 
 
 def _times(cron: Cron) -> str:
-    minutes, hours = sorted(cron.minutes), sorted(cron.hours)
+    minutes, hours = sorted(cron.minutes.values), sorted(cron.hours.values)
     scattered = not _step(hours, 24) and any(first == last for first, last in _spans(hours))
     if len(minutes) * len(hours) <= 4 or (len(minutes) == 1 and scattered):
         return f"at {_joined([f'{hour:02}:{minute:02}' for hour in hours for minute in minutes])}"
