@@ -97,6 +97,8 @@ def show_run(installation: Installation, first: Details) -> Details:
             output.say_marked(State.QUEUED, f"waiting: {waiting}")
         if output.quiet:
             continue
+        for warning in found.status.warnings:
+            output.warn(warning)
         steps = [step for step in all_steps(found.status) if step.attempt in (0, found.attempt.number)]
         for step in sorted(steps, key=lambda each: each.started_at or each.finished_at):
             if step.started_at and step.name not in told and step.state != pb.SKIPPED:

@@ -13,15 +13,19 @@ from dagu_common.clock import rfc3339
 from dagu_common.errors import DaguError
 from dagu_common.health import Health
 from dagu_common.states import UNMET, State
+from dagu_coordinator import first_start
 from dagu_coordinator.installation import Installation
-from dagu_coordinator.operations import control, history
-from dagu_coordinator.store.records import Attempt
+from dagu_coordinator.operations import control, dags, history
+from dagu_coordinator.store import runs
+from dagu_coordinator.store.records import Attempt, describe_labels, labels_of
 
 
 def run_in_foreground(
     installation: Installation, dag: str, run_id: str, launch: Callable[[str], object]
 ) -> None:
     """`launch` stores the attempt, given the instance of this process's worker."""
+    first_start.check_log_folder(installation.config, dag)
+    dags.follow_scheduler(installation)  # For its children.
     _conclude(runtime.run(_run(installation, dag, run_id, launch)))
 
 
@@ -33,6 +37,9 @@ async def _run(installation: Installation, dag: str, run_id: str, launch: Callab
     def show() -> Attempt:
         first = history.details(installation, dag, run_id)
         output.say_marked(State.RUNNING, f"{dag}: run {run_id}, attempt {first.attempt.number}")
+        selector = installation.store.read(lambda tx: runs.selector_of(tx, first.attempt.run))
+        if (labels := labels_of(selector)) and first.attempt.selector != selector:
+            output.warn(f"no coordinator is running, so it runs here, without {describe_labels(labels)}")
         try:
             return follow.show_run(installation, first).attempt
         except BrokenPipeError:

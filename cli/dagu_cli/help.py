@@ -1,16 +1,29 @@
 """What `--help` prints. Typer's own tables cut long flags short, and name Python types for values."""
 
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
 from typer.core import TyperArgument, TyperCommand, TyperGroup
 
+from dagu_cli import output
 from dagu_cli.options import SETTINGS, SHARED, SWITCHES
 
 _Row = tuple[str, str, str]  # A section, a term and what it means.
 
 
 class Command(TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """The parser keeps the last of a repeated option, and would say nothing of the others."""
+        _, _, given = self.make_parser(ctx).parse_args(list(args))
+        for param, times in Counter(given).items():
+            is_single = not (
+                isinstance(param, TyperArgument) or param.multiple or getattr(param, "is_flag", False)
+            )
+            if times > 1 and is_single and not ctx.resilient_parsing:
+                output.warn(f"{param.opts[0]} is given {times} times, and the last one is used")
+        return super().parse_args(ctx, args)
+
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
         arguments = (each for each in self.params if isinstance(each, TyperArgument))
         return [

@@ -60,7 +60,8 @@ AttemptOption = Annotated[
 FormatOption = Annotated[Format, format_option(Format)]
 ParamsArgument = Annotated[list[str] | None, argument("NAME=VALUE...", "Parameters, one an argument.")]
 ParamsOption = Annotated[
-    str, option("--params", "-p", metavar="TEXT", help='Parameters as JSON, or as A=1 B="two words".')
+    list[str] | None,
+    option("--params", "-p", metavar="TEXT", help='Parameters as JSON, or as A=1 B="two words". Repeatable.'),
 ]
 NameOption = Annotated[
     str, option("--name", "-N", metavar="NAME", help="Use this in place of the DAG's own name.")
@@ -87,7 +88,16 @@ def command(*settings: Setting[Any], service: bool = False) -> Callable[[Command
 
         parameters = [
             *own,
-            *(_keyword(_parameter(each), None, Annotated[str | None, _flag(each)]) for each in settings),
+            *(
+                _keyword(
+                    _parameter(each),
+                    None,
+                    Annotated[list[str] | None, _flag(each)]
+                    if each.kind.is_list
+                    else Annotated[str | None, _flag(each)],
+                )
+                for each in settings
+            ),
             *(
                 _keyword(name, default, Annotated[type(default), flag])
                 for name, default, flag in _SHARED_OPTIONS
@@ -106,7 +116,7 @@ def _open_installation(given: Mapping[str, Any], service: bool) -> Installation:
     output.quiet = given["quiet"]
     level = logging.INFO if service and not output.quiet else logging.WARNING
     logfmt.configure(config.log_format, logging.DEBUG if config.debug else level)
-    for warning in [*config.warnings, *(unread_variables(os.environ) if service else ())]:
+    for warning in [*config.warnings, *unread_variables(os.environ, only_misspelt=not service)]:
         (logfmt.warning if service else output.warn)(warning)
     for setting in filter(config.is_set, Config.settings()):
         logfmt.debug(
@@ -118,7 +128,11 @@ def _open_installation(given: Mapping[str, Any], service: bool) -> Installation:
 def configure(given: Mapping[str, Any], environ: Mapping[str, str]) -> Config:
     """The settings that a command's parsed options and an environment come to."""
     values = {setting.key: given.get(_parameter(setting)) for setting in Config.settings()}
-    flags = {key: value for key, value in values.items() if value is not None}
+    flags = {
+        key: value if isinstance(value, str) else ",".join(value)
+        for key, value in values.items()
+        if value not in (None, (), [])
+    }
     try:
         return load_config(flags, environ, home=given["dagu_home"], file=given["config_file"])
     except InvalidError as error:
@@ -146,10 +160,19 @@ def parse_time(text: str, flag: str, zone: tzinfo, *, end: bool = False) -> int:
         raise typer.BadParameter(str(error), param_hint=flag) from None
 
 
-def given_params(text: str, arguments: list[str] | None) -> dict[str, str]:
-    from dagu_common.param_text import parse_arguments, parse_params
+def given_params(texts: list[str] | None, arguments: list[str] | None) -> dict[str, str]:
+    from dagu_common.param_text import argument_pairs, numbered, text_pairs
 
-    return parse_params(text) | parse_arguments(arguments or ())
+    pairs = [pair for text in texts or () for pair in text_pairs(text)] + argument_pairs(arguments or ())
+    values = numbered(pairs)
+    for name in dict.fromkeys(name for name, value in pairs if name and values[name] != value):
+        output.warn(f'the parameter "{name}" is given more than once, and the last value is used')
+    return values
+
+
+def split_lists(given: list[str] | None) -> list[str]:
+    """The words of an option that may be repeated, and that holds a list with commas."""
+    return [" ".join(word.split()) for each in given or () for word in each.split(",") if word.strip()]
 
 
 def _parameter(setting: Setting[Any]) -> str:

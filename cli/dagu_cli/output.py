@@ -11,6 +11,7 @@ from dagu_common.clock import format_elapsed, now, rfc3339
 from dagu_common.states import State
 
 quiet = False
+_warned: set[str] = set()
 
 BOLD = "1"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -55,7 +56,10 @@ def say(message: str) -> None:
 
 
 def warn(message: str) -> None:
-    say(f"warning: {printable(message)}")
+    """Once is enough, though both a command and its run may notice the same thing."""
+    if message not in _warned:
+        _warned.add(message)
+        say(f"warning: {printable(message)}")
 
 
 def say_marked(state: State, text: str) -> None:

@@ -80,7 +80,7 @@ async def local_worker(
             raise DaguError(f"cannot create a lock file: {explain(error)}") from None
         hub = Hub(installation, instance)
         host = await stack.enter_async_context(
-            Host(config, Registry(), installation.loader, local=True, pooled=service)
+            Host(config, Registry(), installation.loader, local=True, service=service)
         )
         worker = Worker(config, host, health, id=LOCAL_WORKER, instance=instance, labels={})
         detector = repeat("detector", Detector(hub, listens=listens).once, health)
@@ -105,7 +105,7 @@ async def serve_remote_worker(config: Config, loader: Loader) -> None:
     if not coordinators:
         raise DaguError("--worker.coordinators needs at least one host:port address")
     health, name = Health(), config.worker_id or f"{socket.gethostname()}@{os.getpid()}"
-    async with Host(config, Registry(), loader, local=False, pooled=True) as host:
+    async with Host(config, Registry(), loader, local=False, service=True) as host:
         worker = Worker(
             config, host, health, id=name, instance=os.urandom(16).hex(), labels=config.worker_labels
         )

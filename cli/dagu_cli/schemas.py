@@ -16,8 +16,8 @@ from dagu_worker.steps import Registry
 _DIALECT = "https://json-schema.org/draft/2020-12/schema"
 _SCALAR = ["string", "number", "boolean", "null"]
 _OLDER = {
-    "Dag": [*translate.DAG_RENAMES],
-    "Step": [*translate.OLD_KEYS, *translate.SHELL_KEYS, *translate.STEP_RENAMES],
+    "Dag": [*translate.DAG_RENAMES, "functions"],
+    "Step": [*translate.OLD_KEYS, *translate.SHELL_KEYS, *translate.STEP_RENAMES, "mail_on"],
     "Handlers": [*translate.HANDLER_RENAMES],
 }
 
@@ -64,7 +64,9 @@ def _add_spellings(part: dict[str, Any], older: list[str]) -> None:
     properties = {name: rule for name, rule in part["properties"].items() if not name.endswith("_")}
     properties.pop("output_variable", None)
     properties |= {name: {"deprecated": True} for name in older if name not in properties}
-    part["properties"] = {to_camel(name): rule for name, rule in properties.items()} | properties
+    part["properties"] = {
+        to_camel(name): rule for name, rule in properties.items() if name.islower()
+    } | properties
     # A key with two spellings can be given in either.
     part["required"] = [name for name in part.get("required", ()) if to_camel(name) == name]
 

@@ -1,13 +1,16 @@
 """The long-running services on the coordinator's side."""
 
 import asyncio
+from collections.abc import Callable, Coroutine
 from contextlib import AsyncExitStack
+from functools import partial
 from typing import NamedTuple
 
 from dagu_cli.runtime import background, local_worker, on_signals
 from dagu_common import logfmt
 from dagu_common.health import Health, serve_health
 from dagu_coordinator import first_start
+from dagu_coordinator.duties import health_warnings
 from dagu_coordinator.duties.discovery import Discovery
 from dagu_coordinator.duties.leadership import Leadership
 from dagu_coordinator.duties.loop import repeat
@@ -52,7 +55,8 @@ async def serve_scheduler(installation: Installation, parts: Parts) -> None:
             from dagu_coordinator.web.server import serve_web
 
             await listeners.enter_async_context(serve_web(installation, health))
-        async with background(repeat("catalog", leadership.discovery.once, health), leadership.run()):
+        watching = _watch_files(installation, leadership.discovery, health, lambda: hub.log_fault)
+        async with background(*watching, leadership.run()):
             await stopping.wait()
         logfmt.info("Stopping")
 
@@ -63,6 +67,18 @@ async def serve_web_only(installation: Installation) -> None:
     health, stopping = Health(), asyncio.Event()
     first_start.prepare(installation.config)
     on_signals(stopping.set, stopping.set)
-    discovery = Discovery(installation.catalog, installation.config.dags_dir, lambda: None)
-    async with serve_web(installation, health), background(repeat("catalog", discovery.once, health)):
+    discovery = Discovery(installation, lambda: None)
+    async with (
+        serve_web(installation, health),
+        background(*_watch_files(installation, discovery, health, str)),
+    ):
         await stopping.wait()
+
+
+def _watch_files(
+    installation: Installation, discovery: Discovery, health: Health, log_fault: Callable[[], str]
+) -> list[Coroutine[None, None, None]]:
+    return [
+        repeat("catalog", discovery.once, health, discovery.wake),
+        repeat("warnings", partial(health_warnings.once, installation, health, log_fault), health),
+    ]

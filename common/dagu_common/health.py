@@ -15,6 +15,9 @@ class Health:
     def __init__(self) -> None:
         self._deadlines: dict[str, float] = {}
         self._faults: dict[str, str] = {}
+        # By kind: what a restart would not mend, and so must not fail a probe.
+        self.warnings: dict[str, str] = {}
+        self.degraded = False  # One of them touches every DAG.
 
     def advanced(self, loop: str, within: float) -> None:
         """The loop did its work, and promises to do so again within that many seconds."""
@@ -30,6 +33,9 @@ class Health:
     def forget(self, loop: str) -> None:
         self._deadlines.pop(loop, None)
         self._faults.pop(loop, None)
+
+    def status(self) -> str:
+        return "unhealthy" if self.problems() else "degraded" if self.degraded else "healthy"
 
     def problems(self) -> dict[str, str]:
         now = time.monotonic()
@@ -68,12 +74,14 @@ async def serve_health(
 def _response(request: bytes, health: Health, details: dict[str, object]) -> bytes:
     method, _, rest = request.partition(b" ")
     body: dict[str, object]
-    if rest.partition(b" ")[0].partition(b"?")[0] != b"/health":
+    path, _, query = rest.partition(b" ")[0].partition(b"?")
+    if path != b"/health":
         status, body = "404 Not Found", {"message": "only /health is served here"}
-    elif problems := health.problems():
-        status, body = "503 Service Unavailable", {"status": "unhealthy", "problems": problems, **details}
     else:
-        status, body = "200 OK", {"status": "healthy", **details}
+        verdict, causes = health.status(), {"problems": health.problems(), "warnings": health.warnings}
+        body = {"status": verdict, **{key: each for key, each in causes.items() if each}, **details}
+        passes = verdict == "healthy" or (verdict == "degraded" and b"strict=true" not in query.split(b"&"))
+        status = "200 OK" if passes else "503 Service Unavailable"
     data = json.dumps(body).encode()
     head = f"HTTP/1.1 {status}\r\nContent-Type: application/json\r\nContent-Length: {len(data)}\r\n"
     return f"{head}Connection: close\r\n\r\n".encode() + (b"" if method == b"HEAD" else data)

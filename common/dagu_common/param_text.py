@@ -33,21 +33,25 @@ def check_transportable(values: Mapping[str, str]) -> None:
 
 
 def parse_params(text: str) -> dict[str, str]:
+    return numbered(text_pairs(text))
+
+
+def text_pairs(text: str) -> list[Pair]:
     """`A=1 B="two words" positional`, or a JSON object or array."""
     if text.strip() in ("{}", "[]"):
-        return {}
+        return []
     if pairs := json_pairs(text):
-        return numbered(pairs)
+        return pairs
     if text.lstrip().startswith("{"):
         raise InvalidError('the parameters are not valid JSON; write {"NAME": "value"} or NAME=value')
     if any(_UNCLOSED.fullmatch(token[4] or "") for token in _TOKEN.finditer(text)):
         raise InvalidError("a quote in the parameters is never closed")
-    return numbered(split_params(text))
+    return list(split_params(text))
 
 
-def parse_arguments(arguments: Iterable[str]) -> dict[str, str]:
+def argument_pairs(arguments: Iterable[str]) -> list[Pair]:
     """Command-line arguments. Each is one parameter, whatever it holds, unless it is JSON."""
-    return numbered(pair for argument in arguments for pair in json_pairs(argument) or [_pair(argument)])
+    return [pair for argument in arguments for pair in json_pairs(argument) or [_pair(argument)]]
 
 
 def format_params(values: Mapping[str, str]) -> str:
@@ -66,13 +70,16 @@ def format_params(values: Mapping[str, str]) -> str:
 
 
 def split_params(text: str) -> Iterator[Pair]:
+    return (pair for pair, _ in split_noting_quotes(text))
+
+
+def split_noting_quotes(text: str) -> Iterator[tuple[Pair, bool]]:
+    """Each parameter, and whether its value was in quotes."""
     for token in _TOKEN.finditer(text):
         if token[0]:
             name, double, single, bare = token.groups()
-            if double is None:
-                yield name, single or bare or ""
-            else:
-                yield name, re.sub(r'\\(["\\])', r"\1", double)
+            value = single or bare or "" if double is None else re.sub(r'\\(["\\])', r"\1", double)
+            yield (name, value), bare is None
 
 
 def numbered(pairs: Iterable[Pair]) -> dict[str, str]:

@@ -1,7 +1,7 @@
 """References in workflow text, such as `${params.day}` and `$HOME`.
 
 Text is scanned once, and what is inserted is never scanned again. A reference that has no
-value stays as it was written.
+value stays as it was written, unless the scope is told to blank it as older files expect.
 """
 
 import json
@@ -24,8 +24,10 @@ _BRACED = re.compile(r"\{((?:[^{}]|\{[^{}]{0,256}+\}){1,1024}+)\}")
 _BARE = re.compile(r"[A-Za-z_]\w*|[1-9]", re.ASCII)
 _NAME = re.compile(r"[A-Za-z_]\w*|[1-9][0-9]*", re.ASCII)
 _PATH = re.compile(r"([A-Za-z_]\w*)((?:\.[\w-]+|\.?\[[0-9]{1,9}\])+)", re.ASCII)
+_FIELD = re.compile(r"\.\w+", re.ASCII)
+_MAX_BARE_FIELDS = 16
 _SINGLE_QUOTED = re.compile(r"(?<!\w)'[^']*+'")
-_OPERATION = re.compile(r"([A-Za-z_]\w*)(:?[-+?=]|##?|%%?|:)(.*)", re.ASCII | re.DOTALL)
+_OPERATION = re.compile(r"([A-Za-z_]\w*|[1-9][0-9]*)(:?[-+?=]|##?|%%?|:)(.*)", re.ASCII | re.DOTALL)
 _SLICE = re.compile(r" *(-?[0-9]{1,9}) *(?:: *(-?[0-9]{1,9}))?")
 _GLOB_TOKEN = re.compile(r"\\(.)|(\[[!^]?+\]?+[^\]]*+\])|(.)", re.DOTALL)
 # JSON can spell half of a surrogate pair. Those left out here stand for bytes that are not UTF-8.
@@ -65,6 +67,9 @@ class Scope:
     named: Mapping[str, str] = field(default_factory=dict)
     # Older files expect `'$NAME'` to expand, and newer ones expect the quotes to protect it.
     quotes_protect: bool = True
+    # They also write `$DOC.field` without braces, and give an unset variable a default.
+    classic: bool = False
+    blanks_unset: bool = False
     # Paths that are looked up only when they are used, because there may be thousands.
     computed: Callable[[str], str | None] = lambda _: None
 
@@ -95,18 +100,33 @@ class Scope:
                     yield text[start : at - 2]
                     start = at - 1
             elif match := braced or _BARE.match(text, at):
-                value = self._dotted(braced[1]) if braced else None
+                value, end = (self._dotted(braced[1]), match.end()) if braced else self._bare_field(match)
                 if value is None and variables and at > untouched and at - 1 not in quoted:
-                    value = self._variable(braced[1] if braced else match[0])
+                    value = self._variable(braced[1]) if braced else self._bare_variable(match[0])
                     if value is None and braced and _OPERATION.fullmatch(braced[1]):
                         untouched = braced.end()  # The whole of `${UNSET:-$OTHER}` stays.
                 if value is not None:
                     if (inserted := inserted + len(value)) > MAX_EXPANDED:
                         raise InvalidError("a value is larger than the limit of 16 MiB once it is expanded")
                     yield text[start : at - 1]
-                    yield Value(value, text[at - 1 : match.end()])
-                    start = match.end()
+                    yield Value(value, text[at - 1 : end])
+                    start = end
         yield text[start:]
+
+    def _bare_field(self, name: re.Match[str]) -> tuple[str | None, int]:
+        """The value of the longest path that follows a bare name, as in `$DOC.id.txt`, and its end."""
+        ends = [name.end()]
+        while self.classic and len(ends) < _MAX_BARE_FIELDS and (part := _FIELD.match(name.string, ends[-1])):
+            ends.append(part.end())
+        for end in reversed(ends[1:]):
+            path = name.string[name.start() : end]
+            if not OWNED.fullmatch(path) and (value := self._dotted(path)) is not None:
+                return value, end
+        return None, name.end()
+
+    def _bare_variable(self, name: str) -> str | None:
+        """Only a name in capitals is blanked: the `$` in `pa$word` or `$2a$10` is hardly a reference."""
+        return self.variables.get(name, "" if self.blanks_unset and name.isupper() else None)
 
     def _named(self, path: str) -> str | None:
         return self.named[path] if path in self.named else self.computed(path)
@@ -143,14 +163,26 @@ class Scope:
         return self._documents[document]
 
     def _variable(self, expression: str) -> str | None:
+        unset = "" if self.blanks_unset else None
         if _NAME.fullmatch(expression):
-            return self.variables.get(expression)
+            return self.variables.get(expression, unset)
         if expression[0] == "#":
             return str(len(self.variables[expression[1:]])) if expression[1:] in self.variables else None
-        match = _OPERATION.fullmatch(expression)
-        if not match or match[1] not in self.variables:
+        if not (match := _OPERATION.fullmatch(expression)):
             return None
-        return _operate(self.variables[match[1]], match[2], self.expand(match[3]))
+        name, operator, word = match.groups()
+        if name in self.variables:
+            return _operate(self.variables[name], operator, self.expand(word))
+        if self.classic and operator[-1] in "-=":
+            return self.expand(word)
+        if self.classic and operator[-1] == "+":
+            return ""
+        return None if operator[-1] == "?" else unset
+
+
+def names_in(text: str) -> set[str]:
+    """The variables and parameters that a text may read."""
+    return set(re.findall(r"\$\{?#?(?:env\.|params\.)?(\w+)", text, re.ASCII))
 
 
 def references_in(text: str) -> dict[str, str]:

@@ -38,3 +38,6 @@ class Trigger(StrEnum):
     SCHEDULER = "scheduler"
     CATCHUP = "catchup"
     SUBDAG = "subdag"
+    # Only a caller's `--trigger-type` says these.
+    WEBHOOK = "webhook"
+    RETRY = "retry"

@@ -5,6 +5,9 @@ from collections.abc import Iterator
 from dagu_common.clock import format_elapsed, rfc3339
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.states import State
+from dagu_common.text import shorten
+
+MAX_WARNINGS = 20
 
 
 def all_steps(status: pb.DAGRunStatus) -> Iterator[pb.StepStatus]:
@@ -22,10 +25,17 @@ def mark_failed(status: pb.DAGRunStatus, error: str, now: int) -> None:
             step.state, step.error, step.finished_at = pb.FAILED, error, now
 
 
+def add_warning(status: pb.DAGRunStatus, text: str) -> None:
+    text = shorten(text, 500)
+    if len(status.warnings) < MAX_WARNINGS and text not in status.warnings:
+        status.warnings.append(text)
+
+
 def outputs_of(status: pb.DAGRunStatus) -> list[pb.Value]:
     """The values that leave a run. Declared step outputs stay inside it."""
     leaving = (pb.Value.VARIABLE, pb.Value.PUBLISHED)
-    return [value for step in status.steps for value in step.outputs if value.kind in leaving]
+    steps = (*status.steps, *status.handlers)
+    return [value for step in steps for value in step.outputs if value.kind in leaving]
 
 
 def describe_outcome(step: pb.StepStatus) -> str:

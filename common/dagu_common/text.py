@@ -55,6 +55,10 @@ def read_text(path: str, limit: int) -> str:
             data = file.read(limit + 1)
     except OSError as error:
         raise InvalidError(f"cannot read {explain(error)}") from None
+    return decode_within(data, path, limit)
+
+
+def decode_within(data: bytes, path: str, limit: int) -> str:
     if len(data) > limit:
         raise InvalidError(f"{path}:1:1: the file is larger than the limit of {format_size(limit)}")
     return decode(data, path)

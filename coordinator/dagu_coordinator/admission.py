@@ -1,14 +1,12 @@
 """The one rule for whether a queued attempt can start, and where. It also says why one cannot."""
 
-import json
 from collections import Counter
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 from dagu_coordinator.store import lease
 from dagu_coordinator.store.driver import Tx
-from dagu_coordinator.store.records import ANYWHERE, LOCAL, PINNED, Priority
+from dagu_coordinator.store.records import ANYWHERE, LOCAL, PINNED, Priority, describe_labels, labels_of
 from dagu_coordinator.store.workers import Worker
 
 
@@ -91,13 +89,7 @@ class Admission:
             return False
         if selector == LOCAL:
             return worker.instance == self._lease.holder
-        return not worker.is_local and _labels(selector).items() <= worker.labels.items()
-
-
-@lru_cache(maxsize=256)
-def _labels(selector: str) -> dict[str, str]:
-    labels: dict[str, str] = json.loads(selector or "{}")
-    return labels
+        return not worker.is_local and labels_of(selector).items() <= worker.labels.items()
 
 
 def _nobody_for(selector: str) -> str:
@@ -105,5 +97,5 @@ def _nobody_for(selector: str) -> str:
         return "no scheduler is active to run it locally"
     if selector.startswith(PINNED):
         return "the worker that it must run on is not connected"
-    labels = ",".join(f"{key}={value}" for key, value in _labels(selector).items())
-    return f"no worker with the labels {labels}" if labels else "no worker is connected"
+    labels = labels_of(selector)
+    return f"no worker with {describe_labels(labels)}" if labels else "no worker is connected"

@@ -16,15 +16,23 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_common.references import to_json
 from dagu_common.states import State, Trigger
 from dagu_common.status import outputs_of
-from dagu_common.workflow.definition import freeze
+from dagu_common.workflow.definition import amended
 from dagu_common.workflow.step import CHILD_ACTIONS
 from dagu_coordinator import inputs
 from dagu_coordinator.duties.loop import alarm
 from dagu_coordinator.installation import Installation
 from dagu_coordinator.operations.dags import find_listed
-from dagu_coordinator.store import definitions, lease, lifecycle, records, runs
+from dagu_coordinator.store import definitions, lease, lifecycle, records, runs, workers
 from dagu_coordinator.store.driver import Topic, Tx, batched, marks
-from dagu_coordinator.store.records import ANYWHERE, LOCAL, PINNED, Attempt, Cause, Priority
+from dagu_coordinator.store.records import (
+    LOCAL,
+    PINNED,
+    Attempt,
+    Cause,
+    Priority,
+    describe_labels,
+    labels_of,
+)
 from dagu_coordinator.store.runs import NewRun, Placement
 
 MAX_DEPTH = 32
@@ -38,12 +46,14 @@ class Children:
 
     async def start(self, request: pb.ChildRequest) -> pb.ChildRun:
         try:
-            run = await asyncio.to_thread(self._prepare, request)
-            return await self._store.submit(partial(_create, request=request, run=run))
+            run, warnings = await asyncio.to_thread(self._prepare, request)
+            child = await self._store.submit(partial(_create, request=request, run=run))
         except UnavailableError:
             raise
         except DaguError as error:
             raise InvalidError(str(error)) from None
+        child.warnings.extend(warnings)
+        return child
 
     async def wait(self, handle: pb.ChildHandle) -> pb.ChildRun:
         ended = asyncio.get_running_loop().create_future()
@@ -79,7 +89,8 @@ class Children:
     async def _look_up(self, handle: pb.ChildHandle) -> pb.ChildRun:
         return await asyncio.to_thread(self._store.read, lambda tx: _describe(tx, _child(tx, handle)))
 
-    def _prepare(self, request: pb.ChildRequest) -> NewRun:
+    def _prepare(self, request: pb.ChildRequest) -> tuple[NewRun, list[str]]:
+        """The run, and what to warn its parent of."""
         parent, calling = self._store.read(partial(_caller, request=request))
         loader = self._installation.loader
         if not any(step.action in CHILD_ACTIONS for step in loader.load(calling).every_step()):
@@ -90,16 +101,20 @@ class Children:
         params = dict(sorted(request.params.items()))
         call = [parent.dag, parent.run_id, request.step, request.dag, list(params.items()), request.round]
         run_id = hashlib.sha256(to_json(call).encode()).hexdigest()[:32]
-        run = inputs.new_run(definition, loader.load(definition), params, run_id, request.queue)
+        dag = loader.load(definition)
+        run = inputs.new_run(definition, dag, params, run_id, request.queue)
+        warnings = (
+            inputs.param_warnings(definition, dag, params) if request.enqueue else [inputs.queue_warning(dag)]
+        )
         return replace(
             run,
-            selector=LOCAL if request.local else inputs.encode_selector(request.selector) or run.selector,
+            selector=_wanted(request, run),
             trigger=Trigger.SUBDAG,
             variables={"ITEM": request.item} if request.HasField("item") else {},
             parent=parent,
             parent_step=request.step,
             awaited=not request.enqueue,
-        )
+        ), list(filter(None, warnings))
 
     def _definition(self, request: pb.ChildRequest, calling: pb.Definition) -> pb.Definition:
         """The DAG that is called: a later document of the caller's own file, or else another file."""
@@ -108,7 +123,7 @@ class Children:
         else:
             source, _ = find_listed(self._installation, request.dag, os.path.dirname(calling.path)).valid()
             document = ""
-        return freeze(source.path, source.source, source.base, document=document, child=not request.enqueue)
+        return amended(source, name="", document=document, child=not request.enqueue, working_dir="")
 
 
 def _parent(tx: Tx, instance: str, attempt_id: int) -> Attempt:
@@ -136,7 +151,7 @@ def _create(tx: Tx, request: pb.ChildRequest, run: NewRun) -> pb.ChildRun:
     existing = records.latest(tx, run.dag, run.run_id)
     placement = runs.ORDINARY
     if run.awaited:
-        selector = _selector(tx, parent, run.selector)
+        selector = _selector(tx, parent, run)
         placement = Placement(Priority.CHILD, selector=selector, invocation=f"{parent.id}.{request.retry}")
         tx.run("UPDATE attempts SET has_children = 1 WHERE id = ? AND has_children = 0", parent.id)
     if existing is None:
@@ -155,17 +170,36 @@ def _create(tx: Tx, request: pb.ChildRequest, run: NewRun) -> pb.ChildRun:
     return child
 
 
-def _selector(tx: Tx, parent: Attempt, wanted: str) -> str:
-    """A child runs beside its parent unless it asks for somewhere else that can exist."""
-    beside_parent = f"{PINNED}{parent.instance}"
-    if wanted == ANYWHERE:
+def _wanted(request: pb.ChildRequest, run: NewRun) -> str:
+    """The calling step's labels add to the child's own, and cannot take those away."""
+    own = labels_of(run.selector)
+    if request.local and own:
+        raise InvalidError(f'{run.dag} asks for a worker with labels, so it cannot run on "local"')
+    if request.local:
+        return LOCAL
+    return inputs.encode_selector({**own, **request.selector}) if request.selector else run.selector
+
+
+def _selector(tx: Tx, parent: Attempt, run: NewRun) -> str:
+    """A child runs beside its parent unless it asks for somewhere else."""
+    beside_parent, labels = f"{PINNED}{parent.instance}", labels_of(run.selector)
+    if not labels:
+        is_elsewhere = run.selector == LOCAL and parent.worker_id != LOCAL_WORKER
+        return LOCAL if is_elsewhere else beside_parent
+    remote = workers.select(tx, "is_local = 0")
+    if not remote and not lease.serves_workers(tx):
+        raise InvalidError(
+            f"{run.dag} needs a worker with {describe_labels(labels)}, and no coordinator is running"
+        )
+    fitting = [each for each in remote if each.session and labels.items() <= each.labels.items()]
+    # A draining worker gets only what is pinned to it, and its run cannot end without this child.
+    if all(each.draining for each in fitting) and any(each.instance == parent.instance for each in fitting):
         return beside_parent
-    if parent.worker_id != LOCAL_WORKER:
-        return wanted
-    return wanted if wanted != LOCAL and lease.serves_workers(tx) else beside_parent
+    return run.selector
 
 
 def _describe(tx: Tx, child: Attempt) -> pb.ChildRun:
+    status = runs.status_of(tx, child.id) if child.state.finished else pb.DAGRunStatus()
     return pb.ChildRun(
         attempt_id=child.id,
         dag=child.dag,
@@ -173,7 +207,8 @@ def _describe(tx: Tx, child: Attempt) -> pb.ChildRun:
         state=child.state.name,
         error=child.error,
         params=child.param_values,
-        outputs=outputs_of(runs.status_of(tx, child.id)) if child.state.finished else (),
+        outputs=outputs_of(status),
+        warnings=status.warnings,
         queue=child.queue,
     )
 

@@ -9,7 +9,7 @@ from dagu_common.states import State
 from dagu_coordinator.admission import Admission, NoWorker, QueueFull, Ticket
 from dagu_coordinator.store import definitions, lifecycle, records, runs, workers
 from dagu_coordinator.store.driver import Topic, Tx, marks
-from dagu_coordinator.store.records import PINNED, Attempt, Cause, Priority
+from dagu_coordinator.store.records import PINNED, Attempt, Cause, Priority, labels_of
 from dagu_coordinator.store.workers import Worker
 
 _PAGE = 64
@@ -131,6 +131,9 @@ def _assign(
     )
     if attempt.root and (root := tx.row("SELECT dag, run_id FROM runs WHERE id = ?", attempt.root)):
         task.root_dag, task.root_run_id = root
+    if attempt.root and pinned and not labels_of(runs.selector_of(tx, attempt.run)):
+        task.parent_attempt_id = int(attempt.invocation.partition(".")[0])
+        task.parent_step = attempt.parent_step
     assignment = {"instance": worker.instance, "worker_id": worker.worker_id, "alerts_held": will_retry}
     lifecycle.move(tx, attempt, State.RUNNING, started_at=tx.now, **assignment)
     return task

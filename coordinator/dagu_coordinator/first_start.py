@@ -5,6 +5,7 @@ import os
 from dagu_common import logfmt
 from dagu_common.config import Config
 from dagu_common.errors import DaguError, explain
+from dagu_common.paths import file_name
 from dagu_coordinator.store.sqlite import network_file_system
 
 _BASE = """\
@@ -18,13 +19,8 @@ retry_policy:
 
 
 def prepare(config: Config) -> None:
-    for directory in (config.data_dir, *([] if config.store_url else [config.log_dir])):
-        try:
-            os.makedirs(directory, exist_ok=True)
-        except OSError as error:
-            raise DaguError(f"cannot create {explain(error)}") from None
-        if not os.access(directory, os.W_OK | os.X_OK):
-            raise DaguError(f"cannot write to {directory}: permission denied or read-only file system")
+    _check_folder(config.data_dir)
+    check_log_folder(config)
     if not config.store_url and (kind := network_file_system(config.data_dir)):
         logfmt.error(
             "The SQLite store is on a network file system, where it can be corrupted; "
@@ -38,6 +34,23 @@ def prepare(config: Config) -> None:
         _write_base(config.base_config)
     except OSError as error:
         logfmt.warning("Cannot create the default DAG folder or base.yaml", reason=explain(error))
+
+
+def check_log_folder(config: Config, dag: str = "") -> None:
+    """With `dag`, the folder of that DAG's logs too, if it has one yet."""
+    if not config.store_url:
+        _check_folder(config.log_dir)
+        if dag and os.path.lexists(own := os.path.join(config.log_dir, file_name(dag))):
+            _check_folder(own)
+
+
+def _check_folder(directory: str) -> None:
+    try:
+        os.makedirs(directory, exist_ok=True)
+    except OSError as error:
+        raise DaguError(f"cannot create {directory}: {error.strerror}") from None
+    if not os.access(directory, os.W_OK | os.X_OK):
+        raise DaguError(f"cannot write to {directory}: permission denied or read-only file system")
 
 
 def _write_base(path: str) -> None:

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import re
+import time
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from functools import partial
@@ -22,6 +23,7 @@ from dagu_coordinator.store.store import call_in
 from dagu_coordinator.store.workers import Worker
 
 _OPEN_ELSEWHERE = 5 * SECOND  # Another coordinator's session counts as open if it was heard this recently.
+_LOG_FAULT_SECONDS = 5
 _INSTANCE = re.compile(r"[\w-]{8,64}")
 _WORKER_ID = re.compile(r"[^\x00-\x1f]{1,255}")
 
@@ -33,6 +35,7 @@ class Hub:
         self.store_id: str = self._store.read(lambda tx: tx.value("SELECT store_id FROM identity"))
         self._sessions: dict[str, Session] = {}
         self._connected: tuple[Worker, ...] = ()  # Replaced whole: the store's thread reads it.
+        self._log_fault = 0.0, ""
         self._loop = asyncio.get_running_loop()
         self._store.follow_up = self
         self.children = Children(installation)
@@ -86,7 +89,7 @@ class Hub:
         return heard
 
     async def heartbeat(self, session: Session, heartbeat: pb.Heartbeat) -> None:
-        session.heard = True
+        session.heard, session.sequence = True, heartbeat.sequence
         session.send()
         worker = session.worker._replace(slots=heartbeat.slots, draining=heartbeat.draining)
         if heartbeat.leaving:
@@ -108,7 +111,16 @@ class Hub:
         return pb.StatusAcks(fenced=await self._store.submit(apply))
 
     async def ship(self, batch: pb.LogBatch) -> pb.LogAcks:
-        return await asyncio.to_thread(log_intake.store_batch, self._store, self._logs, batch)
+        acks = await asyncio.to_thread(log_intake.store_batch, self._store, self._logs, batch)
+        if error := next((ack.error for ack in acks.acks if ack.error), ""):
+            self._log_fault = time.monotonic(), error
+        return acks
+
+    @property
+    def log_fault(self) -> str:
+        """Why logs cannot be stored, for as long as workers keep trying in vain."""
+        when, error = self._log_fault
+        return error if time.monotonic() - when < _LOG_FAULT_SECONDS else ""
 
     def prepare(self, tx: Tx, topics: Topic) -> Callable[[bool], None] | None:
         """The store's follow-up: assign runs and find stops in the transaction that made them possible."""
@@ -154,10 +166,12 @@ class Hub:
         config = self.installation.config
         if local:
             beat = min(config.proc_heartbeat, config.proc_sync, 2**31)
-            return pb.Welcome(store_id=self.store_id, heartbeat_ms=beat)
+            return pb.Welcome(store_id=self.store_id, heartbeat_ms=beat, lease_ms=config.proc_stale)
         beat = min(SECOND, config.worker_stale // 4)
         patience = min(max(config.worker_stale // 3, 2 * SECOND), 10 * SECOND)
-        return pb.Welcome(store_id=self.store_id, heartbeat_ms=beat, patience_ms=patience)
+        return pb.Welcome(
+            store_id=self.store_id, heartbeat_ms=beat, patience_ms=patience, lease_ms=config.worker_stale
+        )
 
     def _register(self, tx: Tx, worker: Worker) -> set[int]:
         """Returns the attempts that are running on the worker as far as the store knows."""

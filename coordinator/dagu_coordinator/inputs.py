@@ -81,6 +81,24 @@ def bind_params(definition: pb.Definition, dag: Dag, given: Mapping[str, str]) -
     return json_schema.bind_params(json_schema.load_schema(params.json_schema, definition.path), values)
 
 
+def param_warnings(definition: pb.Definition, dag: Dag, given: Mapping[str, str]) -> list[str]:
+    if not given or not (params := dag.params):
+        return []
+    schema = params.json_schema and json_schema.load_schema(params.json_schema, definition.path)
+    return params.warnings_about(given, schema)
+
+
+def queue_warning(child: Dag) -> str:
+    """A parent that waited for its child's queue could be holding the very place that the child needs."""
+    is_limited = "max_active_runs" in child.model_fields_set and child.max_active_runs > 0
+    if child.disable_queue or not (child.queue or is_limited):
+        return ""
+    return (
+        f'as a child it does not wait for its queue "{child.queue or child.name}" and can pass that limit; '
+        'use "dag.enqueue", or "max_concurrent" in the step that calls it'
+    )
+
+
 def keep_of(dag: Dag) -> Keep:
     return Keep(dag.hist_retention_days or DEFAULT_DAYS, dag.hist_retention_runs or 0)
 

@@ -13,6 +13,8 @@ class Session:
     def __init__(self, worker: Worker) -> None:
         self.worker, self.token = worker, worker.session or ""
         self.heard = False
+        self.sequence = 0  # Of the latest heartbeat.
+        self._confirmed = 0
         self.closed = False
         self.missing: set[int] = set()  # Assigned to the worker, and not in its hello.
         self._tasks: deque[pb.Task] = deque()
@@ -25,6 +27,12 @@ class Session:
         if task:
             self._tasks.append(task)
         self._waiting.set()
+
+    def confirm(self, sequence: int) -> None:
+        """The store has this heartbeat."""
+        if sequence > self._confirmed:
+            self._confirmed = sequence
+            self._waiting.set()
 
     def send_stops(self, requests: list[tuple[int, pb.Stop]]) -> None:
         fresh = [stop for count, stop in requests if count > self._stops_sent.get(stop.attempt_id, 0)]
@@ -41,7 +49,7 @@ class Session:
         await self._waiting.wait()
         if self.closed:
             raise UnavailableError("the coordinator closed the session")
-        orders, size = pb.Orders(), 0
+        orders, size = pb.Orders(confirmed=self._confirmed), 0
         while self._tasks and (not size or size + self._tasks[0].ByteSize() < BATCH_BYTES):
             size += self._tasks[0].ByteSize()
             orders.tasks.append(self._tasks.popleft())

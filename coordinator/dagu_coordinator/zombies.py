@@ -30,11 +30,21 @@ class Zombies:
         self._stale: Counter[str] = Counter()
         self._grace = _GRACE_BEATS * min(config.proc_heartbeat, config.proc_sync)
 
-    def repair(self) -> None:
+    def repair(self) -> int:
+        """Returns how soon another check is due.
+
+        Once a heartbeat is stale the checks come faster, so that all of them are over within
+        `patience` intervals of the last heartbeat.
+        """
+        config, wait = self._config, self._config.zombie_interval
+        haste = max((self._patience * wait - config.proc_stale) // self._patience, config.proc_heartbeat)
         now, heard = self._store.read(lambda tx: (tx.now, workers.last_heard(tx, local=True)))
         earlier, self._stale = self._stale, Counter()
         for instance, seen_at in heard.items():
             owner = owner_of(self._config.lock_file(instance))
+            if owner is Owner.UNKNOWN:
+                until_stale = seen_at + config.proc_stale - now
+                wait = min(wait, until_stale + 1 if until_stale >= 0 else haste)
             if owner is Owner.UNKNOWN and now - seen_at > self._config.proc_stale:
                 self._stale[instance] = earlier[instance] + 1
                 if self._is_in_grace(instance):
@@ -47,6 +57,7 @@ class Zombies:
                     logfmt.warning("Failed a zombie run", dag=attempt.dag, run_id=attempt.run_id, reason=how)
                 with suppress(OSError):
                     os.unlink(self._config.lock_file(instance))
+        return wait
 
     def _is_in_grace(self, instance: str) -> bool:
         if not self._config.store_url:

@@ -201,7 +201,7 @@ def test_validate_warns_of_a_schedule_that_can_start_no_run(site):
 def test_a_one_shot_long_past_keeps_its_reason_through_retention(any_site):
     any_site.write("once", "schedule: [{at: 2001-01-01T00:00:00Z}]\nsteps: [echo]")
     any_site.scheduler().wait_for_log("already_past")
-    any_site.installation.store.write(lambda tx: retention.enforce(tx, "once"))
+    any_site.installation.store.write(lambda tx: retention.enforce(tx, "once", retention.Keep()))
     assert [slot["reason"] for slot in any_site.json("schedule", "show", "once")["slots"]] == ["already_past"]
 
 

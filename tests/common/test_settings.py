@@ -60,7 +60,7 @@ def test_every_default_is_valid_and_no_two_settings_share_a_name(configure):
         ("queues: {config: [{name: a, max_concurrency: }, ~]}", "queues", {"a": 1}),
         ("queues: {config: [{name: a, max_concurrency: '', max_active_runs: 3}]}", "queues", {"a": 3}),
         ("queues: {config: {a: , b: 2}}", "queues", {"a": 1, "b": 2}),
-        ("worker: {labels: {a: , b: '', c: d}}", "worker_labels", {"b": "", "c": "d"}),
+        ("worker: {labels: {a: , b: '', c: d}}", "worker_labels", {"a": "", "b": "", "c": "d"}),
         ("worker: {labels: [a=1, ~]}", "worker_labels", {"a": "1"}),
         ("env_passthrough:\n- A\n-\n", "env_passthrough", ("A",)),
         ("port:\nworker:\n---\n", "port", 8080),

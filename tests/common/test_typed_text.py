@@ -11,7 +11,7 @@ from dagu_common.clock import HOUR, LONGEST, format_duration, parse_duration, pa
 from dagu_common.config import load_config
 from dagu_common.cron import parse_cron
 from dagu_common.errors import InvalidError
-from dagu_common.param_text import format_params, parse_arguments, parse_params
+from dagu_common.param_text import argument_pairs, format_params, parse_params
 from dagu_common.text import decode
 from dagu_common.workflow.json_schema import bind_params
 
@@ -126,7 +126,7 @@ def test_formatted_parameters_read_back(positional, named):
 
 @given(AWKWARD)
 def test_a_named_argument_is_one_parameter_whatever_it_holds(value):
-    assert parse_arguments([f"K={value}"]) == {"K": value}
+    assert argument_pairs([f"K={value}"]) == [("K", value)]
 
 
 @given(AWKWARD)

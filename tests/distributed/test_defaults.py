@@ -68,7 +68,7 @@ def test_after_any_number_of_failures_the_next_dial_is_half_a_second_away_and_co
     monkeypatch.setattr("dagu_worker.worker.asyncio", SimpleNamespace(**vars(asyncio) | {"sleep": pause}))
 
     async def scenario():
-        async with Host(config, Registry(), site.installation.loader, local=False, pooled=False) as host:
+        async with Host(config, Registry(), site.installation.loader, local=False, service=False) as host:
             worker = Worker(config, host, Health(), id="eager", instance="eager-instance", labels={})
             working = asyncio.create_task(
                 worker.run([RemoteCoordinator(f"127.0.0.1:{site.grpc_port}", config)])

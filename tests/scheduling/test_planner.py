@@ -3,7 +3,7 @@
 import pytest
 
 from dagu_common.clock import DAY, HOUR, MINUTE, SECOND
-from dagu_coordinator.schedule.planner import Facts, Success, plan
+from dagu_coordinator.schedule.planner import Facts, plan
 from dagu_coordinator.schedule.rules import CRON
 from dagu_coordinator.schedule.slots import Skip, Slot, Stop
 from tests.support.virtual import HOURLY, rules
@@ -133,7 +133,7 @@ def test_a_stop_comes_before_a_start_at_the_same_instant():
 def test_with_jitter_a_success_still_suppresses_only_one_slot():
     text = "schedule: {id: a, every: 1h, jitter: 50m}\nskip_if_successful: true"
     made = rules(text)
-    successes = [Success(SEEN + HOUR + 1, None, None)]
+    successes = [SEEN + HOUR + 1]
     result, reasons = plan(made, Facts(), SEEN), []
     for _ in range(2):
         result = plan(made, Facts(entries=result.entries, successes=successes), result.wake_at)

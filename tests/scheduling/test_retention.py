@@ -14,7 +14,7 @@ from tests.support.virtual import HOURLY, today
 
 def sweep(world, later=0):
     world.now += later
-    while world.write(housekeeping.sweep, world.term):
+    while housekeeping.sweep(world.installation, world.term):
         pass
 
 
@@ -67,9 +67,9 @@ def test_a_long_history_goes_in_batches_with_its_slot_records(world, monkeypatch
     world.put("job", HOURLY + "hist_retention_days: 1")
     world.start()
     world.run_until(today("09:30") + 2 * DAY, State.SUCCEEDED)
-    assert cleanup.count(world.installation) == {"job": 24}
-    assert world.write(housekeeping.sweep, world.term)
-    assert cleanup.count(world.installation) == {"job": 19}
+    assert cleanup.plan(world.installation).counts == {"job": 24}
+    assert housekeeping.sweep(world.installation, world.term)
+    assert cleanup.plan(world.installation).counts == {"job": 19}
     sweep(world)
     assert world.fired("job") == [time for time, *_ in world.slots("job")]
     assert world.fired("job")[0] == today("10:00") + DAY

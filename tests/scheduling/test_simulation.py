@@ -15,7 +15,7 @@ from tests.support.simulation import QUEUES, START, Simulation
 EVENTS = {
     *("crash", "takeover", "fenced", "failed write", "edit", "pause", "jump", "manual", "queue full"),
     *("scheduler", "catchup", "missed", "superseded", "guard_blocked", "breaker_open"),
-    *("excluded_day", "outside_window"),
+    *("excluded_day", "outside_window", "entry_removed"),
 }
 
 
@@ -47,6 +47,8 @@ SABOTAGE = {
         "max(state.watermark, covered)",
         "state.watermark",
     ),
+    "forgets the slot that an edit took away": (_Planner, "_skip_if_due", "is not None", "is None"),
+    "starts an edited entry afresh": (_Planner, "_take_over", "if rule.starts", "if False"),
     "sleeps through the end of a run": (schedules, "wake_backlog", "backlog > 0", "backlog < 0"),
     "never probes": (Breaker, "admit", "if probing or", "if True or"),
     "overfills a queue": (Admission, "place", "<= self.occupants", "< self.occupants"),

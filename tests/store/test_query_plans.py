@@ -7,13 +7,13 @@ import pytest
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.states import State, Trigger
 from dagu_coordinator import dispatcher
-from dagu_coordinator.catalog import DagFile
-from dagu_coordinator.duties.housekeeping import sweep
+from dagu_coordinator.dag_file import DagFile
+from dagu_coordinator.duties.housekeeping import remove_due
 from dagu_coordinator.duties.retries import retry_due
-from dagu_coordinator.operations import control, history
+from dagu_coordinator.operations import control, history, warnings
 from dagu_coordinator.schedule import sync
 from dagu_coordinator.schedule.tick import tick
-from dagu_coordinator.store import lifecycle, runs, workers
+from dagu_coordinator.store import lifecycle, retention, runs, workers
 from dagu_coordinator.store.search import Filter, select_runs
 
 pytestmark = pytest.mark.parametrize("desk", ["sqlite"], indirect=True)
@@ -44,7 +44,8 @@ def instructions_for_a_round(desk, number):
         lifecycle.running_on(tx, "w-instance")
         workers.note_heard(tx, ["w-session"])
         retry_due(tx, desk.term)
-        sweep(tx, desk.term)
+        remove_due(tx, desk.term, {dag: retention.rule_of(tx, dag) for dag in retention.due(tx, 50)}, True)
+        warnings.troubles(tx)
         control.active_runs(tx, "busy")
         history.read_details(tx, "busy", "")
         for wanted in (

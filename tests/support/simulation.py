@@ -50,6 +50,23 @@ def _off_duty(slot):
     return "excluded_day" if wall.weekday() == 6 else "outside_window" if 6 <= wall.hour < 18 else None
 
 
+def _edited(world):
+    """Entries without an id, whose slots spend half their time in jitter: an edit gives each a new key."""
+    eight, entries, sources = _every(8 * HOUR), {}, []
+    for version, (hours, jitter, region) in enumerate(
+        [(8, 4, "eu"), (8, 4, "us"), (8, 6, "us"), (5, 3, "eu")]
+    ):
+        sources.append(f"schedule: {{every: {hours}h, jitter: {jitter}h, payload: {{region: {region}}}}}")
+        [rule] = rules_of(world.parse("edited", sources[-1]).valid()[1], UTC)
+        entries[rule.key] = EntryModel(
+            [eight if hours == 8 else _every(hours * HOUR)],
+            delay=lambda slot, first_seen, rule=rule: rule.fire_time(slot, first_seen) - slot,
+            jitter=jitter * HOUR,
+            versions=(version,),
+        )
+    return DagModel([*sources, "description: no schedule"], entries)
+
+
 def _dags(world):
     catch_up = "catchup_window: 20h\nqueue: shared\noverlap_policy: "
     four, three = _cron(0, (0, 6, 12, 18)), _cron(30, (2, 9, 21), "Europe/Berlin")
@@ -66,6 +83,7 @@ def _dags(world):
         "breaker": _plain(
             "circuit_breaker: {threshold: 2, reset_after: 13h}", four, circuit=Circuit(2, 13 * HOUR)
         ),
+        "edited": _edited(world),
         "entries": DagModel(
             [entries % "7h", entries % "11h"],
             {
@@ -76,6 +94,7 @@ def _dags(world):
                     "c",
                     HORIZON,
                     waiting="latest",
+                    jitter=2 * HOUR,
                     delay=lambda slot, first_seen: spread.fire_time(slot, first_seen) - slot,
                 ),
             },
@@ -208,10 +227,10 @@ class Simulation:
             created = tx.rows(sql, self.last_run)
         self.renewed_at, self.last_run = world.now, created[-1][0] if created else self.last_run
         expected = [
-            (name, key, *run)
+            (name, *run)
             for name, dag in self.dags.items()
-            for key, entry in dag.entries.items()
-            for run in (entry.tick(world.now, dag, (name, entry.command) in busy) if dag.firing else ())
+            if dag.firing
+            for run in dag.tick(world.now, {command for each, command in busy if each == name})
         ]
         actual = [row[1:] for row in created if row[2]]
         assert sorted(actual) == sorted(expected), f"at {world.now}, {actual} is not the model's {expected}"
@@ -294,6 +313,8 @@ class Simulation:
             control.enqueue(world.installation, [control.prepare(world.files[name], {})])
         elif kind == "jump":
             world.now += choose((-7 * HOUR, -HOUR, -20 * SECOND, 45 * SECOND, HOUR, 9 * HOUR))
+        if self.random.random() < 0.3:
+            self._write_file("edited", self.random.randrange(len(self.dags["edited"].sources)))
         for other in self.dags:
             if other != name and self.random.random() < 0.2:
                 self._mend(other)

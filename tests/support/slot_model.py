@@ -42,6 +42,8 @@ class EntryModel:
     excluded: object = lambda slot: None
     delay: object = lambda slot, first_seen: 0
     circuit: Circuit | None = None
+    jitter: int = 0
+    versions: tuple = ()  # Those of the DAG that have it, if not all do.
     outcomes: dict = field(default_factory=dict)
     backlog: list = field(default_factory=list)
     timetable: object = None
@@ -56,6 +58,7 @@ class EntryModel:
     def tick(self, now, dag, busy):
         """Returns the runs that it creates, as (slot, trigger)."""
         self._now, self._busy, self._created = now, busy, []
+        self._dag = dag
         self._follow(self.timetables[dag.version % len(self.timetables)], dag.unchanged_until)
         for slot, _ in self.backlog:
             if slot <= dag.forgone_until:
@@ -64,7 +67,7 @@ class EntryModel:
         due = []
         while self.to_come and self._fire_time(self.to_come[0]) <= now:
             due.append(self.to_come.pop(0))
-        oldest = self._fire_time(due[0]) if due else now
+        oldest = self._due_since(due[0]) if due else now
         if oldest <= now - MINUTE or any(
             oldest < time <= now for time in (dag.taken_over_at, dag.resumed_at)
         ):
@@ -78,6 +81,28 @@ class EntryModel:
     def _fire_time(self, slot):
         return slot + self.delay(slot, self.first_seen)
 
+    def _due_since(self, slot):
+        """A slot that is waiting out its jitter is not late just because of an edit."""
+        edited, watched = self._dag.unchanged_until, (self._dag.taken_over_at, self._dag.resumed_at)
+        if slot <= edited < slot + self.jitter and not any(slot < time <= self._now for time in watched):
+            return max(self._fire_time(slot), min(edited, self._now))
+        return self._fire_time(slot)
+
+    def leave(self, now, dag, others):
+        """An edit has removed it. A new entry with the same times carries on from it."""
+        fresh = (each for each in others if each.timetable is None and self.timetable in each.timetables)
+        heir = next(fresh, None) if max([self._covered, *self.outcomes]) <= now else None
+        if heir:
+            heir.timetable, heir.to_come, heir.first_seen = self.timetable, self.to_come, self.first_seen
+            heir._covered = max([self._covered, *self.outcomes])
+        else:
+            self._drop_due(min(now, dag.unchanged_until))
+        self.timetable, self.to_come = None, []
+
+    def _drop_due(self, edited_at):
+        if self.to_come[0] <= edited_at:
+            self.outcomes.setdefault(self.to_come[0], "entry_removed")
+
     def _follow(self, timetable, unchanged_until):
         if timetable is self.timetable:
             return
@@ -85,13 +110,15 @@ class EntryModel:
             self.first_seen = self._covered = self._now
         else:
             self._covered = max(self._covered, *self.outcomes, min(unchanged_until, self.to_come[0] - 1))
+            if self.to_come[0] not in timetable(self.first_seen):
+                self._drop_due(min(self._now, unchanged_until))
         self.timetable, slots = timetable, timetable(self.first_seen)
         self.to_come = slots[bisect_right(slots, self._covered) :]
 
     def _recover(self, due, forgone_until):
         self.outcomes |= dict.fromkeys(due, "missed")
         wanted = [slot for slot in due if slot > forgone_until]
-        fresh = [slot for slot in wanted[-1:] if self._now - self._fire_time(slot) < MINUTE]
+        fresh = [slot for slot in wanted[-1:] if self._now - self._due_since(slot) < MINUTE]
         if not self.window:
             return fresh
         wanted = [slot for slot in wanted if slot >= self._now - self.window or slot in fresh]
@@ -147,6 +174,20 @@ class DagModel:
     taken_over_at: int = 0
     resumed_at: int = 0
     forgone_until: int = 0
+
+    def tick(self, now, busy):
+        """Returns the runs that it creates, as (entry, slot, trigger). `busy` holds commands."""
+        present = {
+            key: each
+            for key, each in self.entries.items()
+            if self.version in (each.versions or [self.version])
+        }
+        for key, entry in self.entries.items():
+            if key not in present and entry.timetable:
+                entry.leave(now, self, present.values())
+        return [
+            (key, *run) for key, each in present.items() for run in each.tick(now, self, each.command in busy)
+        ]
 
     @property
     def firing(self):

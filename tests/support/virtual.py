@@ -1,5 +1,6 @@
 """The real scheduler, dispatcher and store on a clock that the test moves. No process is started."""
 
+import os
 import textwrap
 from contextlib import closing, contextmanager
 from datetime import UTC
@@ -54,7 +55,9 @@ class World:
             self.driver._writer.execute("PRAGMA synchronous = OFF")
         config = load_config({}, {"DAGU_HOME": str(root), "HOME": str(root), "DAGU_TZ": tz})
         self.installation, self.zone = Installation(config, make_loader), config.zone
+        os.makedirs(config.dags_dir, exist_ok=True)
         self.installation.store = Store(self.driver)
+        self.installation.catalog.scan()  # Its folder is empty: `files` stands in for it.
         self.worker = workers.Worker("instance", "worker", False, {}, 100, False, "session", "coordinator")
         self.write(workers.save, self.worker)
 

@@ -36,6 +36,7 @@ class Worker:
         self._refusals: dict[str, str] = {}  # By address, for as long as it keeps refusing.
         self._progress = asyncio.Event()
         self._halted = False
+        self._watchers: list[asyncio.Task[None]] = []
         self._pacer = Pacer()
         self._group = asyncio.TaskGroup()
 
@@ -57,8 +58,8 @@ class Worker:
             if refusal:
                 self.halt()
             await self._wind_down()
-            for dialer in dialers:
-                dialer.cancel()
+            for task in (*dialers, *self._watchers):
+                task.cancel()
         if refusal:
             raise RefusedError(refusal)
 
@@ -104,6 +105,10 @@ class Worker:
                 run_id = link.outbox.held[stop.attempt_id].run_id
                 logfmt.warning("Stopping a run that was given up", run_id=run_id)
 
+    def fail(self, link: Link, attempt_id: int, reason: str) -> None:
+        if attempt := self._running.get((link, attempt_id)):
+            attempt.stop(reason, failed=True)
+
     def _is_refused_by_all(self, coordinators: int) -> bool:
         return not self._running and not self.connected and len(self._refusals) >= coordinators
 
@@ -143,6 +148,8 @@ class Worker:
             logfmt.warning("Stopping the runs that have not finished", runs=len(self._running))
         for attempt in self._running.values():
             attempt.stop(f"worker {self.id} shut down before the run finished", failed=True)
+        for link in self._links.values():
+            link.lease.waive()
         while self._running:
             await self._wait(5)
         with suppress(TimeoutError):
@@ -182,8 +189,9 @@ class Worker:
 
     def _link_to(self, store_id: str) -> Link:
         if store_id not in self._links:
-            link = Link(self, store_id, Outbox(self._host.spool, self.instance, self._released))
-            self._links[store_id] = link
+            outbox = Outbox(self._host.spool, self.instance, self._released, keeps_logs=self._host.service)
+            link = self._links[store_id] = Link(self, store_id, outbox)
+            self._watchers.append(self._group.create_task(link.lease.watch_for_stalls()))
             self._busy[link] = 0
         return self._links[store_id]
 

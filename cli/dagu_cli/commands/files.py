@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from dagu_cli import output
+from dagu_cli import new_runs, output
 from dagu_cli.options import (
     DagArgument,
     Format,
@@ -28,18 +28,27 @@ from dagu_common.errors import NotFoundError
 from dagu_common.param_text import format_params
 from dagu_common.states import State
 from dagu_coordinator.installation import Installation
-from dagu_coordinator.operations import control, dags, history
+from dagu_coordinator.operations import dags, history
+from dagu_coordinator.operations.warnings import troubles
+from dagu_coordinator.store import breakers
+from dagu_coordinator.store.catalog_state import Kind
 from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.search import newest_run
 
 if TYPE_CHECKING:
     from dagu_common.workflow.dag import Dag
     from dagu_common.workflow.step import Step
-    from dagu_coordinator.catalog import DagFile
+    from dagu_coordinator.dag_file import DagFile
 
-_LISTING = ("DAG", "STATE", "LAST STATUS", "LAST RUN", "NEXT RUN", "SCHEDULE")
-
-_ANY_DAG = "steps: [{run: date}]"  # base.yaml is checked as part of a DAG.
+_LISTING = {
+    "DAG": "name",
+    "STATE": "state",
+    "LAST STATUS": "lastStatus",
+    "LAST RUN": "lastRunAt",
+    "NEXT RUN": "nextRunAt",
+    "GROUP": "group",
+    "SCHEDULE": "schedule",
+}
 
 
 @command(Config.dags_dir)
@@ -52,38 +61,37 @@ def validate(
 ) -> None:
     """Check DAG files. Clean ones print nothing, and a warning does not change the exit status."""
     files = [file for path in paths for file in _files_at(installation, path)]
-    here, zone = os.path.join(os.getcwd(), ""), installation.config.zone
+    here = os.path.join(os.getcwd(), "")
     for file in files:
-        for line in file.error.split("\n") if file.error else _notices(file, zone, show_unresolved):
+        warnings = dags.warnings_of(installation, file, unresolved=show_unresolved)
+        for line in file.error.split("\n") if file.error else warnings:
             print(output.printable(line.removeprefix(here) if here != "/" else line), file=sys.stderr)
     raise typer.Exit(any(file.error for file in files))
 
 
-def _notices(file: "DagFile", zone: tzinfo, show_unresolved: bool) -> Iterator[str]:
-    from dagu_common.workflow.notices import notices_of
-    from dagu_coordinator.operations.scheduling import futile_entries
-
-    yield from (f"{file.path}: warning: {reason}" for reason in futile_entries(file, zone))
-    for name, dag in (file.documents or {}).items():
-        where = f'{file.path} (DAG "{name}")' if name else file.path
-        for notice in notices_of(dag):
-            if notice.defect or show_unresolved:
-                yield f"{where}: {'warning' if notice.defect else 'note'}: {notice}"
-
-
 def _files_at(installation: Installation, path: str) -> Iterator["DagFile"]:
-    from dagu_coordinator.catalog import DagFile, dag_paths, without_duplicates
+    from dagu_coordinator.catalog import ANY_DAG
+    from dagu_coordinator.dag_file import DagFile, without_duplicates
+    from dagu_coordinator.dag_folder import list_folder
 
     catalog = installation.catalog
     if os.path.isdir(path):
-        paths = dag_paths(os.path.abspath(path), recursive=True)
-        found = sorted(each for each in paths if not catalog.is_setting(each))
-        for folder in dict.fromkeys(map(os.path.dirname, found)):
-            siblings = [catalog.load(each) for each in found if os.path.dirname(each) == folder]
-            yield from without_duplicates(siblings)
+        root = os.path.abspath(path)
+        listing = list_folder(root, recursive=True)
+        found = [catalog.load(each) for each in listing.paths if not catalog.is_setting(each)]
+        # Only a recursive search puts the files of different folders into one catalog.
+        folders: dict[str, list[DagFile]] = {}
+        for file in found:
+            folders.setdefault(
+                root if installation.config.recursive else os.path.dirname(file.path), []
+            ).append(file)
+        for folder, siblings in folders.items():
+            yield from without_duplicates(siblings, folder, {})
+        for folder, reason in listing.unreadable.items():
+            yield DagFile(folder, error=f"cannot read {reason}")
         return
     if os.path.realpath(path) == os.path.realpath(installation.config.base_config):
-        yield catalog.parse(os.path.abspath(path), _ANY_DAG)
+        yield catalog.parse(os.path.abspath(path), ANY_DAG)
         return
     try:
         yield catalog.load(os.path.abspath(path)) if os.path.isfile(path) else dags.find(installation, path)
@@ -96,13 +104,13 @@ def dry(
     installation: Installation,
     dag: DagArgument,
     arguments: ParamsArgument = None,
-    params: ParamsOption = "",
+    params: ParamsOption = None,
     run_id: Annotated[str, run_id_option(help="A run id, whose form is checked.")] = "",
     name: NameOption = "",
 ) -> None:
     """Check a DAG and its parameters, and print the order in which its steps would run."""
-    file = dags.find_as(installation, dag, name)
-    run = control.prepare(file, given_params(params, arguments), run_id)
+    file = new_runs.find(installation, dag, name)
+    run = new_runs.prepare(installation, file, given_params(params, arguments), run_id)
     fields = {
         "DAG": run.dag,
         "Params": format_params(run.params),
@@ -142,6 +150,7 @@ def ls(
     from dagu_coordinator.operations.scheduling import zone_in_force
 
     wanted = pattern.lower()
+    dags.follow_scheduler(installation)
     files = [file for file in dags.listed(installation) if wanted in f"{file.name}/{file.file_name}".lower()]
     history.repair(installation)
     zone = installation.store.read(lambda tx: zone_in_force(tx, installation.config))
@@ -156,15 +165,22 @@ def ls(
         output.print_json(found)
     else:
         matching = f" match {pattern}" if pattern else ""
-        output.print_table(
-            _LISTING, map(_dag_row, found), f"No DAGs{matching} in {installation.config.dags_dir}."
-        )
+        has_groups = any(each["group"] for each in found)
+        columns = {header: key for header, key in _LISTING.items() if has_groups or key != "group"}
+        empty = f"No DAGs{matching} in {installation.config.dags_dir}."
+        output.print_columns(map(_dag_row, found), columns, empty)
+    for trouble in installation.store.read(lambda tx: troubles(tx, installation.catalog.troubles)):
+        if trouble.kind not in (Kind.INVALID_DAGS, Kind.OPEN_BREAKERS):  # Those are in the rows.
+            output.warn(trouble.message)
 
 
-def _dag_row(record: dict[str, Any]) -> tuple[object, ...]:
-    status = State(record["lastStatus"]) if record["lastStatus"] else None
-    remark = record["error"].partition("\n")[0] or record["schedule"]
-    return record["name"], record["state"], status, record["lastRunAt"], record["nextRunAt"], remark
+def _dag_row(record: dict[str, Any]) -> dict[str, Any]:
+    is_tripped = record["state"] == "active" and record["breaker"] in ("open", "half_open")
+    return record | {
+        "state": "breaker_open" if is_tripped else record["state"],
+        "lastStatus": record["lastStatus"] and State(record["lastStatus"]),
+        "schedule": record["error"].partition("\n")[0] or record["schedule"],
+    }
 
 
 def _dag_record(tx: Tx, zone: tzinfo, file: "DagFile") -> dict[str, Any]:
@@ -180,6 +196,7 @@ def _dag_record(tx: Tx, zone: tzinfo, file: "DagFile") -> dict[str, Any]:
         "name": name,
         "path": file.path,
         "state": "invalid" if file.error else "suspended" if suspended else "active",
+        "breaker": breaker.state.value if (breaker := breakers.load(tx, name)) else "off",
         "error": file.error,
         "description": dag.description if dag else "",
         "group": dag.group if dag else "",

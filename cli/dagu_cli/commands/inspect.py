@@ -47,13 +47,16 @@ class HistoryFormat(StrEnum):
 def history(
     installation: Installation,
     dag: options.DagArgument = "",
-    status: Annotated[str, option(metavar="LIST", help=f"Only these of {', '.join(_RUN_STATES)}.")] = "",
+    status: Annotated[
+        list[str] | None, option(metavar="LIST", help=f"Only these of {', '.join(_RUN_STATES)}.")
+    ] = None,
     trigger: Annotated[
-        Trigger | None, option(metavar="|".join(Trigger), help="Only runs started this way.")
+        Trigger | None, option(metavar="TYPE", help=f"Only runs started by one of {', '.join(Trigger)}.")
     ] = None,
     labels: Annotated[
-        str, option("--labels", "--tags", metavar="LIST", help="Only runs with all of these labels.")
-    ] = "",
+        list[str] | None,
+        option("--labels", "--tags", metavar="LIST", help="Only runs with all of these labels."),
+    ] = None,
     run_id: PartialRunId = "",
     since: Annotated[
         str, option("--from", metavar="TIME", help="Only runs created at or after this date or time.")
@@ -75,9 +78,9 @@ def history(
         raise typer.BadParameter("--last cannot be used with --from or --to")
     wanted = Filter(
         dag=dag and _name_or_as_given(installation, dag),
-        states=[_state(word) for word in status.lower().replace(",", " ").split()],
+        states=[_state(word) for word in " ".join(options.split_lists(status)).lower().split()],
         triggers=[trigger] if trigger else [],
-        labels=[label for label in labels.split(",") if label],
+        labels=options.split_lists(labels),
         run_id=run_id,
         since=parse_time(since, "--from", installation.config.zone) if since else _ago(last),
         until=parse_time(until, "--to", installation.config.zone, end=True) if until else None,

@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Annotated
 
-from dagu_cli import output
+from dagu_cli import new_runs, output
 from dagu_cli.options import (
     DagArgument,
     NameOption,
@@ -20,7 +20,7 @@ from dagu_cli.options import (
 )
 from dagu_common.config import Config
 from dagu_common.errors import ConflictError
-from dagu_common.states import State
+from dagu_common.states import State, Trigger
 from dagu_coordinator.installation import Installation
 from dagu_coordinator.store.search import Filter
 
@@ -30,18 +30,22 @@ def start(
     installation: Installation,
     dag: DagArgument,
     arguments: ParamsArgument = None,
-    params: ParamsOption = "",
+    params: ParamsOption = None,
     run_id: NewRunIdOption = "",
     name: NameOption = "",
+    labels: new_runs.LabelsOption = None,
+    trigger: new_runs.TriggerOption = Trigger.MANUAL,
+    working_dir: new_runs.WorkingDirOption = "",
 ) -> None:
     """Run a DAG now and show it as it goes. Exit status 1 means that it did not succeed.
 
     Example: dagu start etl -- DAY=2026-03-12 REGION=eu
     """
     from dagu_cli.foreground import run_in_foreground
-    from dagu_coordinator.operations import control, dags
+    from dagu_coordinator.operations import control
 
-    run = control.prepare(dags.find_as(installation, dag, name), given_params(params, arguments), run_id)
+    file, given = new_runs.find(installation, dag, name, working_dir), given_params(params, arguments)
+    run = new_runs.prepare(installation, file, given, run_id, labels=labels, trigger=trigger)
     run_in_foreground(installation, run.dag, run.run_id, lambda here: control.start(installation, run, here))
 
 
@@ -54,9 +58,11 @@ def retry(
 ) -> None:
     """Run a finished run again, keeping the steps that succeeded. It spends no automatic retry."""
     from dagu_cli.foreground import run_in_foreground
-    from dagu_coordinator.operations import control, dags, history
+    from dagu_coordinator.operations import control, dags, history, warnings
 
     run = history.details(installation, dags.name_of(installation, dag), run_id).attempt
+    for warning in warnings.of_edits(installation, run):
+        output.warn(warning)
     launch = partial(control.retry, installation, run.dag, run.run_id, step)
     run_in_foreground(installation, run.dag, run.run_id, launch)
 
@@ -73,14 +79,18 @@ def restart(
     from dagu_cli.follow import updates
     from dagu_cli.foreground import run_in_foreground
     from dagu_coordinator import inputs
-    from dagu_coordinator.operations import control, dags, history
+    from dagu_coordinator.operations import control, dags, history, warnings
 
     name = dags.name_of(installation, dag)
     running = history.search(installation, Filter(name, [State.RUNNING]), 1)
     found = history.details(installation, name, run_id or (running[0].run_id if running else ""))
     definition = history.definition_of(installation, found.attempt)
     loaded = installation.loader.load(definition)
-    run = inputs.new_run(definition, loaded, found.attempt.param_values)
+    run = control.labelled(
+        inputs.new_run(definition, loaded, found.attempt.param_values), found.attempt.label_list
+    )
+    for warning in warnings.of_edits(installation, found.attempt):
+        output.warn(warning)
     if found.attempt.active:
         output.say(f"Stopping run {found.attempt.run_id}")
         with suppress(ConflictError):  # It has just finished by itself.

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from dagu_cli import output
+from dagu_cli import new_runs, output
 from dagu_cli.options import (
     DagArgument,
     NameOption,
@@ -18,6 +18,7 @@ from dagu_cli.options import (
     run_id_option,
 )
 from dagu_common.config import Config
+from dagu_common.states import Trigger
 from dagu_coordinator.installation import Installation
 from dagu_coordinator.operations import control, dags
 from dagu_coordinator.store import lease
@@ -28,16 +29,19 @@ def enqueue(
     installation: Installation,
     dag: DagArgument,
     arguments: ParamsArgument = None,
-    params: ParamsOption = "",
+    params: ParamsOption = None,
     run_id: NewRunIdOption = "",
     queue: Annotated[
         str, option("--queue", "-u", metavar="NAME", help="Use this queue in place of the DAG's own.")
     ] = "",
     name: NameOption = "",
+    labels: new_runs.LabelsOption = None,
+    trigger: new_runs.TriggerOption = Trigger.MANUAL,
+    working_dir: new_runs.WorkingDirOption = "",
 ) -> None:
     """Queue a run for the scheduler, and print its id."""
-    file = dags.find_as(installation, dag, name)
-    run = control.prepare(file, given_params(params, arguments), run_id, queue)
+    file, given = new_runs.find(installation, dag, name, working_dir), given_params(params, arguments)
+    run = new_runs.prepare(installation, file, given, run_id, queue=queue, labels=labels, trigger=trigger)
     control.enqueue(installation, [run])
     print(run.run_id)
     if not installation.store.read(lease.schedulers):

@@ -10,11 +10,11 @@ import typer
 from dagu_cli import output
 from dagu_cli.options import DagArgument, Format, FormatOption, command, option, parse_time
 from dagu_cli.output import counted
-from dagu_common.clock import format_duration, rfc3339
+from dagu_common.clock import format_duration, parse_duration, rfc3339
 from dagu_common.config import Config
 from dagu_common.states import State
 from dagu_coordinator.installation import Installation
-from dagu_coordinator.operations import dags
+from dagu_coordinator.operations import control, dags
 from dagu_coordinator.schedule.slots import Decision, Hold, Skip
 from dagu_coordinator.store import lease
 from dagu_coordinator.store.records import latest
@@ -31,6 +31,9 @@ def catchup(
     dry_run: Annotated[
         bool, option("--dry-run", help="Required: the scheduler itself does the catching up.")
     ] = False,
+    window: Annotated[
+        str, option(metavar="DURATION", help="Try this catchup_window in place of the DAG's own.")
+    ] = "",
     format: FormatOption = Format.TABLE,
 ) -> None:
     """Preview what catch-up would dispatch if a scheduler started now."""
@@ -40,21 +43,27 @@ def catchup(
         raise typer.BadParameter(
             "pass --dry-run; the scheduler catches up by itself, and `dagu backfill` runs a range"
         )
-    file = dags.find(installation, dag)
-    decisions = scheduling.preview_catchup(installation, file)
+    file = dags.find_to_run(installation, dag)
+    try:
+        tried = parse_duration(window) if window else file.dag.catchup_window
+    except ValueError as error:
+        raise typer.BadParameter(str(error), param_hint="--window") from None
+    decisions = scheduling.preview_catchup(installation, file, tried)
     if format is Format.JSON:
         output.print_json(
             [{"scheduledTime": rfc3339(each.slot.at), "action": _action(each)} for each in decisions]
         )
     else:
-        _print_preview(file.dag, decisions)
+        _print_preview(file.dag, tried, decisions)
     queues_enabled = installation.store.read(partial(scheduling.queues_enabled, config=installation.config))
-    if file.dag.catchup_window and not queues_enabled:
+    if not tried and any(isinstance(each, Skip) for each in decisions):
+        output.say("Pass --window to see what a catchup_window would replay.")
+    if tried and not queues_enabled:
         output.say("catchup_window has no effect because queues.enabled is false.")
 
 
-def _print_preview(dag: "Dag", decisions: list[Decision]) -> None:
-    window = format_duration(dag.catchup_window) if dag.catchup_window else "none"
+def _print_preview(dag: "Dag", tried: int, decisions: list[Decision]) -> None:
+    window = format_duration(tried) if tried else "none"
     print(f'Catch-up preview for "{dag.name}" (overlapPolicy: {dag.overlap_policy}, window: {window})\n')
     if decisions:
         rows = ((rfc3339(each.slot.at).ljust(23), _action(each)) for each in decisions)
@@ -94,10 +103,14 @@ def backfill(
     from dagu_coordinator.operations import backfill as backfills
     from dagu_coordinator.operations.scheduling import zone_in_force
 
-    file = dags.find(installation, dag)
+    file = dags.find_to_run(installation, dag)
+    for warning in control.warnings_about(installation, file, {}):
+        output.warn(warning)
     zone = installation.store.read(partial(zone_in_force, config=installation.config))
     first, last = parse_time(start, "--start", zone), parse_time(end, "--end", zone, end=True)
     planned = backfills.plan(installation, file, first, last, rerun=rerun)
+    for warning in backfills.warnings_about(planned):
+        output.warn(warning)
     if dry_run:
         queued = [each.run_id for each in planned if each.action != "skip"]
     else:

@@ -11,7 +11,7 @@ from dagu_common.config import Config
 from dagu_common.errors import NotFoundError
 from dagu_common.states import State
 from dagu_coordinator.installation import Installation
-from dagu_coordinator.operations import dags, history, system
+from dagu_coordinator.operations import dags, history, system, warnings
 
 Record = dict[str, Any]
 _FIELDS = {
@@ -65,18 +65,22 @@ def status(
 
 def _run(installation: Installation, dag: str, run_id: str, attempt: int | None) -> Record:
     name = dags.name_of(installation, dag)
+    of_dag = installation.store.read(lambda tx: list(warnings.of_dag(tx, name)))
     try:
         found = history.details(installation, name, run_id, attempt)
     except NotFoundError:
         if run_id or attempt:
             raise
         lists = ("steps", "handlers", "attempts", "children")
-        return {"name": name, "status": State.NOT_STARTED, **dict.fromkeys(lists, ())}
+        return {"name": name, "status": State.NOT_STARTED, "warnings": of_dag, **dict.fromkeys(lists, ())}
     children = history.children_of(installation, found.attempt)
+    may_be_retried = found.attempt.number > 1 or found.attempt.state in (State.FAILED, State.ABORTED)
+    edits = warnings.of_edits(installation, found.attempt) if may_be_retried else []
     return {
         **run_record(found.attempt),
         "waiting": found.waiting,
         "note": found.attempt.note,
+        "warnings": [*of_dag, *found.status.warnings, *edits],
         "steps": [step_record(step) for step in (*found.status.steps, *found.status.items)],
         "handlers": [step_record(step) for step in found.status.handlers],
         "attempts": [{**run_record(each), "cause": each.cause} for each in found.attempts],
@@ -85,7 +89,8 @@ def _run(installation: Installation, dag: str, run_id: str, attempt: int | None)
 
 
 def _print_run(run: Record) -> None:
-    output.print_fields([(label, run.get(key)) for label, key in _FIELDS.items()])
+    fields = [(label, run.get(key)) for label, key in _FIELDS.items()]
+    output.print_fields([*fields, *(("Warning", each) for each in run["warnings"])])
     _print_section([*run["steps"], *run["handlers"]], _STEPS)
     _print_section(run["attempts"] if len(run["attempts"]) > 1 else [], _ATTEMPTS)
     _print_section(run["children"], _CHILDREN)
@@ -97,6 +102,7 @@ def _overview(view: system.Overview) -> Record:
         "schedulers": [_scheduler(each) for each in view.schedulers],
         "catchup": view.catchup and system.catchup_counts(view.catchup),
         "backlog": view.backlog,
+        "warnings": [each.message for each in view.troubles],
         "workers": [worker_record(each) for each in view.workers if not each.local],
         "queues": [_queue(each) for each in view.queues],
     }
@@ -135,6 +141,8 @@ def _print_overview(view: Record) -> None:
     queued = sum(queue["queued"] for queue in view["queues"])
     backlog = f", {output.counted(view['backlog'], 'slot')} in backlogs" if view["backlog"] else ""
     print(f"Runs: {running} running, {queued} queued{backlog}")
+    for warning in view["warnings"]:
+        print(f"Warning: {output.printable(warning)}")
     _print_section(view["queues"], _QUEUES)
 
 

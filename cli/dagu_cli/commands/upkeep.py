@@ -43,7 +43,10 @@ def cleanup(
     from dagu_coordinator.operations import cleanup as operation
     from dagu_coordinator.operations import dags
 
-    counts = operation.count(installation, dag and dags.name_of(installation, dag), retention_days)
+    planned = operation.plan(installation, dag and dags.name_of(installation, dag), retention_days)
+    for name, reason in planned.left_alone.items():
+        output.warn(f"{name} is left alone, because its retention cannot be told: {reason}")
+    counts = planned.counts
     total = output.counted(sum(counts.values()), "run")
     output.print_table(("DAG", "RUNS"), counts.items())
     if dry_run or not counts:
@@ -54,8 +57,7 @@ def cleanup(
         if not sys.stdin.isatty():
             raise typer.BadParameter(f"this would remove {total}; pass --yes to go ahead")
         typer.confirm(f"Remove {total}?", abort=True, err=True)
-    for name in counts:
-        operation.remove(installation, name, retention_days)
+    operation.remove(installation, planned)
     output.say(f"Removed {total}.")
 
 

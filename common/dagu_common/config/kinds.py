@@ -18,6 +18,10 @@ class Kind(Generic[T]):
     def __init__(self, name: str, parse: Callable[[Any], T], schema: dict[str, Any]) -> None:
         self.name, self.parse, self.schema = name, parse, schema
 
+    @property
+    def is_list(self) -> bool:
+        return "array" in self.schema.get("type", ())
+
 
 def _text(value: Any) -> str:
     if not isinstance(value, str):
@@ -92,7 +96,7 @@ def _under(key: str, parse: Callable[[Any], T], value: Any) -> T:
 
 def _labels(value: Any) -> dict[str, str]:
     if isinstance(value, dict):
-        return {str(key): _under(key, _text, item) for key, item in value.items() if item is not None}
+        return {str(key): _under(key, _text, "" if item is None else item) for key, item in value.items()}
     pairs = [word.partition("=") for word in _words(value)]
     for key, equals, _ in pairs:
         if not key or not equals:

@@ -23,8 +23,8 @@ from dagu_common.config.service_links import is_service_variable
 from dagu_common.config.setting import Setting
 from dagu_common.errors import InvalidError
 
-# The last two are there inside a step.
-_OTHER_VARIABLES = ("DAGU_HOME", "DAGU_CONFIG", "DAGU_OUTPUT_FILE", "DAGU_STEP_MARKS")
+# All but the first two are there inside a step.
+_OTHER_VARIABLES = ("DAGU_HOME", "DAGU_CONFIG", "DAGU_OUTPUT_FILE", "DAGU_STEP_MARKS", "DAGU_PARAMS_JSON")
 
 
 class Config:
@@ -280,14 +280,21 @@ class Config:
         return bool(files) or not self.peer_insecure
 
 
-def unread_variables(environ: Mapping[str, str]) -> list[str]:
+def unread_variables(environ: Mapping[str, str], *, only_misspelt: bool = False) -> list[str]:
     """A warning for each variable that looks like a setting and is none."""
     known = {*_OTHER_VARIABLES, *(name for setting in Config.settings() for name in setting.variables)}
-    unread = sorted(
-        name for name, value in environ.items() if value and name.startswith("DAGU_") and name not in known
-    )
-    return [
-        f"the variable {name} is not a setting, so dagu ignores it"
-        for name in unread
-        if not is_service_variable(name, environ)
-    ]
+    warnings = []
+    for name in sorted(environ):
+        is_unread = name.startswith("DAGU_") and environ[name] and name not in known
+        if is_unread and not is_service_variable(name, environ):
+            hint = _nearest(name, known)
+            if hint or not only_misspelt:
+                warnings.append(f"the variable {name} is not a setting, so dagu ignores it{hint}")
+    return warnings
+
+
+def _nearest(name: str, known: set[str]) -> str:
+    from difflib import get_close_matches
+
+    close = get_close_matches(name[:100], known, n=1, cutoff=0.9)
+    return f"; did you mean {close[0]}?" if close else ""

@@ -83,36 +83,42 @@ class Hello(_message.Message):
     def __init__(self, protocol_version: _Optional[int] = ..., store_id: _Optional[str] = ..., worker_id: _Optional[str] = ..., instance: _Optional[str] = ..., labels: _Optional[_Mapping[str, str]] = ..., slots: _Optional[int] = ..., held: _Optional[_Iterable[int]] = ..., draining: _Optional[bool] = ...) -> None: ...
 
 class Heartbeat(_message.Message):
-    __slots__ = ("slots", "draining", "declined", "leaving")
+    __slots__ = ("slots", "draining", "declined", "leaving", "sequence")
     SLOTS_FIELD_NUMBER: _ClassVar[int]
     DRAINING_FIELD_NUMBER: _ClassVar[int]
     DECLINED_FIELD_NUMBER: _ClassVar[int]
     LEAVING_FIELD_NUMBER: _ClassVar[int]
+    SEQUENCE_FIELD_NUMBER: _ClassVar[int]
     slots: int
     draining: bool
     declined: _containers.RepeatedScalarFieldContainer[int]
     leaving: bool
-    def __init__(self, slots: _Optional[int] = ..., draining: _Optional[bool] = ..., declined: _Optional[_Iterable[int]] = ..., leaving: _Optional[bool] = ...) -> None: ...
+    sequence: int
+    def __init__(self, slots: _Optional[int] = ..., draining: _Optional[bool] = ..., declined: _Optional[_Iterable[int]] = ..., leaving: _Optional[bool] = ..., sequence: _Optional[int] = ...) -> None: ...
 
 class Orders(_message.Message):
-    __slots__ = ("welcome", "tasks", "stops")
+    __slots__ = ("welcome", "tasks", "stops", "confirmed")
     WELCOME_FIELD_NUMBER: _ClassVar[int]
     TASKS_FIELD_NUMBER: _ClassVar[int]
     STOPS_FIELD_NUMBER: _ClassVar[int]
+    CONFIRMED_FIELD_NUMBER: _ClassVar[int]
     welcome: Welcome
     tasks: _containers.RepeatedCompositeFieldContainer[Task]
     stops: _containers.RepeatedCompositeFieldContainer[Stop]
-    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., tasks: _Optional[_Iterable[_Union[Task, _Mapping]]] = ..., stops: _Optional[_Iterable[_Union[Stop, _Mapping]]] = ...) -> None: ...
+    confirmed: int
+    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., tasks: _Optional[_Iterable[_Union[Task, _Mapping]]] = ..., stops: _Optional[_Iterable[_Union[Stop, _Mapping]]] = ..., confirmed: _Optional[int] = ...) -> None: ...
 
 class Welcome(_message.Message):
-    __slots__ = ("store_id", "heartbeat_ms", "patience_ms")
+    __slots__ = ("store_id", "heartbeat_ms", "patience_ms", "lease_ms")
     STORE_ID_FIELD_NUMBER: _ClassVar[int]
     HEARTBEAT_MS_FIELD_NUMBER: _ClassVar[int]
     PATIENCE_MS_FIELD_NUMBER: _ClassVar[int]
+    LEASE_MS_FIELD_NUMBER: _ClassVar[int]
     store_id: str
     heartbeat_ms: int
     patience_ms: int
-    def __init__(self, store_id: _Optional[str] = ..., heartbeat_ms: _Optional[int] = ..., patience_ms: _Optional[int] = ...) -> None: ...
+    lease_ms: int
+    def __init__(self, store_id: _Optional[str] = ..., heartbeat_ms: _Optional[int] = ..., patience_ms: _Optional[int] = ..., lease_ms: _Optional[int] = ...) -> None: ...
 
 class Stop(_message.Message):
     __slots__ = ("attempt_id", "reason", "fenced")
@@ -125,7 +131,7 @@ class Stop(_message.Message):
     def __init__(self, attempt_id: _Optional[int] = ..., reason: _Optional[str] = ..., fenced: _Optional[bool] = ...) -> None: ...
 
 class Definition(_message.Message):
-    __slots__ = ("hash", "name", "path", "source", "base", "document", "child")
+    __slots__ = ("hash", "name", "path", "source", "base", "document", "child", "callable", "working_dir")
     HASH_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     PATH_FIELD_NUMBER: _ClassVar[int]
@@ -133,6 +139,8 @@ class Definition(_message.Message):
     BASE_FIELD_NUMBER: _ClassVar[int]
     DOCUMENT_FIELD_NUMBER: _ClassVar[int]
     CHILD_FIELD_NUMBER: _ClassVar[int]
+    CALLABLE_FIELD_NUMBER: _ClassVar[int]
+    WORKING_DIR_FIELD_NUMBER: _ClassVar[int]
     hash: str
     name: str
     path: str
@@ -140,10 +148,12 @@ class Definition(_message.Message):
     base: str
     document: str
     child: bool
-    def __init__(self, hash: _Optional[str] = ..., name: _Optional[str] = ..., path: _Optional[str] = ..., source: _Optional[str] = ..., base: _Optional[str] = ..., document: _Optional[str] = ..., child: _Optional[bool] = ...) -> None: ...
+    callable: _containers.RepeatedScalarFieldContainer[str]
+    working_dir: str
+    def __init__(self, hash: _Optional[str] = ..., name: _Optional[str] = ..., path: _Optional[str] = ..., source: _Optional[str] = ..., base: _Optional[str] = ..., document: _Optional[str] = ..., child: _Optional[bool] = ..., callable: _Optional[_Iterable[str]] = ..., working_dir: _Optional[str] = ...) -> None: ...
 
 class Task(_message.Message):
-    __slots__ = ("attempt_id", "run_id", "attempt", "definition", "params", "variables", "trigger", "scheduled_at", "root_dag", "root_run_id", "previous_status", "only_step", "will_retry", "handlers_only")
+    __slots__ = ("attempt_id", "run_id", "attempt", "definition", "params", "variables", "trigger", "scheduled_at", "root_dag", "root_run_id", "previous_status", "only_step", "will_retry", "handlers_only", "parent_attempt_id", "parent_step")
     class ParamsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -172,6 +182,8 @@ class Task(_message.Message):
     ONLY_STEP_FIELD_NUMBER: _ClassVar[int]
     WILL_RETRY_FIELD_NUMBER: _ClassVar[int]
     HANDLERS_ONLY_FIELD_NUMBER: _ClassVar[int]
+    PARENT_ATTEMPT_ID_FIELD_NUMBER: _ClassVar[int]
+    PARENT_STEP_FIELD_NUMBER: _ClassVar[int]
     attempt_id: int
     run_id: str
     attempt: int
@@ -186,7 +198,9 @@ class Task(_message.Message):
     only_step: str
     will_retry: bool
     handlers_only: bool
-    def __init__(self, attempt_id: _Optional[int] = ..., run_id: _Optional[str] = ..., attempt: _Optional[int] = ..., definition: _Optional[_Union[Definition, _Mapping]] = ..., params: _Optional[_Mapping[str, str]] = ..., variables: _Optional[_Mapping[str, str]] = ..., trigger: _Optional[str] = ..., scheduled_at: _Optional[int] = ..., root_dag: _Optional[str] = ..., root_run_id: _Optional[str] = ..., previous_status: _Optional[_Union[DAGRunStatus, _Mapping]] = ..., only_step: _Optional[str] = ..., will_retry: _Optional[bool] = ..., handlers_only: _Optional[bool] = ...) -> None: ...
+    parent_attempt_id: int
+    parent_step: str
+    def __init__(self, attempt_id: _Optional[int] = ..., run_id: _Optional[str] = ..., attempt: _Optional[int] = ..., definition: _Optional[_Union[Definition, _Mapping]] = ..., params: _Optional[_Mapping[str, str]] = ..., variables: _Optional[_Mapping[str, str]] = ..., trigger: _Optional[str] = ..., scheduled_at: _Optional[int] = ..., root_dag: _Optional[str] = ..., root_run_id: _Optional[str] = ..., previous_status: _Optional[_Union[DAGRunStatus, _Mapping]] = ..., only_step: _Optional[str] = ..., will_retry: _Optional[bool] = ..., handlers_only: _Optional[bool] = ..., parent_attempt_id: _Optional[int] = ..., parent_step: _Optional[str] = ...) -> None: ...
 
 class Value(_message.Message):
     __slots__ = ("name", "data", "kind", "secrets")
@@ -235,7 +249,7 @@ class StepStatus(_message.Message):
     def __init__(self, name: _Optional[str] = ..., state: _Optional[_Union[State, str]] = ..., started_at: _Optional[int] = ..., finished_at: _Optional[int] = ..., exit_code: _Optional[int] = ..., error: _Optional[str] = ..., retries: _Optional[int] = ..., executions: _Optional[int] = ..., outputs: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., attempt: _Optional[int] = ...) -> None: ...
 
 class DAGRunStatus(_message.Message):
-    __slots__ = ("state", "started_at", "finished_at", "error", "steps", "handlers", "items", "params")
+    __slots__ = ("state", "started_at", "finished_at", "error", "steps", "handlers", "items", "params", "warnings")
     STATE_FIELD_NUMBER: _ClassVar[int]
     STARTED_AT_FIELD_NUMBER: _ClassVar[int]
     FINISHED_AT_FIELD_NUMBER: _ClassVar[int]
@@ -244,6 +258,7 @@ class DAGRunStatus(_message.Message):
     HANDLERS_FIELD_NUMBER: _ClassVar[int]
     ITEMS_FIELD_NUMBER: _ClassVar[int]
     PARAMS_FIELD_NUMBER: _ClassVar[int]
+    WARNINGS_FIELD_NUMBER: _ClassVar[int]
     state: State
     started_at: int
     finished_at: int
@@ -252,7 +267,8 @@ class DAGRunStatus(_message.Message):
     handlers: _containers.RepeatedCompositeFieldContainer[StepStatus]
     items: _containers.RepeatedCompositeFieldContainer[StepStatus]
     params: _containers.RepeatedCompositeFieldContainer[Value]
-    def __init__(self, state: _Optional[_Union[State, str]] = ..., started_at: _Optional[int] = ..., finished_at: _Optional[int] = ..., error: _Optional[str] = ..., steps: _Optional[_Iterable[_Union[StepStatus, _Mapping]]] = ..., handlers: _Optional[_Iterable[_Union[StepStatus, _Mapping]]] = ..., items: _Optional[_Iterable[_Union[StepStatus, _Mapping]]] = ..., params: _Optional[_Iterable[_Union[Value, _Mapping]]] = ...) -> None: ...
+    warnings: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, state: _Optional[_Union[State, str]] = ..., started_at: _Optional[int] = ..., finished_at: _Optional[int] = ..., error: _Optional[str] = ..., steps: _Optional[_Iterable[_Union[StepStatus, _Mapping]]] = ..., handlers: _Optional[_Iterable[_Union[StepStatus, _Mapping]]] = ..., items: _Optional[_Iterable[_Union[StepStatus, _Mapping]]] = ..., params: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class StatusReport(_message.Message):
     __slots__ = ("attempt_id", "sequence", "status")
@@ -385,7 +401,7 @@ class ChildHandle(_message.Message):
     def __init__(self, instance: _Optional[str] = ..., parent_attempt_id: _Optional[int] = ..., attempt_id: _Optional[int] = ...) -> None: ...
 
 class ChildRun(_message.Message):
-    __slots__ = ("attempt_id", "dag", "run_id", "state", "error", "params", "outputs", "queue", "existed")
+    __slots__ = ("attempt_id", "dag", "run_id", "state", "error", "params", "outputs", "queue", "existed", "warnings")
     class ParamsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -402,6 +418,7 @@ class ChildRun(_message.Message):
     OUTPUTS_FIELD_NUMBER: _ClassVar[int]
     QUEUE_FIELD_NUMBER: _ClassVar[int]
     EXISTED_FIELD_NUMBER: _ClassVar[int]
+    WARNINGS_FIELD_NUMBER: _ClassVar[int]
     attempt_id: int
     dag: str
     run_id: str
@@ -411,4 +428,5 @@ class ChildRun(_message.Message):
     outputs: _containers.RepeatedCompositeFieldContainer[Value]
     queue: str
     existed: bool
-    def __init__(self, attempt_id: _Optional[int] = ..., dag: _Optional[str] = ..., run_id: _Optional[str] = ..., state: _Optional[_Union[State, str]] = ..., error: _Optional[str] = ..., params: _Optional[_Mapping[str, str]] = ..., outputs: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., queue: _Optional[str] = ..., existed: _Optional[bool] = ...) -> None: ...
+    warnings: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, attempt_id: _Optional[int] = ..., dag: _Optional[str] = ..., run_id: _Optional[str] = ..., state: _Optional[_Union[State, str]] = ..., error: _Optional[str] = ..., params: _Optional[_Mapping[str, str]] = ..., outputs: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., queue: _Optional[str] = ..., existed: _Optional[bool] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...

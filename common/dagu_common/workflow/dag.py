@@ -157,7 +157,7 @@ class Dag(Node):
     lacking = {
         **dict.fromkeys(("container", "registry_auths"), "containers"),
         **dict.fromkeys(("llm", "tasks", "harness", "harnesses"), "LLM steps and agents"),
-        **dict.fromkeys(("actions", "step_types", "functions"), "custom actions"),
+        **dict.fromkeys(("actions", "step_types"), "custom actions"),
         "ssh": "SSH steps",
         "s3": "S3 steps",
         "redis": "Redis steps",
@@ -219,6 +219,7 @@ class Dag(Node):
     info_mail: Mail | None = None
 
     classic_: bool = False  # Set by the loader: the file predates `run:` and `action:`.
+    own_env_: frozenset[str] = frozenset()  # Set by the loader: the names that are not base.yaml's alone.
     written_consts_: Any = ()  # Set by the loader: each name and its text, before it was resolved.
 
     @model_validator(mode="after")

@@ -6,27 +6,28 @@ from one release to the next.
 
 import hashlib
 import os
+from typing import Any
 
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.text import read_text, shorten
+from dagu_common.text import shorten
 
 MAX_FILE_BYTES = 2 << 20
 SUFFIXES = (".yaml", ".yml")
 
 
-def freeze(
-    path: str, source: str, base: str, *, name: str = "", document: str = "", child: bool = False
-) -> pb.Definition:
-    """`name` overrides the DAG's own, and `document` picks a later document of the file."""
-    definition = pb.Definition(
-        name=name, path=shorten(path, 4096), source=source, base=base, document=document, child=child
-    )
+def freeze(path: str, source: str, base: str, **more: Any) -> pb.Definition:
+    """`more` are the other fields of a Definition, such as a `name` that overrides the DAG's own."""
+    return _hashed(pb.Definition(path=shorten(path, 4096), source=source, base=base, **more))
+
+
+def amended(definition: pb.Definition, **changes: Any) -> pb.Definition:
+    fields = {field.name: value for field, value in definition.ListFields()}
+    return _hashed(pb.Definition(**{**fields, **changes, "hash": ""}))
+
+
+def _hashed(definition: pb.Definition) -> pb.Definition:
     definition.hash = hashlib.sha256(definition.SerializeToString(deterministic=True)).hexdigest()[:32]
     return definition
-
-
-def read_base(path: str) -> str:
-    return read_text(path, MAX_FILE_BYTES) if os.path.exists(path) else ""
 
 
 def stem(path: str) -> str:

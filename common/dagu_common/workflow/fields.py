@@ -23,6 +23,7 @@ from dagu_common import patterns
 from dagu_common.clock import LONGEST, SECOND, parse_duration
 from dagu_common.errors import InvalidError
 from dagu_common.text import did_you_mean, shorten, snake_case
+from dagu_common.workflow import comparisons
 from dagu_common.workflow.problems import NodeError, Problems
 from dagu_common.yamltree import Map, map_at, mark_of, text_at, typed
 
@@ -185,12 +186,12 @@ def _filled(text: str) -> str:
     return text
 
 
-def _expectation(text: str) -> str:
+def _pattern(text: str) -> str:
     _filled(text.removeprefix("re:"))
     return f"re:{patterns.checked(text[3:])}" if text.startswith("re:") else text
 
 
-def _pairs(value: Any) -> list[tuple[str, str]]:
+def env_pairs(value: Any) -> list[tuple[str, str]]:
     pairs: list[tuple[str, Any]] = []
     for item in [value] if isinstance(value, dict) else value if isinstance(value, list | tuple) else [None]:
         if isinstance(item, dict):
@@ -244,7 +245,8 @@ LOCAL = ""  # The selector key that stands for `local`. No label can have it.
 
 Filled = Annotated[str, AfterValidator(_filled)]
 Identifier = Annotated[str, matching(IDENTIFIER, "start with a letter and hold only letters, digits and _")]
-Expectation = Annotated[str, AfterValidator(_expectation)]  # Literal text, or `re:` and a pattern.
+Pattern = Annotated[str, AfterValidator(_pattern)]  # Literal text, or `re:` and a regular expression.
+Expectation = Annotated[Pattern, AfterValidator(comparisons.checked)]  # Or `num:` and a comparison.
 Seconds = Annotated[float, Field(ge=0, le=LONGEST // SECOND)]
 Count = Annotated[int, Field(ge=0, le=1_000_000_000)]
 Duration = Annotated[int, shaped(_duration, str)]  # Milliseconds.
@@ -252,6 +254,6 @@ Json = Annotated[Any, shaped(typed)]
 Texts = Annotated[tuple[str, ...], shaped(listed, str | list[str])]
 Words = Annotated[tuple[str, ...], shaped(_words, str | list[str])]
 ExitCodes = Annotated[tuple[int, ...], shaped(listed, int | list[int])]
-Env = Annotated[tuple[tuple[str, str], ...], shaped(_pairs, dict[str, Any] | list[str | dict[str, Any]])]
+Env = Annotated[tuple[tuple[str, str], ...], shaped(env_pairs, dict[str, Any] | list[str | dict[str, Any]])]
 SignalName = Annotated[str, shaped(_signal, str)]
 Selector = Annotated[dict[str, str], shaped(_selector, str | dict[str, Any])]

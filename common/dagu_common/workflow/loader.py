@@ -9,17 +9,19 @@ from dagu_common import yamltree
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.definition import stem
-from dagu_common.workflow.fields import listed, own_keys, read
+from dagu_common.workflow.fields import env_pairs, listed, own_keys, read
+from dagu_common.workflow.generation import is_current
 from dagu_common.workflow.order import Implied
 from dagu_common.workflow.problems import Problems
 from dagu_common.workflow.step import Actions, Defaults
 from dagu_common.workflow.steps_reader import StepsReader
 from dagu_common.workflow.strict import check_current
-from dagu_common.workflow.translate import DAG_RENAMES, HANDLER_RENAMES, is_current
+from dagu_common.workflow.translate import DAG_RENAMES, HANDLER_RENAMES, Callees, functions_of
 from dagu_common.yamltree import Map, Mark, map_at, mark_of, size_of
 
 BASE_FILE = "base.yaml"
 _RECENT_BYTES = 512 << 10  # Of source text. The models are some twenty times that.
+_NOT_INHERITED = ("name", "steps")
 _APPENDED = ("env",)
 _MERGED = {
     "handler_on": HANDLER_RENAMES,
@@ -36,6 +38,7 @@ class Documents(dict[str, Dag]):
 
     # Its JSON Schemas, each with its field. They may name files, so they are checked apart from the rest.
     schemas: dict[Mark, tuple[str, Any]]
+    warnings: list[str]
 
 
 class Loader:
@@ -71,7 +74,8 @@ def _load(definition: pb.Definition, actions: Actions) -> Documents:
     base = _base(definition.base, problems)
     if not documents and not problems.found:
         problems.add(None, 'the file is empty; it needs a document with "steps"')
-    classic = not any(is_current(_every_step(document)) for document in documents)
+    callable = {*definition.callable, *(str(later["name"]) for later in documents[1:] if "name" in later)}
+    classic = not any(is_current(_every_step(document), callable) for document in documents)
     if not classic:
         for node in written:
             check_current(node, problems)
@@ -84,15 +88,20 @@ def _load(definition: pb.Definition, actions: Actions) -> Documents:
                 problems.add(document, 'a document after the first needs a "name"')
             elif index and (str(name) in dags or name == documents[0].get("name")):
                 problems.add(name, f'duplicate DAG name "{name}"; the names of documents must be unique')
+            if index and "schedule" in document:
+                problems.warn(document["schedule"], '"schedule" has no effect after the first document')
             if index:
                 problems.count_growth(document, *size_of(base), "base.yaml copied into each document")
             merged = _inherit(base, document, definition.child, problems)
             if not index:
                 merged["name"] = definition.name or name or stem(definition.path)
-            dags[str(name) if index else ""] = _build(merged, classic, reader, problems)
+            callees = Callees(
+                callable if classic else (), functions_of(merged.pop("functions", ()), problems)
+            )
+            dags[str(name) if index else ""] = _build(merged, classic, reader, callees, problems)
     problems.check()
     loaded = Documents(dags)
-    loaded.schemas = reader.schemas
+    loaded.schemas, loaded.warnings = reader.schemas, problems.warnings
     return loaded
 
 
@@ -100,6 +109,8 @@ def _base(source: str, problems: Problems) -> dict[str, Any]:
     bases = [own_keys(node, problems, DAG_RENAMES) for node in _documents(source, BASE_FILE, problems)]
     for extra in bases[1:]:
         problems.add(extra, "there must be only one document here")
+    for key in [key for base in bases for key in base if key in _NOT_INHERITED]:
+        problems.warn(key, f'"{key}" has no effect here, since no DAG inherits it')
     return bases[0] if bases else {}
 
 
@@ -126,7 +137,7 @@ def _every_step(document: Map) -> list[Any]:
 
 def _inherit(base: dict[str, Any], document: Map, child: bool, problems: Problems) -> Map:
     """The document over base.yaml. A key replaces the base's, apart from the few that combine."""
-    dropped = {"name", "steps"}
+    dropped = set(_NOT_INHERITED)
     if child:
         dropped.add("handler_on")
     if document.keys() & _RETENTION:
@@ -144,18 +155,22 @@ def _inherit(base: dict[str, Any], document: Map, child: bool, problems: Problem
     return merged
 
 
-def _build(node: Map, classic: bool, reader: StepsReader, problems: Problems) -> Dag | None:
+def _build(node: Map, classic: bool, reader: StepsReader, callees: Callees, problems: Problems) -> Dag | None:
     if node.get("type") in ("agent", "controller", "build"):
         problems.unsupported(node.pop("type"), "agent and build workflows")
-    chained = node.get("type", "chain" if classic else "graph") == "chain"
-    implied: Implied = "previous" if chained else "nothing"
-    reader.begin(_defaults(node, problems), implied)
+    implied: Implied = "previous" if classic and "type" not in node else "nothing"
+    if node.get("type") == "chain":
+        implied = "chain"
+    reader.begin(_defaults(node, problems), implied, callees)
     node["steps"] = reader.steps(node.get("steps"))
     if "handler_on" in node:
         node["handler_on"] = reader.handlers(node["handler_on"])
     dag = read(Dag, node, problems)
     if dag is None:
         return None
+    if dag.env:
+        own = {str(name) for name, _ in env_pairs(node["env"]) if mark_of(name).file != BASE_FILE}
+        dag = dag.model_copy(update={"own_env_": frozenset(own)})
     if dag.shell[:1] == ("direct",) and any(step.run for step in dag.every_step()):
         problems.add(node["shell"], 'the shell "direct" cannot run shell text; use "action: exec"')
     if dag.params and dag.params.json_schema is not None:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from graphlib import TopologicalSorter
 from typing import Any, NamedTuple
 
-from dagu_common.references import CONTEXT_FIELDS, references_in
+from dagu_common.references import CONTEXT_FIELDS, names_in, references_in
 from dagu_common.text import did_you_mean
 from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.fields import Node
@@ -20,6 +20,15 @@ from dagu_common.workflow.step import Foreach, Step
 
 _VARIABLE = re.compile(r"(?<!\w)'[^']*+'|\\.|\$\{([A-Za-z_]\w*)\}|\$([A-Za-z_]\w*+)(?!\.\w)", re.ASCII)
 _PROVIDED = ("DAG_NAME", "DAG_RUN_ID", "DAG_RUN_LOG_FILE", "DAG_RUN_WORK_DIR", "DAG_PARAMS_JSON")
+# What Dagu provides and no run of ours has, by reference or variable, with the feature that it belongs to.
+_LACKING = {
+    **dict.fromkeys(("context.paths.artifacts_dir", "DAG_RUN_ARTIFACTS_DIR"), "artifacts"),
+    **dict.fromkeys(("context.profile.name", "context.profile.resolved_at"), "runtime profiles"),
+    **dict.fromkeys(("context.pushback.iteration", "context.pushback.previous_stdout_file"), "approvals"),
+    **dict.fromkeys(("DAG_PUSHBACK", "DAG_PUSHBACK_ITERATION", "DAG_WAITING_STEPS"), "approvals"),
+    **dict.fromkeys(("DAG_DOCS_DIR", "DAG_WIKI_DIR"), "wiki pages"),
+    "context.trigger.actor": "user accounts",
+}
 _ROOT_FIELDS = ("dotenv", "shell", "shell_args", "working_dir", "preconditions", "worker_selector")
 _STEP_FIELDS = (
     *("run", "with_", "working_dir", "preconditions", "retry_policy", "repeat_policy"),
@@ -94,7 +103,7 @@ def _inspect_dag(dag: Dag) -> Iterator[Notice]:
     for index, secret in enumerate(dag.secrets):
         if secret.options:
             detail = f'the "{secret.provider}" provider takes no options'
-            yield Notice(f"secrets[{index}].options", "", "no_effect", detail, True)
+            yield _idle(f"secrets[{index}].options", detail)
     earlier: dict[str, str] = {}
     for index, (name, text) in enumerate(dag.written_consts_):
         yield from _inspect(f"consts[{index}].{name}", text, _Place(earlier, loading=True))
@@ -126,6 +135,7 @@ def _inspect_steps(path: str, steps: tuple[Step, ...], place: _Place) -> Iterato
 def _inspect_step(path: str, step: Step, place: _Place) -> Iterator[Notice]:
     yield from _inspect_waits(f"{path}.retry_policy", step.retry_policy)
     yield from _inspect_waits(f"{path}.repeat_policy", step.repeat_policy)
+    yield from _inspect_idle_keys(path, step)
     yield from _inspect_env(f"{path}.env", step.env, place)
     place = place.seeing(name for name, _ in step.env)
     for name in _STEP_FIELDS:
@@ -135,12 +145,27 @@ def _inspect_step(path: str, step: Step, place: _Place) -> Iterator[Notice]:
         yield from _inspect_foreach(f"{path}.foreach", step.foreach, place)
 
 
+def _inspect_idle_keys(path: str, step: Step) -> Iterator[Notice]:
+    repeat, rule = step.repeat_policy, step.continue_on
+    if repeat and not repeat.mode and repeat.repeat is None and repeat.model_fields_set:
+        yield _idle(f"{path}.repeat_policy", 'nothing repeats without "repeat", "condition" or "exit_code"')
+    if rule and rule.mark_success and not (rule.failure or rule.exit_code or rule.output):
+        yield _idle(f"{path}.continue_on.mark_success", 'it needs "failure", "exit_code" or "output"')
+    for name, each in (step.output or {}).items():
+        if each.source and "value" in each.model_fields_set:
+            yield _idle(f"{path}.output.{name[:100]}.value", 'the value comes from "from"')
+
+
+def _idle(path: str, detail: str) -> Notice:
+    return Notice(path, "", "no_effect", detail, True)
+
+
 def _inspect_waits(path: str, policy: RunRetry | StepRetry | Repeat | None) -> Iterator[Notice]:
     if policy and all(NUMBER.fullmatch(str(each)) for each in (policy.interval_sec, policy.max_interval_sec)):
         longest = float(policy.max_interval_sec)
         if 0 < longest < float(policy.interval_sec):
             detail = f'every wait is cut to "max_interval_sec", which is {longest:g}'
-            yield Notice(f"{path}.interval_sec", "", "no_effect", detail, True)
+            yield _idle(f"{path}.interval_sec", detail)
 
 
 def _inspect_foreach(path: str, rule: Foreach, place: _Place) -> Iterator[Notice]:
@@ -168,6 +193,10 @@ def _inspect(path: str, value: Any, place: _Place) -> Iterator[Notice]:
         for reference, written in references_in(value).items():
             if verdict := _judge(reference, place):
                 yield Notice(path, written, *verdict)
+        for name in sorted(names_in(value) & _LACKING.keys() if "DAG_" in value else ()):
+            if name not in place.variables:
+                detail = f"{name} is never set: dagu-py does not support {_LACKING[name]}"
+                yield Notice(path, "", "unsupported", detail, True)
     elif isinstance(value, Node):
         for name, item in value:
             if name not in _LITERAL:
@@ -191,6 +220,8 @@ def _judge(reference: str, place: _Place) -> _Verdict:
         return _judge_output(name.partition(".")[0], name.rpartition(".")[2], place)
     if namespace == "foreach" and name.partition(".")[0] not in place.items:
         return "namespace_unavailable", "no foreach step around this field gives it", True
+    if reference in _LACKING:
+        return "unsupported", f"dagu-py does not support {_LACKING[reference]}", True
     if namespace == "context" and name not in CONTEXT_FIELDS:
         hint = did_you_mean(name, CONTEXT_FIELDS)
         return "unknown_context_field", f"the context has no such field{hint}", True

@@ -12,8 +12,9 @@ from dagu_common.workflow.fields import listed
 from dagu_common.workflow.problems import Problems
 from dagu_common.yamltree import Map, mark_of, text_at
 
-# What a step without `depends` waits for: nothing, or the step or group above it.
-Implied = Literal["nothing", "previous"]
+# What a step without `depends` waits for: nothing, or the step or group above it. In a chain the
+# author asked for that.
+Implied = Literal["nothing", "previous", "chain"]
 MAX_IMPLIED = 1_000_000  # Two long groups in a row imply the product of their lengths.
 _MAX_HINTED = 500  # Among more names than this, looking for the nearest takes too long.
 _ID = re.compile(r"[A-Za-z]\w{0,39}", re.ASCII)
@@ -63,8 +64,10 @@ def link_steps(groups: list[list[Map]], names: dict[str, str], implied: Implied,
     """Make every step's `depends` a complete list of step names."""
     steps = [step for group in groups for step in group]
     edges = {step["name"]: _written_depends(step, names, problems) for step in steps}
-    if implied == "previous":
+    if implied != "nothing":
         _add_implied(groups, edges, problems)
+    if implied == "chain":
+        _warn_of_forks(groups, edges, problems)
     for step in steps:
         step["depends"] = edges[step["name"]]
     try:
@@ -104,6 +107,19 @@ def _add_implied(groups: list[list[Map]], edges: dict[str, list[str]], problems:
             edges[name] = [step["name"] for step in above if step["name"] not in waiting]
             for other in edges[name]:
                 dependents[other].append(name)
+
+
+def _warn_of_forks(groups: list[list[Map]], edges: dict[str, list[str]], problems: Problems) -> None:
+    for above, group in pairwise(groups):
+        for step in (step for step in group if "depends" in step):
+            passed = {each["name"] for each in above} - set(edges[step["name"]])
+            if passed := passed and passed - _reachable(edges, step["name"]):
+                problems.warn(
+                    step["depends"],
+                    f'with "depends", step "{step["name"]}" and the rest of the chain '
+                    f'do not wait for step "{min(passed)}"',
+                )
+                return
 
 
 def _reachable(edges: dict[str, list[str]], start: str) -> set[str]:

@@ -10,7 +10,8 @@ from dagu_common import patterns
 from dagu_common.errors import InvalidError
 from dagu_common.param_text import KEY, NAMED, Pair, check_transportable, json_pairs, split_params
 from dagu_common.references import to_json
-from dagu_common.text import shorten
+from dagu_common.status import MAX_WARNINGS
+from dagu_common.text import did_you_mean, shorten
 from dagu_common.workflow.fields import IDENTIFIER, Count, Filled, Json, Node
 from dagu_common.workflow.problems import NodeError
 from dagu_common.yamltree import typed
@@ -132,6 +133,19 @@ class Params(Node):
             except ValueError as error:
                 raise InvalidError(str(error)) from None
         return values
+
+    def warnings_about(self, given: Iterable[str], schema: Any = None) -> list[str]:
+        """A name that is not declared still becomes a variable, but it is most likely misspelt."""
+        schema = self.json_schema if schema is None else schema
+        if isinstance(schema, str):
+            return []  # Its file is not at hand.
+        names = {param.name for param in self.declared if not param.name.isdecimal()}
+        names.update(schema.get("properties", ()) if isinstance(schema, dict) else ())
+        unknown = [name for name in given if name not in names and not name.isdecimal()] if names else []
+        return [
+            f'the parameter "{shorten(name, 60)}" is not declared{did_you_mean(name, names)}'
+            for name in unknown[:MAX_WARNINGS]
+        ]
 
 
 def _is_a_schema(node: dict[str, Any]) -> bool:

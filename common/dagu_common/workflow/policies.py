@@ -12,6 +12,7 @@ from dagu_common.workflow.fields import (
     Expectation,
     Filled,
     Node,
+    Pattern,
     Seconds,
     listed,
     shaped,
@@ -80,7 +81,7 @@ class StepRetry(Node):
     renames = {"exit_codes": "exit_code"}
 
     limit: LateCount
-    interval_sec: LateNumber
+    interval_sec: LateNumber = "0"  # Only a classic file may leave it out.
     exit_code: ExitCodes = ()
     backoff: Factor = 1.0
     max_interval_sec: LateNumber = "0"
@@ -145,7 +146,7 @@ class ContinueOn(Node):
     failure: bool = False
     skipped: bool = False
     exit_code: ExitCodes = ()
-    output: Annotated[tuple[Expectation, ...], shaped(listed, str | list[str])] = ()
+    output: Annotated[tuple[Pattern, ...], shaped(listed, str | list[str])] = ()
     mark_success: bool = False
 
     @classmethod

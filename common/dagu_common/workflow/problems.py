@@ -22,6 +22,7 @@ class NodeError(ValueError):
 class Problems:
     def __init__(self, file: str) -> None:
         self.found: list[tuple[Mark, str]] = []
+        self._warnings: set[tuple[Mark, str]] = set()
         self.subject = ""  # Such as ` in step "fetch"`.
         self._near = Mark(file, 1, 1)
         self._parts = self._nodes = self._characters = 0
@@ -37,10 +38,22 @@ class Problems:
 
     def add(self, node: object, message: str, hint: str = "") -> None:
         """`node` gives the position, if it has one. The subject goes between `message` and `hint`."""
-        line = f"{message}{self.subject}{hint}".removeprefix(" in ").removeprefix(": ")
-        self.found.append((mark_of(node, self._near), shorten(line, 1000).replace("\n", "\\n")))
+        self.found.append(self._located(node, message, hint))
         if len(self.found) >= MAX_SHOWN:
             self.check()
+
+    def warn(self, node: object, message: str, hint: str = "") -> None:
+        """Of something that loads, but may not do what its author expects."""
+        if len(self._warnings) < MAX_SHOWN:
+            self._warnings.add(self._located(node, message, hint))
+
+    @property
+    def warnings(self) -> list[str]:
+        return [f"{mark}: warning: {message}" for mark, message in sorted(self._warnings)]
+
+    def _located(self, node: object, message: str, hint: str) -> tuple[Mark, str]:
+        line = f"{message}{self.subject}{hint}".removeprefix(" in ").removeprefix(": ")
+        return mark_of(node, self._near), shorten(line, 1000).replace("\n", "\\n")
 
     def count_part(self, node: object) -> None:
         self._parts += 1

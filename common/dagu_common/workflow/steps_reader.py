@@ -8,7 +8,7 @@ from dagu_common.workflow.fields import listed, own_keys, read
 from dagu_common.workflow.order import Implied, link_steps, name_steps
 from dagu_common.workflow.problems import Problems
 from dagu_common.workflow.step import FOREACH, SHELL, Actions, Step
-from dagu_common.workflow.translate import HANDLER_RENAMES, translate_step
+from dagu_common.workflow.translate import HANDLER_RENAMES, Callees, translate_step
 from dagu_common.yamltree import Map, Mark, map_at, mark_of, size_of
 
 MAX_STEPS = 5000
@@ -31,11 +31,12 @@ class StepsReader:
         self._actions, self._classic, self._problems = actions, classic, problems
         self._count = 0
         self.schemas: dict[Mark, tuple[str, Any]] = {}  # Keyed by position, so an alias is there once.
-        self.begin({}, "nothing")
+        self.begin({}, "nothing", Callees())
 
-    def begin(self, defaults: dict[str, Any], implied: Implied) -> None:
+    def begin(self, defaults: dict[str, Any], implied: Implied, callees: Callees) -> None:
         """What applies to the steps of the next document."""
         self._defaults, self._defaults_size, self._implied = defaults, size_of(defaults), implied
+        self._callees = callees
         self._names: set[str] = set()
 
     def steps(self, node: Any, outer: Collection[str] = ()) -> list[Step]:
@@ -64,7 +65,8 @@ class StepsReader:
                 del handlers[event]
                 continue
             for step in self._translate([given], node):
-                step.pop("depends", None)  # A handler's place in the order is fixed.
+                if depends := step.pop("depends", None):
+                    self._problems.warn(depends, f'"depends" has no effect in the {event} handler')
                 step["name"] = name = f"on{event.capitalize()}"
                 if name in self._names:
                     self._problems.add(event, f'the {event} handler is logged as "{name}"; rename that step')
@@ -78,7 +80,7 @@ class StepsReader:
             if isinstance(item, str | dict):
                 name = (item.get("name") or item.get("id")) if isinstance(item, dict) else None
                 with self._problems.within(item, f'step "{name}"' if isinstance(name, str) else ""):
-                    steps.append(translate_step(item, self._problems))
+                    steps.append(translate_step(item, self._problems, self._callees))
             else:
                 self._problems.add(item or parent, "a step must be a map or a command")
         return steps

@@ -11,12 +11,14 @@ from dagu_common.yamltree import Text, typed
 
 
 def check_current(document: dict[str, Any], problems: Problems) -> None:
-    """Only the types are judged. The models report every other mistake."""
+    """The models report every other mistake."""
     handlers = _map(document.get("handler_on")).values()
     for node in (document, _map(document.get("defaults"))):
         _check_preconditions(node, problems)
+    _check_retry_policy(_map(document.get("defaults")), problems)
     for step in _steps([document.get("steps"), *handlers]):
         _check_preconditions(step, problems)
+        _check_retry_policy(step, problems)
         if isinstance(run := step.get("run"), Text) and type(typed(run)) in (int, float):
             problems.add(run, f'"run" must be a string or a list of commands, not the number {run}')
         for key in ("parallel", "foreach"):
@@ -37,6 +39,12 @@ def _steps(node: Any) -> Iterator[dict[str, Any]]:
     elif isinstance(node, dict):
         yield node
         yield from _steps(_map(node.get("foreach")).get("steps"))
+
+
+def _check_retry_policy(owner: dict[str, Any], problems: Problems) -> None:
+    policy = owner.get("retry_policy") or owner.get("retryPolicy")
+    if isinstance(policy, dict) and policy.get("interval_sec", policy.get("intervalSec")) is None:
+        problems.add(policy, '"retry_policy.interval_sec" is required')
 
 
 def _check_preconditions(owner: dict[str, Any], problems: Problems) -> None:

@@ -1,48 +1,78 @@
 """Older spellings of DAG files, rewritten as current ones. Nothing else knows that they exist."""
 
+import os
 import re
 import shlex
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
 
 from dagu_common.references import parse_json
-from dagu_common.text import snake_case
+from dagu_common.text import did_you_mean, snake_case
 from dagu_common.workflow.fields import listed, own_keys
+from dagu_common.workflow.generation import run_calls_a_dag
 from dagu_common.workflow.problems import Problems
 from dagu_common.workflow.step import FOREACH, SHELL
-from dagu_common.yamltree import Map, map_at, mark_of, text_at
+from dagu_common.yamltree import Map, map_at, mark_of, text_at, typed
 
 DAG_RENAMES = {
     "tags": "labels",
     "schedules": "schedule",
     "precondition": "preconditions",
     "max_cleanup_time_sec": "max_clean_up_time_sec",
+    "MaxCleanUpTimeSec": "max_clean_up_time_sec",
 }
 HANDLER_RENAMES = {"cancel": "abort"}
 STEP_RENAMES = {"dir": "working_dir", "precondition": "preconditions", "config": "with"}
 OLD_KEYS = ("command", "script", "args", "exec", "type", "executor", "call", "params")
 SHELL_KEYS = ("shell", "shell_args", "shell_packages")
 _SHELL_TYPES = ("", "command", "shell")
+_HOLE = re.compile(r"\$(?:(\w+)|\{(\w+)\})")
+# Programs that nobody runs bare before other commands, and words that are no command.
+_NEEDS_ARGUMENTS = re.compile(
+    r"python[0-9.]*|(?:ba|z|da|k)?sh|node|ruby|perl|php|java|Rscript|echo|printf|test|sleep|cat|cp|mv|rm|ln"
+    r"|mkdir|touch|chmod|chown|grep|sed|awk|tar|gzip|curl|wget|rsync|ssh|scp|git|docker|kubectl|aws|gcloud"
+    r"|npm|npx|yarn|pip3?|uv|poetry|go|cargo|dbt|sudo|timeout|systemctl"
+)
+_ARGUMENT = re.compile(
+    r"|[0-9.]+|\$\w+|\$\{[^}]*\}|`[^`]*`|\w+(?:=|://)\S*|\S+\.(?:csv|json|txt|ya?ml|xml|sql|log)"
+)
 _ACTIONS_BY_TYPE = {"mail": "mail.send", "log": "log.write"}
 
 
-def is_current(steps: Any) -> bool:
-    """Whether any of these steps uses `action:` or a shell `run:`, which older files never do."""
-    if isinstance(steps, list):
-        return any(is_current(step) for step in steps)
-    if not isinstance(steps, dict):
-        return False
-    body = steps["foreach"].get("steps") if isinstance(steps.get("foreach"), dict) else None
-    return "action" in steps or ("run" in steps and not _run_names_a_dag(steps)) or is_current(body)
+class Callees(NamedTuple):
+    """What the steps of an older file may call."""
+
+    dags: Collection[str] = ()
+    functions: Mapping[str, Map] = {}
 
 
-def translate_step(node: Any, problems: Problems) -> Map:
+def functions_of(node: Any, problems: Problems) -> dict[str, Map]:
+    """First-generation `functions`, by name: commands with named holes."""
+    functions = {}
+    for each in listed(node or []):
+        is_map = isinstance(each, Map) and each.keys() <= {"name", "params", "command"}
+        if is_map and {"name", "command"} <= each.keys() and all(isinstance(v, str) for v in each.values()):
+            functions[each["name"]] = each
+        else:
+            problems.add(each, 'a function takes a "name", a "command" and its "params", each as text')
+    return functions
+
+
+def translate_step(node: Any, problems: Problems, callees: Callees) -> Map:
     """A step with `action`, its inputs under `with`, and `run` if the action is the shell."""
-    if isinstance(node, str):
+    is_bare = isinstance(node, str)
+    if is_bare:
         node = map_at(mark_of(node), [("run", node)])
     step = own_keys(node, problems, STEP_RENAMES)
-    if _run_names_a_dag(step):
+    if not is_bare and run_calls_a_dag(step, callees.dags):
         step["call"] = step.pop("run")
+    if isinstance(step.get("call"), dict):
+        _inline_function(step, callees.functions, problems)
+    if isinstance(step.get("mail_on"), dict):
+        _translate_mail_on(step, problems)
     if _names_a_variable(step):
+        for key in step["output"].keys() - {"name"}:
+            problems.warn(key, f'"output.{key}" has no effect')
         step["output"] = step["output"]["name"]
     if isinstance(step.get("output"), str):
         step["output_variable"] = step.pop("output").strip().removeprefix("$")
@@ -69,9 +99,35 @@ def _implied_action(step: Map) -> str:
     return "noop" if only_publishes else SHELL
 
 
-def _run_names_a_dag(step: dict[str, Any]) -> bool:
-    run = step.get("run")
-    return isinstance(run, str) and len(run.split()) == 1 and bool(step.keys() & {"params", "parallel"})
+def _inline_function(step: Map, functions: Mapping[str, Map], problems: Problems) -> None:
+    """Its arguments are the author's own text, so they are pasted into its command."""
+    call = step.pop("call")
+    name, arguments = str(call.get("function")), call.get("args") or {}
+    function = functions.get(name, {"command": "false"})
+    wanted = set(function.get("params", "").split())
+    if name not in functions:
+        problems.add(call, f'unknown function "{name}"', did_you_mean(name, functions))
+    elif call.keys() - {"function", "args"} or "command" in step:
+        problems.add(call, 'a "call" of a function takes "function" and "args", and no command')
+    elif not isinstance(arguments, dict) or arguments.keys() != wanted:
+        problems.add(call, f'"args" must give just the parameters of "{name}": {", ".join(sorted(wanted))}')
+    elif not all(isinstance(each, str) for each in arguments.values()):
+        problems.add(call, 'each of "args" must be text')
+    else:
+        size = function["command"].count("$") * max(map(len, arguments.values()), default=0)
+        problems.count_growth(call, 0, size + len(function["command"]), "functions written out")
+        function = {
+            "command": _HOLE.sub(lambda at: arguments.get(at[1] or at[2], at[0]), function["command"])
+        }
+    step["command"] = text_at(mark_of(call), function["command"])
+
+
+def _translate_mail_on(step: Map, problems: Problems) -> None:
+    for event, wanted in step.pop("mail_on").items():
+        if event == "failure":
+            step.setdefault("mail_on_error", wanted)
+        elif typed(wanted):
+            problems.warn(event, f'"mail_on.{event}" has no effect', "; a step mails only its failure")
 
 
 def _names_a_variable(step: Map) -> bool:
@@ -105,7 +161,7 @@ def _translate_old(step: Map, old: dict[str, Any], problems: Problems) -> None:
         step["action"] = "exec"
         step["with"].update(old.pop("exec") if isinstance(old["exec"], dict) else {})
     elif kind in _SHELL_TYPES:
-        _translate_shell(step, old)
+        _translate_shell(step, old, problems)
     elif kind == "http":
         _translate_http(step, old, problems)
     elif kind in ("postgres", "sqlite"):
@@ -125,11 +181,10 @@ def _move(old: dict[str, Any], options: Map, names: dict[str, str]) -> None:
             options[name] = old.pop(key)
 
 
-def _translate_shell(step: Map, old: dict[str, Any]) -> None:
+def _translate_shell(step: Map, old: dict[str, Any], problems: Problems) -> None:
     command, script = old.pop("command", None), old.pop("script", None)
     words = command if isinstance(command, list) and all(isinstance(word, str) for word in command) else []
-    # A list used to be one program and its arguments. An option among them shows that this one is.
-    if any(word.startswith("-") for word in words[1:]) and script is None:
+    if script is None and _is_one_command(words, problems):
         step["action"] = "exec"
         step["with"].update(command=words[0], args=words[1:])
         return
@@ -144,6 +199,22 @@ def _translate_shell(step: Map, old: dict[str, Any]) -> None:
         step["run"] = script
     elif command is not None:
         step["run"] = command
+
+
+def _is_one_command(words: list[str], problems: Problems) -> bool:
+    """A list was first one program with its arguments, and later several commands."""
+    if any(word.startswith("-") for word in words[1:]):
+        return True
+    if len(words) < 2 or len(words[0].split()) != 1:
+        return False
+    if _NEEDS_ARGUMENTS.fullmatch(os.path.basename(words[0])) or any(map(_ARGUMENT.fullmatch, words[1:])):
+        return True
+    problems.warn(
+        words[0],
+        f'"command" is read as {len(words)} commands',
+        "; for one program with its arguments, write them as one text",
+    )
+    return False
 
 
 def _quoted(word: str) -> str:

@@ -12,11 +12,13 @@ from dagu_common import logfmt
 from dagu_common.clock import SECOND
 from dagu_common.errors import UnavailableError
 from dagu_coordinator.hub import Hub
+from dagu_coordinator.session import Session
 from dagu_coordinator.store import lifecycle, workers
 from dagu_coordinator.store.driver import Topic, Tx
 
 _LOOK_AGAIN_SECONDS = 5
 _MOST_RESTS = 2  # Passes in a row that leave the store alone.
+_RESTFUL_SECONDS = 15  # With a shorter threshold, a rest would take too much of a worker's lease.
 
 Silences = Mapping[str, tuple[int, float]]  # By instance: its last heartbeat, and the seconds since.
 
@@ -39,13 +41,14 @@ class Detector:
         self._silences: Silences = {}
         self._last_pass: float | None = None
         self._looked_at = time.monotonic()
-        self._unrecorded: set[str] = set()  # Sessions, like the next.
+        self._unrecorded: set[Session] = set()
         self._beating: set[str] = set()
         self._rests = 0
+        self._most_rests = _MOST_RESTS if self._threshold >= _RESTFUL_SECONDS else 0
 
     async def once(self) -> float:
         sessions = self._hub.take_heard()
-        self._unrecorded.update(session.token for session in sessions)
+        self._unrecorded.update(sessions)
         if not self._listens:
             if self._unrecorded:
                 await self._record()
@@ -64,12 +67,13 @@ class Detector:
         """While the same workers keep beating and none is silent, not every beat needs a commit."""
         calm = beating == self._beating and not any(silence for _, silence in self._silences.values())
         self._beating = beating
-        self._rests = self._rests + 1 if calm and self._last_pass and self._rests < _MOST_RESTS else 0
+        self._rests = self._rests + 1 if calm and self._last_pass and self._rests < self._most_rests else 0
         return bool(self._rests)
 
     async def _record(self) -> dict[str, int]:
         """Store the heartbeats heard here. Returns when each remote worker was last heard by anyone."""
-        store, heard = self._hub.installation.store, list(self._unrecorded)
+        store, sequences = self._hub.installation.store, {each: each.sequence for each in self._unrecorded}
+        heard = [session.token for session in sequences]
         if time.monotonic() - self._looked_at > _LOOK_AGAIN_SECONDS:
             # A wake-up that came while the store was out of reach is lost, and nothing repeats it.
             self._looked_at = time.monotonic()
@@ -84,6 +88,8 @@ class Detector:
                 self._hub.close_sessions()
             raise
         self._hub.close_sessions(set(heard) - known)
+        for session, sequence in sequences.items():
+            session.confirm(sequence)
         return remote
 
     async def _fail_the_silent(self) -> None:

@@ -23,6 +23,7 @@ from dagu_coordinator.store.driver import Topic, Tx
 from dagu_coordinator.store.lease import FencedError, Policy
 from dagu_coordinator.zombies import Zombies
 
+_SOON = 0.2
 _RENEWALS = 7 / 30  # Of the stale threshold: four may be missed.
 
 
@@ -42,7 +43,7 @@ class Leadership:
         self._said_standby = False
         self._won, self._lost = asyncio.Event(), asyncio.Event()
         self._schedule_changed, self._retry_stored = alarm(store, Topic.SCHEDULE), alarm(store, Topic.RETRY)
-        self.discovery = Discovery(installation.catalog, config.dags_dir, self._schedule_changed.set)
+        self.discovery = Discovery(installation, self._schedule_changed.set)
 
     def describe(self) -> dict[str, object]:
         return {"scheduler": "active" if self.term else "standby"}
@@ -64,6 +65,7 @@ class Leadership:
 
     async def _lead(self, term: int) -> None:
         logfmt.info("Scheduler is active", term=term)
+        self.discovery.lead(True)
         zombies, swept = Zombies(self._config, self._store, self._config.zombie_checks), asyncio.Event()
         scheduler = Scheduler(self._installation, self.discovery, term)
 
@@ -71,11 +73,16 @@ class Leadership:
             await swept.wait()  # Or a run that died with the last holder would make its DAG look busy.
             return await scheduler.once()
 
+        async def keep_house() -> float:
+            """Nothing is deleted before the store has been told what the files say now."""
+            return await housekeeping.once(self._installation, term) if scheduler.has_synced else _SOON
+
         duties: list[tuple[str, Callable[[], Awaitable[float]], asyncio.Event | None]] = [
             ("zombies", partial(self._find_zombies, zombies, swept), None),
             ("scheduler", schedule, self._schedule_changed),
+            ("file warnings", scheduler.log_warnings, None),
             ("retries", partial(retries.once, self._store, term), self._retry_stored),
-            ("housekeeping", partial(housekeeping.once, self._installation, term), None),
+            ("housekeeping", keep_house, None),
         ]
         try:
             async with asyncio.TaskGroup() as group:
@@ -86,14 +93,15 @@ class Leadership:
         except* FencedError:
             if self.term == term:
                 self.term = None
+            self.discovery.lead(False)
             logfmt.warning("Another scheduler took over; standing by")
 
     async def _find_zombies(self, zombies: Zombies, swept: asyncio.Event) -> float:
         try:
-            await asyncio.to_thread(zombies.repair)
+            wait = await asyncio.to_thread(zombies.repair)
         finally:
             swept.set()
-        return self._config.zombie_interval / SECOND or float(clock.LONGEST)
+        return wait / SECOND or float(clock.LONGEST)
 
     async def _tend_lease(self) -> float:
         if self._announced_at is None or time.monotonic() - self._announced_at >= self._renew_seconds:

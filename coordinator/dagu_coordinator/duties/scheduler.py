@@ -1,23 +1,28 @@
 """The active scheduler's loop: tell the store about DAG files, tick, and sleep until the next slot."""
 
 import asyncio
+from collections import deque
 from collections.abc import Sequence
 from functools import partial
 
 from dagu_common import clock, logfmt
 from dagu_common.clock import format_duration, format_elapsed, rfc3339
-from dagu_coordinator.catalog import DagFile
+from dagu_common.text import shorten
+from dagu_coordinator.dag_file import DagFile
 from dagu_coordinator.duties.discovery import Discovery
 from dagu_coordinator.installation import Installation
+from dagu_coordinator.operations import dags
 from dagu_coordinator.schedule import sync
 from dagu_coordinator.schedule.planner import Replay
 from dagu_coordinator.schedule.slots import Decision, Dispatch, Hold
 from dagu_coordinator.schedule.tick import Tick, tick
 from dagu_coordinator.store import schedules
+from dagu_coordinator.store.catalog_state import Base, CatalogState
 from dagu_coordinator.store.driver import Tx, batched
 
 _LONGEST_SLEEP = 2.0  # Seconds. Timers do not notice the wall clock jumping.
 _LOG_AFTER_TICKS = 200
+_CHECKED_AT_ONCE, _BREATHER = 50, 0.05
 
 
 class Scheduler:
@@ -25,10 +30,17 @@ class Scheduler:
         self._installation, self._discovery, self._term = installation, discovery, term
         self._store = installation.store
         self._synced: Sequence[DagFile] | None = None
+        self._published: CatalogState | None = None
         self._unlogged: list[Tick] = []
+        self._unchecked: deque[DagFile] = deque()  # Loaded, and not yet looked at for warnings.
+
+    @property
+    def has_synced(self) -> bool:
+        return self._synced is not None
 
     async def once(self) -> float:
         installation = self._installation
+        await self._publish()
         if not self._discovery.ready:
             return _LONGEST_SLEEP
         if (files := installation.catalog.files) is not self._synced:
@@ -46,6 +58,19 @@ class Scheduler:
             return 0
         return min(wait / clock.SECOND, _LONGEST_SLEEP)
 
+    async def _publish(self) -> None:
+        """Tell other processes of our base.yaml and our troubles, even if the folder cannot be read."""
+        catalog = self._installation.catalog
+        if not self._discovery.has_looked:
+            return
+        troubles = tuple(each._replace(message=shorten(each.message, 1000)) for each in catalog.troubles)
+        state = CatalogState(
+            Base(shorten(catalog.base.path, 4096), catalog.base.last_whole() or ""), troubles
+        )
+        if state != self._published:
+            await self._store.submit(partial(sync.publish, term=self._term, state=state))
+            self._published = state
+
     async def _sync(self, files: Sequence[DagFile]) -> None:
         first = self._synced is None
         found = await asyncio.to_thread(
@@ -59,13 +84,27 @@ class Scheduler:
         else:
             for name, file in found:
                 logfmt.info("DAG changed" if file else "DAG removed", dag=name)
+        loaded = files if first else [change.file for change in found if change.file]
+        self._unchecked.extend(loaded)
         if not self._installation.config.queues_enabled:
-            for file in files if first else filter(None, (change.file for change in found)):
+            for file in loaded:
                 if not file.error and file.dag.catchup_window:
                     logfmt.warning(
                         "catchup_window has no effect because queues.enabled is false", dag=file.name
                     )
         self._synced = files
+
+    async def log_warnings(self) -> float:
+        """A duty of its own, so that looking through thousands of files makes no slot late."""
+        files = [self._unchecked.popleft() for _ in range(min(len(self._unchecked), _CHECKED_AT_ONCE))]
+        if files:
+            await asyncio.to_thread(self._log_warnings, files)
+        return _BREATHER if self._unchecked else _LONGEST_SLEEP
+
+    def _log_warnings(self, files: list[DagFile]) -> None:
+        for file in files:
+            for warning in dags.warnings_of(self._installation, file):
+                logfmt.warning("DAG may not do what is meant", dag=file.name, warning=warning)
 
 
 def _until_next_wake(tx: Tx) -> int:

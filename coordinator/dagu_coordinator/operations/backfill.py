@@ -7,7 +7,7 @@ from dagu_common.clock import rfc3339
 from dagu_common.errors import ConflictError, InvalidError
 from dagu_common.states import State
 from dagu_coordinator import inputs
-from dagu_coordinator.catalog import DagFile
+from dagu_coordinator.dag_file import DagFile
 from dagu_coordinator.installation import Installation
 from dagu_coordinator.operations.scheduling import zone_in_force
 from dagu_coordinator.schedule.rules import Rule, rules_of
@@ -25,13 +25,14 @@ class BackfillSlot(NamedTuple):
     run_id: str
     action: str  # run, rerun, or skip with `earlier` saying what it already has
     earlier: State | None
+    is_outdated: bool = False  # It would be run again from another definition than today's.
 
 
 def plan(
     installation: Installation, file: DagFile, start: int, end: int, *, rerun: bool = False
 ) -> list[BackfillSlot]:
     """Every start slot from `start` to `end`, both included, and what a backfill would do with it."""
-    dag = file.dag
+    definition, dag = file.valid()
     zone = installation.store.read(partial(zone_in_force, config=installation.config))
     rules = [rule for rule in rules_of(dag, zone) if rule.starts]
     if not rules:
@@ -58,10 +59,16 @@ def plan(
                     )
                 if not rule.exclusion(at):
                     slot = Slot(at, rule.key, catchup=True)
-                    planned.append(_backfill_slot(rule, slot, earlier.get(at), rerun))
+                    planned.append(_backfill_slot(rule, slot, earlier.get(at), rerun, definition.hash))
         return sorted(planned, key=lambda each: each.slot)
 
     return installation.store.read(read)
+
+
+def warnings_about(planned: list[BackfillSlot]) -> list[str]:
+    outdated = sum(each.is_outdated for each in planned)
+    reason = "the DAG or base.yaml has changed since, and a rerun keeps them as they were"
+    return [f"{outdated:,} of these runs were created earlier; {reason}"] if outdated else []
 
 
 def submit(installation: Installation, file: DagFile, planned: list[BackfillSlot]) -> list[str]:
@@ -93,11 +100,13 @@ def submit(installation: Installation, file: DagFile, planned: list[BackfillSlot
     return queued
 
 
-def _backfill_slot(rule: Rule, slot: Slot, earlier: Attempt | None, rerun: bool) -> BackfillSlot:
+def _backfill_slot(rule: Rule, slot: Slot, earlier: Attempt | None, rerun: bool, today: str) -> BackfillSlot:
     if earlier is None:
         return BackfillSlot(rule, slot, rule.run_id(slot), "run", None)
     action = "rerun" if rerun and earlier.state.finished else "skip"
-    return BackfillSlot(rule, slot, earlier.run_id, action, earlier.state)
+    return BackfillSlot(
+        rule, slot, earlier.run_id, action, earlier.state, action == "rerun" and earlier.definition != today
+    )
 
 
 def _runs_between(tx: Tx, dag: str, entry: str, start: int, end: int) -> dict[int | None, Attempt]:

@@ -51,11 +51,6 @@ def suspended(tx: Tx) -> set[str]:
     return set(tx.column("SELECT name FROM dags WHERE suspended = 1"))
 
 
-def tripped(tx: Tx) -> set[str]:
-    """The DAGs whose circuit breaker is not closed."""
-    return set(tx.column("SELECT dag FROM breakers WHERE state <> 'closed'"))
-
-
 def count_active(tx: Tx, dag: str) -> int:
     """How many of a DAG's runs are queued, running or waiting for an automatic retry."""
     sql = "SELECT count(*) FROM attempts WHERE dag = ? AND "

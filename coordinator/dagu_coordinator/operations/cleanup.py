@@ -2,32 +2,46 @@
 
 import shutil
 from functools import partial
+from typing import NamedTuple
 
 from dagu_common.paths import run_directory
 from dagu_coordinator.installation import Installation
+from dagu_coordinator.operations import dags
+from dagu_coordinator.retention_rules import UnknownRuleError, rule_now
 from dagu_coordinator.store import retention
 from dagu_coordinator.store.driver import Tx
 
 
-def count(installation: Installation, dag: str = "", days: int | None = None) -> dict[str, int]:
-    """How many runs `remove` would take from each DAG."""
-
-    def read(tx: Tx) -> dict[str, int]:
-        names = [dag] if dag else tx.column("SELECT dag FROM retention ORDER BY dag")
-        counts = {name: len(retention.expired(tx, name, _keep(tx, name, days), 2**62)) for name in names}
-        return {name: number for name, number in counts.items() if number}
-
-    return installation.store.read(read)
+class Plan(NamedTuple):
+    rules: dict[str, retention.Keep]  # Of the DAGs that have something to remove.
+    counts: dict[str, int]
+    left_alone: dict[str, str]  # The DAGs whose retention cannot be told now, each with the reason.
 
 
-def remove(installation: Installation, dag: str, days: int | None = None) -> None:
-    """Remove finished runs older than `days`, or else those past the DAG's own retention."""
+def plan(installation: Installation, dag: str = "", days: int | None = None) -> Plan:
+    """To remove finished runs older than `days`, or else those past each DAG's own retention."""
+    store, planned = installation.store, Plan({}, {}, {})
+    if days is None:
+        dags.follow_scheduler(installation)
+        installation.catalog.scan()
+    for name in [dag] if dag else store.read(retention.known):
+        try:
+            keep = rule_now(installation.catalog, store, name) if days is None else retention.Keep(days)
+        except UnknownRuleError as error:
+            planned.left_alone[name] = str(error)
+            continue
+        if expired := store.read(partial(retention.expired, dag=name, keep=keep, limit=2**62)):
+            planned.rules[name], planned.counts[name] = keep, len(expired)
+    return planned
 
-    def remove_batch(tx: Tx) -> int:
-        return retention.remove(tx, retention.expired(tx, dag, _keep(tx, dag, days), retention.BATCH))
 
-    while installation.store.write(remove_batch):
-        remove_leftovers(installation)
+def remove(installation: Installation, planned: Plan) -> None:
+    def remove_batch(tx: Tx, dag: str) -> int:
+        return retention.remove(tx, retention.expired(tx, dag, planned.rules[dag], retention.BATCH))
+
+    for dag in planned.rules:
+        while installation.store.write(partial(remove_batch, dag=dag)):
+            remove_leftovers(installation)
 
 
 def remove_leftovers(installation: Installation) -> None:
@@ -37,7 +51,3 @@ def remove_leftovers(installation: Installation) -> None:
         for dag, run_id in {(each.dag, each.run_id) for each in found if not each.reused}:
             shutil.rmtree(run_directory(installation.config.work_dir, dag, run_id), ignore_errors=True)
         installation.store.write(partial(retention.forget, gone=found))
-
-
-def _keep(tx: Tx, dag: str, days: int | None) -> retention.Keep:
-    return retention.rule_of(tx, dag) if days is None else retention.Keep(days)

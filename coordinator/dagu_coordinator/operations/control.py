@@ -1,6 +1,7 @@
 """Starting, retrying and stopping runs."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from dagu_common.errors import ConflictError, NotFoundError
@@ -14,7 +15,7 @@ from dagu_coordinator.store.records import ANYWHERE, LOCAL, PINNED, Attempt, Cau
 from dagu_coordinator.store.runs import NewRun, Placement
 
 if TYPE_CHECKING:
-    from dagu_coordinator.catalog import DagFile
+    from dagu_coordinator.dag_file import DagFile
 
 _ON_REQUEST = "stopped on request"
 
@@ -24,6 +25,19 @@ def prepare(file: "DagFile", params: Mapping[str, str], run_id: str = "", queue:
     from dagu_coordinator import inputs
 
     return inputs.new_run(*file.valid(), params, run_id, queue)
+
+
+def labelled(run: NewRun, labels: Sequence[str]) -> NewRun:
+    return replace(run, labels=tuple(dict.fromkeys((*run.labels, *labels)))) if labels else run
+
+
+def warnings_about(installation: Installation, file: "DagFile", params: Mapping[str, str]) -> list[str]:
+    """What to tell whoever asks for a run of this file with these parameters."""
+    from dagu_coordinator import inputs
+
+    definition, dag = file.valid()
+    other_base = installation.catalog.base.warning(definition.base)
+    return [*inputs.param_warnings(definition, dag, params), *filter(None, [other_base])]
 
 
 def enqueue(installation: Installation, prepared: Sequence[NewRun]) -> None:
@@ -54,8 +68,9 @@ def retry(installation: Installation, dag: str, run_id: str, step: str = "", her
         raise ConflictError(f'"{only_step}" is a handler or part of a foreach, and cannot be retried alone')
 
     def add(tx: Tx) -> Attempt:
-        selector = tx.value("SELECT selector FROM runs WHERE id = ?", run.run)
-        placement = _at_once(tx, selector, here) if here else runs.ORDINARY
+        selector = runs.selector_of(tx, run.run)
+        is_bound = run.parent and selector not in (ANYWHERE, LOCAL)  # A child's labels hold in every mode.
+        placement = _at_once(tx, selector, "" if is_bound else here) if here else runs.ORDINARY
         resume = bool(only_step) or run.state is not State.SUCCEEDED
         runs.add_attempt(tx, run, Cause.MANUAL, placement, resume=resume, only_step=only_step)
         return history.find_run(tx, run.dag, run.run_id)

@@ -8,10 +8,11 @@ from contextlib import contextmanager, suppress
 
 from dagu_common.errors import ConflictError, InvalidError, explain
 from dagu_common.text import decode, format_size, shorten
-from dagu_common.workflow.dag import DAG_NAME, DAG_NAME_RULE, Dag
-from dagu_common.workflow.definition import MAX_FILE_BYTES, SUFFIXES, freeze, read_base, stem
-from dagu_coordinator.catalog import DagFile
+from dagu_common.workflow.dag import DAG_NAME, DAG_NAME_RULE
+from dagu_common.workflow.definition import MAX_FILE_BYTES, SUFFIXES, freeze, stem
+from dagu_coordinator.dag_file import DagFile
 from dagu_coordinator.installation import Installation
+from dagu_coordinator.whole_files import when_whole
 
 STARTER = "steps:\n  - name: hello\n    run: echo hello\n"
 _MAX_NAME_BYTES = 240  # File systems allow 255.
@@ -29,13 +30,14 @@ def parse(installation: Installation, path: str, spec: str, name: str = "") -> D
     return installation.catalog.parse(path, _as_read(spec, path), name)
 
 
-def check(installation: Installation, name: str, spec: str, *, trusted: bool) -> Dag:
+def check(installation: Installation, name: str, spec: str, *, trusted: bool) -> DagFile:
     """Only a `trusted` spec may have us open the schema file that it names."""
     path = path_for(installation, name)
     if trusted:
-        return parse(installation, path, spec).dag
-    base = read_base(installation.config.base_config)
-    return installation.loader.load(freeze(path, _as_read(spec, path), base))
+        return parse(installation, path, spec)
+    base = when_whole(installation.catalog.base.read)
+    definition = freeze(path, _as_read(spec, path), base)
+    return DagFile(path, definition, installation.loader.documents(definition))
 
 
 def create(installation: Installation, name: str, spec: str) -> DagFile:
@@ -92,6 +94,8 @@ def _changing(installation: Installation, path: str) -> Iterator[None]:
         yield
     except OSError as error:
         raise ConflictError(f"cannot change {path}: {error.strerror or explain(error)}") from None
+    if os.path.exists(path):
+        installation.catalog.load(path)  # We know that it is whole, even if it has only lost its end.
     installation.catalog.scan()
 
 

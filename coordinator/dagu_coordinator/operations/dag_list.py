@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from datetime import tzinfo
 from typing import NamedTuple
 
-from dagu_coordinator.catalog import DagFile
+from dagu_coordinator.dag_file import DagFile
 from dagu_coordinator.installation import Installation
 from dagu_coordinator.operations import boards, history, scheduling
 from dagu_coordinator.schedule.rules import STOP

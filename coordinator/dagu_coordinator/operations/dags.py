@@ -2,26 +2,37 @@
 
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from dagu_common.errors import NotFoundError
+from dagu_common.errors import DaguError, InvalidError, NotFoundError, UnavailableError
 from dagu_common.text import did_you_mean, shorten
 from dagu_coordinator.installation import Installation
 from dagu_coordinator.store import definitions, schedules
 from dagu_coordinator.store.driver import Tx
-from dagu_coordinator.store.store import sqlite_path
 
 if TYPE_CHECKING:
-    from dagu_coordinator.catalog import DagFile
+    from dagu_common.workflow.dag import Dag
+    from dagu_coordinator.catalog import Catalog
+    from dagu_coordinator.dag_file import DagFile
 
 _SUFFIXES = (".yaml", ".yml")
 _SMALL_BYTES = 16 << 10
 
 
-def find_as(installation: Installation, reference: str, name: str) -> "DagFile":
-    """`find`, under another name than the DAG's own if one is given."""
+def find_to_run(installation: Installation, reference: str, name: str = "") -> "DagFile":
+    """`find` for making a run, under another name than the DAG's own if one is given."""
+    follow_scheduler(installation)
     file = find(installation, reference)
     return installation.catalog.load(file.path, name) if name else file
+
+
+def follow_scheduler(installation: Installation) -> None:
+    """From here on, DAGs inherit from the scheduler's base.yaml, unless this process was given its own."""
+    from dagu_coordinator.base_config import published
+
+    if installation.has_store:
+        installation.catalog.base.compare_with(installation.store.read(published))
 
 
 def find(installation: Installation, reference: str) -> "DagFile":
@@ -39,22 +50,19 @@ def find(installation: Installation, reference: str) -> "DagFile":
 
 def find_listed(installation: Installation, reference: str, beside: str = "") -> "DagFile":
     """For a caller from outside. No name leads out of the DAG folder, or the folder `beside`."""
+    from dagu_coordinator.whole_files import when_whole
+
     catalog, folder = installation.catalog, installation.config.dags_dir
-    for root in filter(None, (beside, folder)):
-        inside = os.path.normpath(os.path.join(root, reference))
-        if not inside.startswith(root.rstrip("/") + "/"):
-            continue
-        for path in _files_for(inside):
-            if path.endswith(_SUFFIXES) and not catalog.is_setting(path):
-                return catalog.load(path)
+    if path := _listed_path(installation, reference, beside):
+        return catalog.load(path)
     # A scan costs as much as the folder is large, so one that still holds is not repeated.
     if (known := _named(catalog.files, reference)) and catalog.load(known.path) is known:
         return known
-    catalog.scan()
+    when_whole(lambda: _scan_whole(catalog))
     files = catalog.files
     if found := _named(files, reference):
-        return found
-    if _has_store(installation) and (scheduled := _scheduled(installation, reference)):
+        return found if found.error else catalog.load(found.path)
+    if installation.has_store and (scheduled := _scheduled(installation, reference)):
         return scheduled
     hint = did_you_mean(reference, [file.name for file in files])
     raise NotFoundError(f'DAG "{shorten(reference, 200)}" was not found in {folder}{hint}')
@@ -67,7 +75,25 @@ def find_small(installation: Installation, stem: str) -> "DagFile | None":
         small = "/" not in stem and os.path.getsize(path) <= _SMALL_BYTES and os.path.isfile(path)
     except (OSError, ValueError):
         return None
-    return installation.catalog.load(path) if small and not installation.catalog.is_setting(path) else None
+    with suppress(UnavailableError):  # It is being rewritten, and only a thread may wait for that.
+        if small and not installation.catalog.is_setting(path):
+            return installation.catalog.load_at_once(path)
+    return None
+
+
+def warnings_of(installation: Installation, file: "DagFile", *, unresolved: bool = False) -> Iterator[str]:
+    """Lines such as `path: warning: ...` about a file that loads."""
+    from dagu_coordinator import file_warnings
+
+    def child(reference: str) -> "Dag | None":
+        catalog = installation.catalog
+        path = _listed_path(installation, reference, os.path.dirname(file.path))
+        with suppress(DaguError):
+            found = catalog.load_at_once(path) if path else _named(catalog.files, reference)
+            return found.dag if found else None
+        return None
+
+    return file_warnings.warnings_of(file, installation.config.zone, child, unresolved=unresolved)
 
 
 def name_of(installation: Installation, reference: str) -> str:
@@ -95,23 +121,42 @@ def listed(installation: Installation) -> list["DagFile"]:
     catalog = installation.catalog
     catalog.scan()
     files = catalog.files
-    if not files and _has_store(installation):
+    if not files and installation.has_store:
         rows = installation.store.read(lambda tx: schedules.select_dags(tx, "gone_at IS NULL"))
         files = [catalog.load(row.path) for row in rows if os.path.isfile(row.path)]
     return sorted(files, key=lambda file: (file.name.lower(), file.path))
 
 
+def _listed_path(installation: Installation, reference: str, beside: str) -> str | None:
+    for root in filter(None, (beside, installation.config.dags_dir)):
+        inside = os.path.normpath(os.path.join(root, reference))
+        if not inside.startswith(root.rstrip("/") + "/"):
+            continue
+        for path in _files_for(inside):
+            if path.endswith(_SUFFIXES) and not installation.catalog.is_setting(path):
+                return path
+    return None
+
+
+def _scan_whole(catalog: "Catalog") -> None:
+    """Files cannot say their names without base.yaml."""
+    with suppress(InvalidError):
+        catalog.base.read()
+    catalog.scan()
+
+
 def _named(files: list["DagFile"], reference: str) -> "DagFile | None":
+    """A valid file, or else a broken one, or else one that is refused only for its name."""
     stem = _without_suffix(reference)
     found = [file for file in files if file.name == reference]
     if not found:
         found = [file for file in files if file.file_name == stem]
-    return min(found, key=lambda file: bool(file.error), default=None)
+    return min(found, key=lambda file: (bool(file.error), bool(file.documents)), default=None)
 
 
 def _scheduled(installation: Installation, name: str) -> "DagFile | None":
     """A DAG in the scheduler's folder, which may be another than ours or on another machine."""
-    from dagu_coordinator.catalog import DagFile
+    from dagu_coordinator.dag_file import DagFile
 
     rows = installation.store.read(lambda tx: schedules.select_dags(tx, "gone_at IS NULL"))
     stem = _without_suffix(name)
@@ -131,10 +176,6 @@ def _scheduled(installation: Installation, name: str) -> "DagFile | None":
         return None  # SQLite's scheduler is on this machine, so the file has just been removed.
     definition = installation.store.read(lambda tx: definitions.load(tx, row.definition or ""))
     return DagFile(row.path, definition, installation.loader.documents(definition))
-
-
-def _has_store(installation: Installation) -> bool:
-    return bool(installation.config.store_url) or os.path.exists(sqlite_path(installation.config))
 
 
 def _is_path(reference: str) -> bool:

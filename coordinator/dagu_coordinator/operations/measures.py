@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from dagu_common.clock import DAY, SECOND, to_datetime, to_instant
 from dagu_coordinator.installation import Installation
-from dagu_coordinator.operations import boards, scheduling
-from dagu_coordinator.store import schedules
+from dagu_coordinator.operations import scheduling
+from dagu_coordinator.store import breakers, schedules
 from dagu_coordinator.store.driver import Tx
 
 DURATION_BOUNDS = (1, 5, 15, 30, 60, 120, 300, 600, 1800, 3600)  # Seconds, as in Dagu.
@@ -57,7 +57,7 @@ def present(installation: Installation) -> Present:
             tasks={worker: (count, oldest) for worker, count, oldest in tx.rows(by_worker)},
             schedule_lag=max(0, tx.now - (due or tx.now)),
             skipped=schedules.skip_totals(tx),
-            open_breakers=sorted(boards.tripped(tx)),
+            open_breakers=sorted(breakers.tripped(tx)),
         )
 
     return installation.store.read(read)

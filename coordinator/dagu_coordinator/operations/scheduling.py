@@ -1,26 +1,23 @@
 """Asking what a schedule did and will do, and pausing it."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from datetime import tzinfo
 from itertools import islice
 from typing import Any, NamedTuple
 
-from dagu_common import clock
 from dagu_common.clock import rfc3339
 from dagu_common.config import Config
-from dagu_common.errors import ConflictError, InvalidError
+from dagu_common.errors import ConflictError
 from dagu_common.text import shorten
 from dagu_common.workflow.dag import Dag
 from dagu_common.zones import zone_named
-from dagu_coordinator import inputs
-from dagu_coordinator.catalog import DagFile
+from dagu_coordinator.dag_file import DagFile
 from dagu_coordinator.installation import Installation
 from dagu_coordinator.schedule import planner, tick
-from dagu_coordinator.schedule.breaker import Breaker
+from dagu_coordinator.schedule.breaker import Breaker, Circuit
 from dagu_coordinator.schedule.rules import RESTART, STOP, Rule, entry_label, rules_of
-from dagu_coordinator.schedule.slots import Decision, EntryState, Hold, Reason, Skip, Slot
+from dagu_coordinator.schedule.slots import Decision, EntryState, Hold, Reason, Skip
 from dagu_coordinator.schedule.words import describe
 from dagu_coordinator.store import breakers, definitions, lease, schedules
 from dagu_coordinator.store.driver import Tx
@@ -91,7 +88,18 @@ def show(installation: Installation, file: DagFile, upcoming: int = 5, slots: in
 def entry_views(tx: Tx, name: str, dag: Dag, zone: tzinfo, paused: str, count: int) -> list[EntryView]:
     """`paused` is the status of a paused DAG's entries, and empty for any other DAG."""
     states = schedules.entries(tx, name) if dag.schedule else {}
-    return [_entry_view(rule, states.get(rule.key), paused, tx.now, count) for rule in rules_of(dag, zone)]
+    breaker = breakers.load(tx, name) if dag.circuit_breaker else None
+    probe_at = breaker.opened_at + breaker.reset_after if breaker and breaker.state is Circuit.OPEN else 0
+    return [
+        _entry_view(
+            rule,
+            states.get(rule.key),
+            paused,
+            max(tx.now, probe_at - 1) if rule.key != STOP else tx.now,
+            count,
+        )
+        for rule in rules_of(dag, zone)
+    ]
 
 
 def next_run(entries: list[EntryView]) -> int | None:
@@ -100,6 +108,7 @@ def next_run(entries: list[EntryView]) -> int | None:
 
 
 def _entry_view(rule: Rule, state: EntryState | None, paused: str, now: int, count: int) -> EntryView:
+    """Its next times are those after `now`. An open breaker puts that off until its probe."""
     first_seen_at, since = (state.first_seen_at, state.watermark) if state else (now, now)
     # A slot whose jitter has not run out is still to come, and so is a one-shot that is overdue.
     since = since if rule.entry.once else max(since, now - rule.entry.jitter)
@@ -107,21 +116,6 @@ def _entry_view(rule: Rule, state: EntryState | None, paused: str, now: int, cou
     exhausted = rule.timetable.next(since, first_seen_at) is None
     status = "exhausted" if exhausted else paused or "active"
     return EntryView(rule, describe(rule), status, state, [] if paused else list(islice(times, count)))
-
-
-def futile_entries(file: DagFile, zone: tzinfo) -> Iterator[str]:
-    """Why an entry of a valid file would never start a run, for each that would not."""
-    definition, dag = file.valid()
-    for rule in rules_of(dag, zone):
-        entry = rule.entry
-        # The times of `every` and `after` are not known until a scheduler sees them.
-        if (entry.cron or entry.at) and not any(rule.upcoming(clock.now() if entry.cron else 0, 0)):
-            yield f'the schedule entry "{rule.label}" never fires: only_between or not_on rules out its slots'
-        try:
-            if rule.key != STOP:
-                inputs.slot_run(definition, dag, rule, Slot(0, rule.key))
-        except InvalidError as error:
-            yield f'the schedule entry "{rule.label}" can start no run: {error}'
 
 
 def slot_record(row: SlotRow) -> dict[str, Any]:
@@ -173,9 +167,12 @@ def resume(installation: Installation, file: DagFile, *, catchup: bool = True) -
     return installation.store.write(unpause)
 
 
-def preview_catchup(installation: Installation, file: DagFile) -> list[Decision]:
-    """What the planner would decide if a scheduler started now, or the DAG were resumed now."""
-    dag = file.dag
+def preview_catchup(installation: Installation, file: DagFile, window: int | None = None) -> list[Decision]:
+    """What the planner would decide if a scheduler started now, or the DAG were resumed now.
+
+    `window` is tried in place of the DAG's own `catchup_window`.
+    """
+    dag = file.dag if window is None else file.dag.model_copy(update={"catchup_window": window})
 
     def read(tx: Tx) -> list[Decision]:
         row, held = row_of(tx, file), lease.read(tx)

@@ -7,8 +7,9 @@ from dagu_common.clock import SECOND
 from dagu_common.text import shorten
 from dagu_coordinator.admission import Admission, Ticket
 from dagu_coordinator.installation import Installation
-from dagu_coordinator.operations import history
+from dagu_coordinator.operations import history, warnings
 from dagu_coordinator.store import lease, records, schedules, workers
+from dagu_coordinator.store.catalog_state import Trouble
 from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.records import Attempt, Priority
 from dagu_coordinator.store.schedules import Progress
@@ -54,6 +55,7 @@ class Overview(NamedTuple):
     backlog: int
     workers: list[WorkerView]
     queues: list[QueueView]
+    troubles: list[Trouble]
 
 
 def overview(installation: Installation) -> Overview:
@@ -104,6 +106,7 @@ def _overview(tx: Tx) -> Overview:
         backlog=tx.value("SELECT count(*) FROM slots WHERE outcome = 'pending'"),
         workers=_workers(tx, admission),
         queues=_queues(tx, admission),
+        troubles=warnings.troubles(tx),
     )
 
 

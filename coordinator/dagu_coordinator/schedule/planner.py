@@ -3,6 +3,7 @@
 What always holds:
 - Every slot between an entry's old and new watermark gets exactly one of Dispatch, Hold or Skip.
   A held slot is in the backlog, and gets a Dispatch or a Skip in a later plan.
+- A slot that was due and undecided when an edit took it away gets a Skip.
 - An entry's slots are dispatched in order, and its watermark never moves back.
 The caller commits a plan whole, so a crash loses and repeats nothing.
 """
@@ -23,19 +24,13 @@ from dagu_coordinator.schedule.slots import Action, Dispatch, EntryState, Hold, 
 GRACE = MINUTE  # A slot that is later than this is overdue, and not merely late.
 
 
-class Success(NamedTuple):
-    finished_at: int
-    entry: str | None
-    scheduled_at: int | None
-
-
 @dataclass(frozen=True)
 class Facts:
     entries: Mapping[str, EntryState] = field(default_factory=dict)
     backlog: Sequence[Slot] = ()
     busy: Collection[str] = ()  # The commands that have a run queued or running.
     ran: Collection[tuple[str, int]] = ()  # The undecided slots that already have a run.
-    successes: Sequence[Success] = ()
+    successes: Sequence[int] = ()  # When runs succeeded that the schedule did not make.
     breaker: Breaker | None = None
     probing: bool = False
     watching_since: int = 0  # Slots due before this were due while nobody could fire them.
@@ -71,6 +66,7 @@ class _Planner:
         self._plan = Plan(breaker=facts.breaker)
         self._busy, self._probing = set(facts.busy), facts.probing
         self._backlogs: dict[str, deque[Slot]] = {key: deque() for key in self._rules}
+        self._removed = {key: state for key, state in facts.entries.items() if key not in self._rules}
         self._unsaved: set[Slot] = set()  # Held by this plan, and not yet in the store.
 
     def plan(self) -> Plan:
@@ -81,6 +77,8 @@ class _Planner:
             if not self._backlogs[rule.key] and self._plan.entries[rule.key].offer_at is not None:
                 self._update(rule, offer_at=None)  # The slot that it was for has been dropped.
             arrivals += self._advance(rule)
+        for state in self._removed.values():
+            self._skip_if_due(state)
         self._offer_backlogs()
         for slot, previous in sorted(arrivals, key=lambda arrival: arrival[0].at):
             self._arrive(self._rules[slot.entry], slot, previous)
@@ -101,19 +99,43 @@ class _Planner:
 
     def _reconcile(self, rule: Rule) -> EntryState:
         """The entry's state, begun if it is new and brought into line if it was edited."""
-        state, timing = self._facts.entries.get(rule.key), rule.timetable.timing
+        state, timing = self._facts.entries.get(rule.key) or self._take_over(rule), rule.timetable.timing
         if state and state.timing == timing:
             return state
         if state:
             # The new timing must not reach back into time that the old one had covered.
             covered = min(self._facts.last_tick, (state.next_slot or self._now) - 1)
             state = state._replace(timing=timing, watermark=max(state.watermark, covered))
+            if state.next_slot != rule.timetable.next(state.watermark, state.first_seen_at):
+                self._skip_if_due(state)
         else:
             state = EntryState(rule.key, timing, self._now, self._now, None)
         once = rule.timetable.next(0, state.first_seen_at) if rule.entry.once else None
         if once is not None and once <= state.watermark and state.last_fired_at is None:
             self._skip(Slot(once, rule.key), Reason.ALREADY_PAST)
         return state._replace(next_slot=rule.timetable.next(state.watermark, state.first_seen_at))
+
+    def _take_over(self, rule: Rule) -> EntryState | None:
+        """The state of a removed entry with the same times: this one, before an edit changed its key."""
+        for key, state in self._removed.items() if rule.starts and not rule.entry.once else ():
+            # A watermark ahead of the clock is what a new id is meant to get rid of.
+            if (
+                key not in (STOP, RESTART)
+                and state.timing == rule.timetable.timing
+                and state.watermark <= self._now
+            ):
+                return self._removed.pop(key)._replace(entry=rule.key)
+        return None
+
+    def _skip_if_due(self, state: EntryState) -> None:
+        if state.next_slot is not None and state.next_slot <= min(self._facts.last_tick, self._now):
+            self._skip(Slot(state.next_slot, state.entry), Reason.ENTRY_REMOVED)
+
+    def _fire_time(self, rule: Rule, at: int, state: EntryState) -> int:
+        """An edit can move a slot's jitter into the past. It then fires at the edit, and is not overdue."""
+        fire_time, edited_at = rule.fire_time(at, state.first_seen_at), self._facts.last_tick
+        was_waiting = self._facts.watching_since <= at <= edited_at < at + rule.entry.jitter
+        return max(fire_time, min(edited_at, self._now)) if was_waiting else fire_time
 
     def _advance(self, rule: Rule) -> list[tuple[Slot, int]]:
         """Move the watermark past every due slot. Returns the live ones, each with the time before it."""
@@ -129,12 +151,12 @@ class _Planner:
         return [(Slot(due[n], rule.key), due[n - 1] if n else state.watermark) for n in range(live, len(due))]
 
     def _is_overdue(self, rule: Rule, state: EntryState, at: int) -> bool:
-        fire_time = rule.fire_time(at, state.first_seen_at)
+        fire_time = self._fire_time(rule, at, state)
         return fire_time < self._facts.watching_since or self._now - fire_time >= GRACE
 
     def _recover(self, rule: Rule, state: EntryState, due: Sequence[int]) -> int:
         """Deal with overdue slots. Returns the index from which they still count as live."""
-        in_time = rule.entry.once or self._now - rule.fire_time(due[-1], state.first_seen_at) < GRACE
+        in_time = rule.entry.once or self._now - self._fire_time(rule, due[-1], state) < GRACE
         start = len(due) - 1 if in_time else len(due)
         if rule.window:
             start = min(start, bisect_left(due, self._now - rule.window))
@@ -178,11 +200,9 @@ class _Planner:
         seen = self._plan.entries[rule.key].first_seen_at
         since = rule.fire_time(previous, seen) if previous > seen else seen
         until = rule.fire_time(at, seen)
-        for success in self._facts.successes:
-            of_previous_slot = success.entry == rule.key and success.scheduled_at == previous
-            if since < success.finished_at <= until and not of_previous_slot:
-                return Reason.ALREADY_SUCCEEDED
-        return None
+        return (
+            Reason.ALREADY_SUCCEEDED if any(since < each <= until for each in self._facts.successes) else None
+        )
 
     def _arrive(self, rule: Rule, slot: Slot, previous: int) -> None:
         """Decide a live slot."""

@@ -31,9 +31,9 @@ class Reason(StrEnum):
 _MEANINGS = {
     Reason.ALREADY_EXISTS: "the slot already has a run",
     Reason.ALREADY_PAST: "the time had passed when the entry was first seen",
-    Reason.ALREADY_SUCCEEDED: "another run had succeeded since the slot before",
+    Reason.ALREADY_SUCCEEDED: "a run that the schedule did not make had succeeded since the slot before",
     Reason.BREAKER_OPEN: "the circuit breaker was open",
-    Reason.ENTRY_REMOVED: "the entry was removed while the slot waited",
+    Reason.ENTRY_REMOVED: "the entry was removed, or its times changed, while the slot waited",
     Reason.EXCLUDED_DAY: "the day is listed in not_on",
     Reason.GUARD_BLOCKED: "an earlier run was still queued or running",
     Reason.INVALID_RUN: "no run could be created",

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 from dagu_common.text import shorten
 from dagu_coordinator import inputs
-from dagu_coordinator.catalog import DagFile
-from dagu_coordinator.store import breakers, definitions, lease, retention, schedules
+from dagu_coordinator.dag_file import DagFile
+from dagu_coordinator.store import breakers, catalog_state, definitions, lease, retention, schedules
+from dagu_coordinator.store.catalog_state import CatalogState
 from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.schedules import DagRow
 
@@ -20,9 +21,9 @@ def changes(rows: Iterable[DagRow], files: Sequence[DagFile]) -> list[Change]:
     known = {row.name: row for row in rows}
     names = {row.path: row.name for row in known.values() if row.gone_at is None}
     present = {file.name: file for file in files if not file.error}
-    for file in files:
-        if file.error:  # It cannot say its own name, so it keeps the one it had.
-            present.setdefault(names.get(file.path, shorten(file.file_name, 128)), file)
+    # A broken file cannot say its own name, so it keeps the one it had.
+    for file in sorted((file for file in files if file.error), key=lambda file: file.path not in names):
+        present.setdefault(names.get(file.path, shorten(file.file_name, 128)), file)
     gone = [Change(name, None) for name, row in known.items() if name not in present and row.gone_at is None]
     return gone + [Change(name, file) for name, file in present.items() if _differs(known.get(name), file)]
 
@@ -36,6 +37,11 @@ def apply(tx: Tx, term: int, found: Iterable[Change], *, first: bool) -> None:
         else:
             _save(tx, name, file, held.last_tick if first else tx.now)
         schedules.wake(tx, name)
+
+
+def publish(tx: Tx, term: int, state: CatalogState) -> None:
+    lease.check(tx, term)
+    catalog_state.save(tx, state)
 
 
 def wake_all(tx: Tx, term: int) -> None:
@@ -67,8 +73,7 @@ def _save(tx: Tx, name: str, file: DagFile, changed_at: int) -> None:
     schedules.update_dag(tx, name, definition=definition.hash, changed_at=changed_at, resumed_at=resumed_at)
     if before:
         definitions.drop_unused(tx, [before.definition or ""])
-    if retention.rule_of(tx, name) != (keep := inputs.keep_of(dag)):
-        retention.set_rule(tx, name, keep)
+    retention.propose(tx, name, inputs.keep_of(dag))
     if dag.circuit_breaker:
         breakers.configure(tx, name, dag.circuit_breaker.threshold, dag.circuit_breaker.reset_after)
     elif before:

@@ -15,7 +15,7 @@ from dagu_common.text import shorten
 from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.loader import Loader
 from dagu_coordinator import inputs
-from dagu_coordinator.schedule.planner import Facts, Plan, Replay, Success, plan
+from dagu_coordinator.schedule.planner import Facts, Plan, Replay, plan
 from dagu_coordinator.schedule.rules import Rule, rules_of
 from dagu_coordinator.schedule.slots import Decision, Dispatch, Reason, Skip, Stop
 from dagu_coordinator.store import breakers, definitions, lease, lifecycle, records, runs, schedules
@@ -90,15 +90,9 @@ def _busy_commands(tx: Tx, dag: str) -> set[str]:
     return {command for command, state in ordinary if state == State.RUNNING or not backfilling}
 
 
-def _successes(tx: Tx, dag: str) -> list[Success]:
-    sql = """SELECT a.state, a.priority, a.finished_at, r.entry, r.scheduled_at
-             FROM runs r CROSS JOIN attempts a
-             WHERE a.run = r.id AND r.dag = ? AND a.latest = 1 ORDER BY r.id DESC LIMIT 100"""
-    return [
-        Success(finished_at, entry, scheduled_at)
-        for state, priority, finished_at, entry, scheduled_at in tx.rows(sql, dag)
-        if State(state).successful and priority != Priority.BACKFILL
-    ]
+def _successes(tx: Tx, dag: str) -> list[int]:
+    newest = records.select(tx, "r.dag = ? AND a.latest = 1 ORDER BY r.id DESC LIMIT 100", dag, by_run=True)
+    return [run.finished_at or 0 for run in newest if run.completed and run.entry is None]
 
 
 def _decide(tx: Tx, row: DagRow, held: Lease, loader: Loader, zone: tzinfo, result: Tick) -> None:

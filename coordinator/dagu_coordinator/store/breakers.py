@@ -19,6 +19,11 @@ def load(tx: Tx, dag: str) -> Breaker | None:
     return Breaker(row[0], row[1], Circuit(row[2]), *row[3:]) if row else None
 
 
+def tripped(tx: Tx) -> set[str]:
+    """The DAGs whose breaker is not closed."""
+    return set(tx.column("SELECT dag FROM breakers WHERE state <> 'closed'"))
+
+
 def configure(tx: Tx, dag: str, threshold: int, reset_after: int) -> None:
     tx.run(
         """INSERT INTO breakers (dag, threshold, reset_after) VALUES (?, ?, ?) ON CONFLICT (dag)

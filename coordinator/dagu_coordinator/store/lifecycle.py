@@ -76,7 +76,7 @@ def finish(tx: Tx, attempt: Attempt, state: State, error: str, **columns: object
                 stop(tx, child, "its parent run ended")
     schedules.wake_backlog(tx, attempt.dag)
     if retry_at is None:
-        conclude(tx, attempt._replace(state=state))
+        conclude(tx, attempt._replace(state=state, error=error))
     else:
         tx.notify(Topic.RETRY)
 
@@ -98,11 +98,11 @@ def conclude(tx: Tx, attempt: Attempt) -> None:
     if attempt.state is State.FAILED and attempt.alerts and attempt.alerts_held and not attempt.stops:
         runs.add_attempt(tx, attempt, Cause.HANDLERS)
     if attempt.entry is not None and attempt.priority != Priority.BACKFILL:
-        if attempt.state.successful:
+        if attempt.completed:
             schedules.note_success(tx, attempt.dag, attempt.entry, attempt.run_id)
-        if attempt.state is not State.ABORTED:
+        if attempt.completed or attempt.state is State.FAILED:
             manual = attempt.cause is Cause.MANUAL
-            breakers.count(tx, attempt.dag, attempt.run_id, attempt.state.successful, manual)
+            breakers.count(tx, attempt.dag, attempt.run_id, attempt.completed, manual)
 
 
 def stop(tx: Tx, attempt: Attempt, reason: str) -> None:

@@ -1,8 +1,9 @@
 """Runs and attempts as they are read from the store."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from enum import IntEnum, StrEnum
+from functools import lru_cache
 from typing import NamedTuple
 
 from dagu_common.states import State, Trigger
@@ -10,6 +11,16 @@ from dagu_coordinator.store.driver import Row, Tx, marks
 
 # What a selector column holds: one of these, `@` and the instance it is pinned to, or JSON labels.
 ANYWHERE, LOCAL, PINNED = "", "local", "@"
+
+
+@lru_cache(maxsize=256)
+def labels_of(selector: str) -> Mapping[str, str]:
+    labels: dict[str, str] = json.loads(selector) if selector.startswith("{") else {}
+    return labels
+
+
+def describe_labels(labels: Mapping[str, str]) -> str:
+    return "the labels " + ",".join(f"{key}={value}" for key, value in labels.items())
 
 
 class Cause(StrEnum):
@@ -85,6 +96,11 @@ class Attempt(NamedTuple):
     @property
     def label_list(self) -> list[str]:
         return [label for label in self.labels.split("\n") if label]
+
+    @property
+    def completed(self) -> bool:
+        """Successful, with no step left to run as one may be after `retry --step`."""
+        return self.state.successful and not self.error
 
     @property
     def active(self) -> bool:

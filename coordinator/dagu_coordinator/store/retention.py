@@ -25,6 +25,10 @@ class Keep(NamedTuple):
     days: int = DEFAULT_DAYS  # Below 0 is for ever.
     runs: int = 0  # Above 0 it applies in place of `days`.
 
+    def falls_back_from(self, before: "Keep") -> bool:
+        """Whether it is the default, and may keep less than `before`. Half a file gives just that."""
+        return self == Keep() and (bool(before.runs) or not 0 <= before.days <= self.days)
+
 
 class Leftover(NamedTuple):
     """As much of a removed attempt as finds its files."""
@@ -42,12 +46,31 @@ def set_rule(tx: Tx, dag: str, keep: Keep) -> None:
     tx.run(sql, dag, keep.days, keep.runs)
 
 
+def propose(tx: Tx, dag: str, keep: Keep) -> None:
+    """Note what a file said. The stored rule decides only once that file is gone."""
+    if (before := rule_of(tx, dag)) != keep:
+        set_rule(tx, dag, before if keep.falls_back_from(before) else keep)
+
+
 def note_run(tx: Tx, dag: str, keep: Keep) -> None:
+    """A run's definition may be old or a copy, so it has a say only if the scheduler has no file."""
     row = tx.row("SELECT keep_days, keep_runs, check_at FROM retention WHERE dag = ?", dag)
-    days, runs, check_at = row or (None, None, None)
-    needs_a_look = (keep.runs and check_at != 0) or (keep.days >= 0 and check_at is None)
-    if (days, runs) != keep or needs_a_look:
+    if row is None:
         set_rule(tx, dag, keep)
+        return
+    stored, check_at = Keep(*row[:2]), row[2]
+    if stored != keep and not tx.value("SELECT 1 FROM dags WHERE name = ? AND gone_at IS NULL", dag):
+        propose(tx, dag, keep)
+    elif (stored.runs and check_at != 0) or (stored.days >= 0 and check_at is None):
+        set_rule(tx, dag, stored)
+
+
+def postpone(tx: Tx, dag: str) -> None:
+    tx.run("UPDATE retention SET check_at = ? WHERE dag = ?", tx.now + MINUTE, dag)
+
+
+def known(tx: Tx) -> list[str]:
+    return tx.column("SELECT dag FROM retention ORDER BY dag")
 
 
 def rule_of(tx: Tx, dag: str) -> Keep:
@@ -103,16 +126,16 @@ def forget(tx: Tx, gone: Sequence[Leftover]) -> None:
     tx.run(f"DELETE FROM leftovers WHERE attempt IN ({marks(gone)})", *(each.id for each in gone))
 
 
-def enforce(tx: Tx, dag: str) -> int:
+def enforce(tx: Tx, dag: str, keep: Keep) -> int:
     """Remove one batch of a DAG's history, and note when there will be more to remove."""
-    keep = rule_of(tx, dag)
     roots = expired(tx, dag, keep, BATCH)
     removed = remove(tx, roots)
     days = DEFAULT_DAYS if keep.runs else keep.days
     if days >= 0:
         tx.run(_PRUNE_SLOTS, dag, tx.now - days * DAY)
     check_at = tx.now if len(roots) == BATCH else _next_check(tx, dag, keep)
-    tx.run("UPDATE retention SET check_at = ? WHERE dag = ?", check_at, dag)
+    sql = "UPDATE retention SET keep_days = ?, keep_runs = ?, check_at = ? WHERE dag = ?"
+    tx.run(sql, *keep, check_at, dag)
     return removed
 
 

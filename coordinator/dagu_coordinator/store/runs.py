@@ -149,3 +149,8 @@ def _queue(
 
 def status_of(tx: Tx, attempt_id: int) -> pb.DAGRunStatus:
     return pb.DAGRunStatus.FromString(tx.value("SELECT status FROM attempts WHERE id = ?", attempt_id) or b"")
+
+
+def selector_of(tx: Tx, run: int) -> str:
+    """What the run asks for. An attempt of it may have been placed otherwise."""
+    return str(tx.value("SELECT selector FROM runs WHERE id = ?", run))

@@ -5,7 +5,7 @@ Stopping is cancellation of the attempt's own task, which reaches whatever it is
 
 import asyncio
 import os
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 
@@ -43,6 +43,7 @@ class Attempt:
         self._no_handlers = False
         self._halted = False
         self._work_dir = ""
+        self._handler_variables: dict[str, str] = {}
         self._wrote_run_log = False
         self._log_file = host.spool.new_path("run.log")
 
@@ -82,7 +83,7 @@ class Attempt:
         self._flow = self._resume()
         self._work_dir = self._make_work_dir()
         context = run_context(task, dag, self._status.started_at, self._work_dir, self._log_file)
-        self._environment = Environment(host, task, dag, context, self._grace)
+        self._environment = Environment(host, task, dag, context, self._inherited(), self._grace)
         state, error = self._stopped or await self._stoppable(self._run_steps_in_time())
         if task.handlers_only:
             state, error = pb.FAILED, task.previous_status.error
@@ -92,6 +93,10 @@ class Attempt:
                 step.state = pb.FAILED if state == pb.FAILED else pb.ABORTED
                 step.error = error
         return await self._conclude(state, error)
+
+    def _inherited(self) -> Mapping[str, str]:
+        parent = self._link.outbox.held.get(self._task.parent_attempt_id)
+        return parent.variables_for_children.get(self._task.parent_step, {}) if parent else {}
 
     def _grace(self) -> float:
         return 0 if self._halted else self._run.dag.max_clean_up_time_sec
@@ -142,7 +147,10 @@ class Attempt:
 
     async def _run_steps(self) -> Outcome:
         run, environment = self._run, self._environment
+        await run.link.lease.valid()
         await environment.build(run.secrets)
+        for warning in environment.warnings():
+            run.warn(warning)
         place = environment.place
         computed = [Output(pb.Value.VARIABLE, name, value) for name, value in environment.computed.items()]
         self._status.params.extend(run.seal(computed))
@@ -159,6 +167,8 @@ class Attempt:
         state, error = await self._run_handler("init", place, pb.RUNNING)
         if state == pb.FAILED:
             return pb.ABORTED, error
+        if self._handler_variables:
+            place = place.seeing({**place.scope.variables, **self._handler_variables})
         await self._flow.run(place, run.dag.max_active_steps)
         return self._flow.outcome()
 
@@ -168,13 +178,15 @@ class Attempt:
         if self._no_handlers or not (dag.handler_on or dag.mail_on):
             return state, error
         place = self._flow.place_after(self._environment.place, declared=False)
-        for event in _events(state, self._task.will_retry):
+        is_whole = not (state == pb.PARTIALLY_SUCCEEDED and error)  # Steps are left after `retry --step`.
+        for event in _events(state, self._task.will_retry) if is_whole else ("exit",):
             if self._no_handlers:
                 break
             handler_state, handler_error = await self._stoppable(self._run_handler(event, place, state))
             if state in _SUCCESSFUL and handler_state in (pb.FAILED, pb.ABORTED):
                 state, error = handler_state, handler_error
-        if dag.mail_on and not self._no_handlers and not (state == pb.FAILED and self._task.will_retry):
+        is_final = not self._task.will_retry if state == pb.FAILED else is_whole
+        if dag.mail_on and not self._no_handlers and is_final:
             await mail.report_run(self._run, place, state, error)
         return state, error
 
@@ -185,12 +197,22 @@ class Attempt:
         self._write_run_log()
         scope = replace(
             place.scope,
-            variables={**place.scope.variables, "DAG_RUN_STATUS": State.of(state).value},
+            variables={
+                **self._handler_variables,
+                **place.scope.variables,
+                "DAG_RUN_STATUS": State.of(state).value,
+            },
             named={**place.scope.named, "context.run.status": State.of(state).value},
         )
         status = self._status.handlers.add(name=step.name)
         self._delivery.changed(urgent=True)
-        if await StepRunner(self._run, step, status, replace(place, scope=scope)).run() is Passage.BLOCK:
+        runner = StepRunner(self._run, step, status, replace(place, scope=scope))
+        passage = await runner.run()
+        status.outputs.extend(self._run.seal(runner.outputs))
+        self._handler_variables |= {
+            each.name: each.text for each in runner.outputs if each.kind == pb.Value.VARIABLE
+        }
+        if passage is Passage.BLOCK:
             return pb.FAILED, f"the {event} handler failed: {status.error}"
         return pb.SUCCEEDED, ""
 

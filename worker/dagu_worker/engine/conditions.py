@@ -6,8 +6,9 @@ from collections.abc import Iterable
 from dagu_common.patterns import matcher
 from dagu_common.states import UNMET
 from dagu_common.text import shorten
+from dagu_common.workflow import comparisons
 from dagu_common.workflow.policies import Condition
-from dagu_worker.engine.failure import StartError
+from dagu_worker.engine.failure import StartError, StepError
 from dagu_worker.engine.place import Place, discard
 
 _TEST = re.compile(r"\s*(\[\[? .* \]\]?|test .*)\s*", re.DOTALL)
@@ -34,7 +35,12 @@ async def _check(condition: Condition, place: Place) -> tuple[bool, str]:
         return (status == 0) == (expected != "false"), f"exited with status {status}"
     value = await (place.seeing_host().evaluate(condition.eval) if condition.eval else place.resolve(text))
     lines = re.split(r"\r?\n", value.removesuffix("\n"))
-    if expected.startswith("re:"):
+    if expected.startswith(comparisons.PREFIX):
+        try:
+            met = comparisons.holds(value, place.scope.expand(expected))
+        except ValueError as error:
+            raise StepError(f"the condition {shorten(condition.eval or text, 100)}: {error}") from None
+    elif expected.startswith("re:"):
         met = any(map(matcher(expected.removeprefix("re:")), lines))
     else:
         met = expected in lines

@@ -40,11 +40,13 @@ class Action(Generic[OptionsT]):
     """A step type. `run` raises a DaguError to fail the step, and is cancelled to stop it.
 
     References in `with` are expanded before `run` sees it, except under the keys in `unexpanded`.
+    An action that first-generation files had is `classic`: there, backticks in its options run.
     """
 
     options: type[OptionsT]
     run: Callable[[StepContext, OptionsT], Awaitable[None]]
     unexpanded: tuple[str, ...] = ()
+    classic: bool = False
 
     @cached_property
     def defaults(self) -> OptionsT:

@@ -1,21 +1,23 @@
 """A run's variables, directory and shell, put together when an attempt starts.
 
-From weakest to strongest: inherited variables, parameters, `env`, dotenv files, the run's own
-`DAG_*` variables, secrets. Parameters, `env` and dotenv paths may refer to one another, so `env`
-is first read without running anything, and again once the other two are known.
+From weakest to strongest: the host's variables, a parent's, parameters, `env`, dotenv files, the run's
+own `DAG_*` variables, secrets. But a parameter outranks base.yaml's `env`, and everything in a classic
+file. Parameters, `env` and dotenv paths may refer to one another, so `env` is first read without
+running anything, and again once the other two are known.
 """
 
 import os
 import signal
 from collections import ChainMap
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 from dagu_common.clock import rfc3339
 from dagu_common.errors import explain
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.references import MAX_EXPANDED, Scope, to_json
+from dagu_common.references import MAX_EXPANDED, Scope, names_in, to_json
 from dagu_common.text import from_bytes
 from dagu_common.workflow.dag import Dag, Secret
 from dagu_common.workflow.params import Param
@@ -38,6 +40,11 @@ _PROJECTIONS = {
     "DAG_RUN_WORK_DIR": "context.paths.work_dir",
     "DAG_RUN_SCHEDULED_TIME": "context.run.scheduled_at",
     "DAG_PARAMS_JSON": "params",
+    # Older names.
+    "DAGU_PARAMS_JSON": "params",
+    "DAG_REQUEST_ID": "context.run.id",
+    "DAG_SCHEDULER_LOG_PATH": "context.paths.log_file",
+    "DAG_STEP_LOG_PATH": "context.paths.log_file",
 }
 
 
@@ -59,9 +66,17 @@ def run_context(task: pb.Task, dag: Dag, started_at: int, work_dir: str, log_fil
 
 class Environment:
     def __init__(
-        self, host: Host, task: pb.Task, dag: Dag, context: dict[str, str], grace: Callable[[], float]
+        self,
+        host: Host,
+        task: pb.Task,
+        dag: Dag,
+        context: dict[str, str],
+        parents: Mapping[str, str],
+        grace: Callable[[], float],
     ) -> None:
         self._host, self._task, self._dag = host, task, dag
+        self._inherited = {**host.inherited, **parents} if parents else host.inherited
+        self._evaluated: dict[int, str] = {}  # Entries of `env`, by position. Their commands run once.
         self._named = {**dag.consts, **context}
         declared = [param.name for param in dag.params.declared] if dag.params else []
         self._params = {
@@ -72,23 +87,28 @@ class Environment:
         self.computed: dict[str, str] = {}  # Parameters that `eval` gave.
         self._set_params({})
         self._dag_dir = task.definition.path.rpartition("/")[0] or "/"
-        own = self._dag_dir if dag.classic_ and not task.root_run_id else ""
+        own = task.definition.working_dir or (self._dag_dir if dag.classic_ else "")
         self._default_dir = own if own and os.path.isdir(own) else context["context.paths.work_dir"]
-        scope = Scope(self._variables({}, {}), self._named, quotes_protect=not dag.classic_)
+        scope = Scope(self._variables({}, {}), self._named, not dag.classic_, dag.classic_)
         # Usable as it stands, so that handlers can run even if `build` fails.
         stopping = Stopping(signal.SIGTERM, grace)
         self.place = Place(host, scope, self._default_dir, host.shell, stopping, dag.classic_)
 
     async def build(self, secrets: Secrets) -> None:
         dag = self._dag
-        env = await self._read_env({}, run_commands=False)
+        if not dag.working_dir and (given := self._task.definition.working_dir):
+            self._default_dir = usable_directory(given)
+            self.place = replace(self.place, cwd=given)
+        env = await self._read_env({}, evaluate=())
         self._settle(env, {})
         dotenv = self._read_dotenv(env)
         self._settle(env, dotenv)
         if dag.env or dag.params:
             try:
+                if early := self._entries_for_defaults():
+                    env = await self._read_env(dotenv, evaluate=early)
                 await self._compute_params({**env, **dotenv})
-                env = await self._read_env(dotenv, run_commands=True)
+                env = await self._read_env(dotenv, evaluate=range(len(dag.env)))
             except StepError:
                 for secret in dag.secrets:  # The error may quote one, read from where it comes from.
                     with suppress(StepError):
@@ -101,7 +121,23 @@ class Environment:
                 secrets.add(name, value)
             self.place = self.place.seeing({**self.place.scope.variables, **values})
         if dag.working_dir:
-            self.place = replace(self.place, cwd=usable_directory(self._working_dir(self.place.scope)))
+            path = joined(self._dag_dir, await self.place.resolve(dag.working_dir, blank=False))
+            self.place = replace(self.place, cwd=usable_directory(os.path.normpath(path)))
+
+    def warnings(self) -> Iterator[str]:
+        """Of parameters that were passed in vain."""
+        given, params = self._task.params, self._dag.params
+        yield from params.warnings_about(given) if params and given else ()
+        defaults = {each.name: each.default for each in params.declared} if params and given else {}
+        for name, value in given.items():
+            is_lost = self.place.scope.variables.get(name) != value != defaults.get(name)
+            if is_lost and name not in self._built_on_params:
+                yield f'the parameter "{name}" is overridden by a variable of that name, as from "env"'
+
+    @cached_property
+    def _built_on_params(self) -> set[str]:
+        """The entries of `env` that read their own name, as in `DIR: ${DIR}/today`."""
+        return {name for name, text in self._dag.env if name in text and name in names_in(text)}
 
     def _set_params(self, values: Mapping[str, str]) -> None:
         self._params |= values
@@ -115,7 +151,12 @@ class Environment:
 
     def _variables(self, env: Mapping[str, str], dotenv: Mapping[str, str]) -> dict[str, str]:
         own = {name: self._named[path] for name, path in _PROJECTIONS.items() if path in self._named}
-        return {**self._host.inherited, **self._params, **env, **dotenv, **self._task.variables, **own}
+        variables = {**self._inherited, **self._params, **env, **dotenv}
+        for name in self._params if env or dotenv else ():
+            is_own = name in self._dag.own_env_ or name in dotenv
+            if (self._dag.classic_ or not is_own) and name not in self._built_on_params:
+                variables[name] = self._params[name]
+        return {**variables, **self._task.variables, **own}
 
     def _settle(self, env: Mapping[str, str], dotenv: Mapping[str, str]) -> None:
         dag = self._dag
@@ -126,28 +167,52 @@ class Environment:
             program = dag.shell or self.place.shell.words[:1]
             words = tuple(map(place.scope.expand, (*program, *dag.shell_args)))
             place = replace(place, shell=Shell(words, fail_fast=True))
-        wanted = self._working_dir(place.scope) if dag.working_dir else ""
+        wanted = dag.working_dir and os.path.normpath(
+            joined(self._dag_dir, place.scope.expand(dag.working_dir))
+        )
         self.place = replace(place, cwd=wanted if os.path.isdir(wanted) else self._default_dir)
-
-    def _working_dir(self, scope: Scope) -> str:
-        return os.path.normpath(joined(self._dag_dir, scope.expand(self._dag.working_dir)))
 
     def _with_host(self, variables: Mapping[str, str]) -> Place:
         """`env`, `eval` and dotenv paths may read the whole environment of this process."""
         return self.place.seeing(ChainMap(dict(variables), self._host.environ))
 
-    async def _read_env(self, dotenv: Mapping[str, str], *, run_commands: bool) -> dict[str, str]:
+    async def _read_env(self, dotenv: Mapping[str, str], *, evaluate: Container[int]) -> dict[str, str]:
+        """Only the entries at the positions in `evaluate` run their commands. The others are a preview."""
         env: dict[str, str] = {}
-        if self._dag.env:
-            place = self.place.seeing(
-                ChainMap(env, {**dotenv, **self._variables({}, {})}, self._host.environ)
-            )
-            await set_variables(env, self._dag.env, place if run_commands else replace(place, classic=False))
+        if not self._dag.env:
+            return env
+        place = self.place.seeing(ChainMap(env, {**dotenv, **self._variables({}, {})}, self._host.environ))
+        size = 0
+        for index, (name, text) in enumerate(self._dag.env):
+            if index in evaluate and index not in self._evaluated:
+                self._evaluated[index] = await place.resolve(text)
+            value = self._evaluated[index] if index in self._evaluated else place.scope.expand(text)
+            size = _grown(size, env.get(name, ""), value)
+            env[name] = value
         return env
 
+    def _entries_for_defaults(self) -> set[int]:
+        """The entries of `env` that a classic parameter's default reads, and which read no such default."""
+        pending = [each for each in self._dag.params.declared if each.classic_] if self._dag.params else []
+        needed = {name for each in pending for name in names_in(each.eval or "")}
+        waiting, ready = {each.name for each in pending}, []
+        for index, (name, text) in enumerate(self._dag.env if needed else ()):
+            if waiting & names_in(text):
+                waiting.add(name)
+            else:
+                ready.append((index, name))
+        last = max((index for index, name in ready if name in needed), default=-1)
+        return {index for index, _ in ready if index <= last}
+
     def _search(self, path: str) -> Iterator[str]:
-        """The existing files that a path may mean: in the working directory, then beside the DAG."""
-        for base in (self.place.cwd, self._dag_dir):
+        """The existing files that a path may mean: in the working directory, then beside the DAG.
+
+        A classic file also looks beside base.yaml and in the home folder.
+        """
+        bases = [self.place.cwd, self._dag_dir]
+        if self._dag.classic_ and path != ".env":
+            bases += [os.path.dirname(self._host.config.base_config), os.path.expanduser("~")]
+        for base in bases:
             candidate = joined(base, path)
             # Most are missing, and `access` says so without the cost of an exception.
             if os.access(candidate, os.F_OK) and os.path.isfile(candidate):
@@ -179,7 +244,7 @@ class Environment:
     async def _evaluate(self, param: Param, env: Mapping[str, str]) -> str:
         place = self._with_host(self._variables(env, {}))
         try:
-            return await place.evaluate(param.eval or "", only_backticks=param.classic_)
+            return await (place.resolve if param.classic_ else place.evaluate)(param.eval or "")
         except StepError as error:
             if param.default is None:
                 raise StepError(f'parameter "{param.name}": {error}') from None
@@ -218,10 +283,14 @@ async def set_variables(variables: dict[str, str], env: Iterable[tuple[str, str]
     size = sum(map(len, variables.values()))
     for name, text in env:
         value = await place.resolve(text)
-        size += len(value) - len(variables.get(name, ""))
-        if size > MAX_EXPANDED:
-            raise StepError(_TOO_LARGE)
+        size = _grown(size, variables.get(name, ""), value)
         variables[name] = value
+
+
+def _grown(size: int, before: str, after: str) -> int:
+    if (size := size + len(after) - len(before)) > MAX_EXPANDED:
+        raise StepError(_TOO_LARGE)
+    return size
 
 
 def check_size(variables: Mapping[str, str]) -> None:

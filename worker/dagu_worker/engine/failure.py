@@ -15,6 +15,10 @@ class StartError(StepError):
     """A process could not be started."""
 
 
+class SkippedError(Exception):
+    """The step found that it has nothing to do. It is no failure, so no policy retries it."""
+
+
 def check_exit(status: int) -> None:
     if status < 0:
         name = signal.Signals(-status).name if -status in list(signal.Signals) else f"signal {-status}"

@@ -17,6 +17,7 @@ from dagu_worker.engine.place import Place
 from dagu_worker.engine.run import Run
 from dagu_worker.engine.step import StepRunner, passage_of_skipped
 
+_SKIPPED_UPSTREAM = "an upstream step was skipped"
 _EVERY_STEP = -1  # As a bit set.
 
 
@@ -87,7 +88,7 @@ class Flow:
             first = self._statuses[self._blocked[0]]
             return pb.FAILED, f'step "{first.name}" failed: {first.error}'
         states = {status.state for status in self._statuses}
-        if states & {pb.ABORTED, pb.NOT_STARTED}:
+        if states & {pb.ABORTED, pb.NOT_STARTED} or any(map(self._is_skipped_in_vain, self._kept)):
             return pb.PARTIALLY_SUCCEEDED, "some steps have not run; retry the whole run to run them"
         if states & {pb.FAILED, pb.PARTIALLY_SUCCEEDED}:
             return pb.PARTIALLY_SUCCEEDED, ""
@@ -97,11 +98,16 @@ class Flow:
         """A place that sees what every step left. Only with `declared` does it see `steps.*`."""
         return self._seeing(place, list(self._outputs), _EVERY_STEP, declared)
 
+    def _is_skipped_in_vain(self, index: int) -> bool:
+        """Whether it was skipped along with a step that has run since."""
+        held_back = any(self._statuses[other].state == pb.SKIPPED for other in self._depends[index])
+        return self._statuses[index].error == _SKIPPED_UPSTREAM and not held_back
+
     def _pass_over(self, index: int, passage: Passage) -> Passage:
         status = self._statuses[index]
         status.finished_at = clock.now()
         if passage is Passage.SKIP:
-            status.state, status.error = pb.SKIPPED, "an upstream step was skipped"
+            status.state, status.error = pb.SKIPPED, _SKIPPED_UPSTREAM
             return passage_of_skipped(self._steps[index])
         status.state, status.error = pb.ABORTED, "an upstream step failed"
         return Passage.BLOCK

@@ -31,7 +31,8 @@ _INHERITED = frozenset(
 )
 _INHERITED_PREFIXES = ("DAGU_", "DAG_", "LC_", "KUBERNETES_")
 _CREDENTIALS = ("DAGU_STORE_URL", "DAGU_PEER_TOKEN", "DAGU_AUTH_")
-_ANOTHER_RUNS = ("DAG_RUN_", "DAG_SCHEDULE_", "DAG_PARAMS_JSON")  # Set when a step started this process.
+# Set when a step started this process.
+_ANOTHER_RUNS = ("DAG_RUN_", "DAG_SCHEDULE_", "DAG_PARAMS_JSON", "DAGU_PARAMS_JSON")
 
 
 class Closable(Protocol):
@@ -44,14 +45,14 @@ C = TypeVar("C", bound=Closable)
 class Host:
     """`local` marks a worker inside a coordinator's or the CLI's process, which has its disk.
 
-    `pooled` marks one that lives long enough for steps to share connections.
+    `service` marks one that outlives its runs, so that it can pool connections and keep logs for later.
     """
 
     def __init__(
-        self, config: Config, actions: "Registry", loader: Loader, *, local: bool, pooled: bool
+        self, config: Config, actions: "Registry", loader: Loader, *, local: bool, service: bool
     ) -> None:
         self.config, self.actions, self.loader, self.local = config, actions, loader, local
-        self.pooled = pooled
+        self.service = service
         self.environ = {**os.environ, "SHELL": usable_shell(os.environ.get("SHELL", ""))}
         names = _INHERITED.union(config.env_passthrough)
         prefixes = _INHERITED_PREFIXES + config.env_passthrough_prefixes

@@ -50,14 +50,13 @@ async def report_step(run: Run, place: Place, status: pb.StepStatus) -> None:
     await asyncio.sleep(0)  # It opens the logs now, before the end of the attempt can remove them.
 
 
-def sender_of(run: Run, place: Place, given: str) -> Address:
+async def sender_of(run: Run, place: Place, given: str) -> Address:
     """Without one that is given: `error_mail.from`, the SMTP user if that is an address, or this host."""
-    dag, expand = run.dag, place.scope.expand
-    username = expand(dag.smtp.username) if dag.smtp else ""
-    sender = given.strip()
+    dag, sender = run.dag, given.strip()
     if not sender and dag.error_mail:
-        sender = expand(dag.error_mail.from_)
+        sender = await place.resolve(dag.error_mail.from_)
     if not sender:
+        username = await place.resolve(dag.smtp.username) if dag.smtp else ""
         sender = username if "@" in username else f"dagu@{socket.gethostname()}"
     found = addresses(sender)
     if len(found) != 1:
@@ -87,8 +86,8 @@ async def _send(
     try:
         async with asyncio.timeout(DEADLINE_SECONDS):
             settings = settings or Mail.model_validate({})
-            server = smtp.Server.of(run.dag.smtp, place.scope)
-            letter = _compose(run, place, settings, headline, error, steps)
+            server = await smtp.Server.of(run.dag.smtp, place)
+            letter = await _compose(run, place, settings, headline, error, steps)
             if settings.attach_logs:
                 letter = replace(letter, attachments=await _logs(run, steps))
             await smtp.send(server, letter)
@@ -100,11 +99,12 @@ async def _send(
         logfmt.bug("Sending mail raised an unexpected error", **about)
 
 
-def _compose(
+async def _compose(
     run: Run, place: Place, settings: Mail, headline: str, error: str, steps: list[pb.StepStatus]
 ) -> Letter:
-    expand, mask, task = place.scope.expand, run.secrets.mask, run.task
-    recipients = addresses(*map(expand, settings.to))
+    mask, task = run.secrets.mask, run.task
+    sender, prefix, *to = await place.resolve_all([settings.from_, settings.prefix, *settings.to])
+    recipients = addresses(*to)
     if not recipients:
         raise StepError('there is no recipient: set "to" under "error_mail" or "info_mail"')
     started = (task.previous_status if task.handlers_only else run.delivery.status).started_at
@@ -122,9 +122,9 @@ def _compose(
         lines.append(f"and {len(steps) - _MAX_LISTED_STEPS} more steps")
     lines += ["", f"For more, run: dagu status {run.dag.name} --run-id {task.run_id}", ""]
     return Letter(
-        sender_of(run, place, expand(settings.from_)),
+        await sender_of(run, place, sender),
         recipients,
-        mask(f"{expand(settings.prefix)} {run.dag.name} ({headline})"),
+        mask(f"{prefix} {run.dag.name} ({headline})"),
         mask("\n".join(lines)),
         headers={"Auto-Submitted": "auto-generated"},
     )

@@ -3,13 +3,16 @@
 import asyncio
 import re
 import shlex
+from collections import ChainMap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from typing import Any, cast
 
 from dagu_common.errors import explain
 from dagu_common.references import Scope, Value
 from dagu_common.text import from_bytes, shorten, to_bytes
+from dagu_worker.engine import classic_text
 from dagu_worker.engine.failure import StepError, check_exit
 from dagu_worker.engine.host import Host
 from dagu_worker.engine.paths import joined
@@ -53,6 +56,10 @@ class Place:
         """A path as the workflow wrote it, made absolute."""
         return joined(self.cwd, self.scope.expand(text))
 
+    async def resolve_path(self, text: str) -> str:
+        """`path`, with what `resolve` adds. A blank in place of an unset variable could make it `/`."""
+        return joined(self.cwd, await self.resolve(text, blank=not text.startswith("$")))
+
     async def execute(self, argv: Sequence[str], stdout: Writer, stderr: Writer | None) -> int:
         env, _ = _fit(self.scope.variables)
         return await self._spawn(argv, env, stdout, stderr)
@@ -63,10 +70,16 @@ class Place:
         shell = own or self.shell
         variables: Mapping[str, str] = self.scope.variables
         if "$" in text and shell.is_posix:
-            text, values = hand_over(self._pieces(text))
+            pieces = self._pieces(text)
+            if self.classic:
+                pieces = classic_text.for_shell(pieces, self.scope, self.host.inherited)
+            text, values = hand_over(pieces)
             variables = {**variables, **values}
         elif "$" in text:
-            text = paste_inert(self._foreign_pieces(text), shell.name)
+            pieces = self._pieces(text)
+            if self.classic:
+                pieces = classic_text.for_interpreter(pieces, self.scope, self.host.inherited, shell.name)
+            text = paste_inert(pieces, shell.name)
         env, oversized = _fit(variables)
         arguments = [variables[str(n)] for n in range(1, 100) if str(n) in env] if "1" in env else []
         with ExitStack() as files:
@@ -79,19 +92,34 @@ class Place:
                 argv = shell.command_line(text, arguments)
             return await self._spawn(argv, env, stdout, stderr)
 
-    async def evaluate(self, text: str, *, only_backticks: bool = False) -> str:
+    async def evaluate(self, text: str) -> str:
         """Expand `text` and run the command substitutions that its author wrote in it."""
+        return await self._substitute(text, self.scope, only_backticks=False)
+
+    async def resolve(self, text: str, *, blank: bool = True) -> str:
+        """Expand a value. In a classic file its backticks run, and it may read the host's variables."""
+        if not self.classic or not ("$" in text or "`" in text):
+            return self.scope.expand(text)
+        variables = ChainMap(cast(dict[str, str], self.scope.variables), self.host.readable)
+        scope = replace(self.scope, variables=variables, blanks_unset=blank)
+        return await self._substitute(text, scope, only_backticks=True)
+
+    async def resolve_all(self, node: Any) -> Any:
+        """Resolve every string in nested maps and lists."""
+        if not self.classic:
+            return self.scope.expand_all(node)
+        if isinstance(node, dict):
+            return {key: await self.resolve_all(value) for key, value in node.items()}
+        if isinstance(node, list | tuple):
+            return [await self.resolve_all(item) for item in node]
+        return await self.resolve(node) if isinstance(node, str) and re.search("[$`]", node) else node
+
+    async def _substitute(self, text: str, scope: Scope, *, only_backticks: bool) -> str:
         parts, start = [], 0
         for first, end, command in substitutions(text, only_backticks=only_backticks):
-            parts += [self.scope.expand(text[start:first]), await self._output_of(command)]
+            parts += [scope.expand(text[start:first]), await self._output_of(command)]
             start = end
-        return "".join(parts) + self.scope.expand(text[start:])
-
-    async def resolve(self, text: str) -> str:
-        """Expand a value. Backticks in it run only if the file is classic."""
-        if self.classic and "`" in text:
-            return await self.evaluate(text, only_backticks=True)
-        return self.scope.expand(text)
+        return "".join(parts) + scope.expand(text[start:])
 
     async def _output_of(self, command: str) -> str:
         stdout, stderr = bytearray(), bytearray()
@@ -124,18 +152,6 @@ class Place:
             return None
         values = (piece.text for piece in pieces if isinstance(piece, Value))
         return replace(own, words=tuple(re.sub("\0", lambda _: next(values, ""), word) for word in own.words))
-
-    def _foreign_pieces(self, text: str) -> Iterable[str | Value]:
-        """Classic files expect `${NAME}` to be filled in for interpreters that have no such syntax."""
-        for piece in self._pieces(text):
-            if isinstance(piece, Value) or not self.classic:
-                yield piece
-                continue
-            for index, part in enumerate(re.split(r"\$\{(\w+)\}", piece)):
-                if index % 2 and part in self.scope.variables:
-                    yield Value(self.scope.variables[part], f"${{{part}}}")
-                else:
-                    yield f"${{{part}}}" if index % 2 else part
 
     def _reading_from_files(self, text: str, oversized: Mapping[str, str], files: ExitStack) -> str:
         """Have the shell itself read the values that it uses and that no environment can carry."""

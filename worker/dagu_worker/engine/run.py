@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from dagu_common.proto import worker_pb2 as pb
+from dagu_common.status import add_warning
 from dagu_common.text import shorten
 from dagu_common.workflow.dag import Dag
 from dagu_worker.engine.failure import StepError
@@ -37,8 +38,8 @@ class Run:
     def mentions_own_files(self) -> bool:
         """Log and output files appear with their first byte, unless the workflow may open them sooner."""
         text = (self.task.definition.source + self.task.definition.base).lower()
-        names = ("log_file", "stdout_file", "stderr_file", "output_file")
-        return "_file" in text and any(name in text for name in names)
+        names = ("log_file", "stdout_file", "stderr_file", "output_file", "log_path")
+        return any(name in text for name in names)
 
     def round_of(self, status: pb.StepStatus) -> int:
         """A number that differs for each repetition of a step, or of a `foreach` around it."""
@@ -52,6 +53,9 @@ class Run:
             return text
         half = MAX_ERROR_BYTES // 2
         return shorten(text, half) + data[3 - half :].decode(errors="ignore")
+
+    def warn(self, text: str) -> None:
+        add_warning(self.delivery.status, self.secrets.mask(text))
 
     def seal(self, outputs: list[Output]) -> list[pb.Value]:
         secrets = self.secrets

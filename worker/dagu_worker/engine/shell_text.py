@@ -3,6 +3,8 @@
 A value is never pasted in. Its place is taken by a variable, quoted to suit its surroundings, so a
 misreading of the quotes can only cause a wrong expansion. Arithmetic is different: bash evaluates
 a variable's text there, and that can run a command, so only an integer may go in.
+
+A classic file's plain variables are handed over too, but only where quotes hide them from the shell.
 """
 
 import re
@@ -11,7 +13,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from dagu_common.references import Value
+from dagu_worker.engine.classic_text import Variable
 from dagu_worker.engine.failure import StepError
+from dagu_worker.engine.inner_code import Reader, reader_of
 
 _HOLE = "\0"
 _MAX_HEREDOC_DEPTH = 16
@@ -93,15 +97,16 @@ def hand_over(pieces: Iterable[str | Value]) -> tuple[str, dict[str, str]]:
 
 def paste_inert(pieces: Iterable[str | Value], interpreter: str) -> str:
     """Text for a language whose quoting we do not know. Only plain words may be pasted into it."""
-    parts = []
-    for piece in pieces:
-        if isinstance(piece, Value) and not _INERT.fullmatch(piece.text):
-            raise StepError(
-                f"the value of {piece.written} holds characters that {interpreter} could run as code; "
-                'pass it through "env" and read it from the environment'
-            )
-        parts.append(piece.text if isinstance(piece, Value) else piece)
-    return "".join(parts)
+    return "".join(_inert(piece, interpreter) if isinstance(piece, Value) else piece for piece in pieces)
+
+
+def _inert(value: Value, interpreter: str) -> str:
+    if not _INERT.fullmatch(value.text):
+        raise StepError(
+            f"the value of {value.written} holds characters that {interpreter} could run as code; "
+            'pass it through "env" and read it from the environment'
+        )
+    return value.text
 
 
 @dataclass
@@ -126,6 +131,7 @@ class _Word:
 class _Context(NamedTuple):
     kind: _Kind
     word: _Word  # Quotes and `${...}` share that of the text around them.
+    start: int = 0
 
 
 class _Rewriter:
@@ -143,9 +149,9 @@ class _Rewriter:
             out += [text[at : token.start()], written]
             at = token.end()
             if written in (_HOLE, f"${_HOLE}"):
-                out[-1] = ("" if written == _HOLE else "\\$") + self._variable(context)
+                out[-1] = ("" if written == _HOLE else "\\$") + self._fill(text, at, context)
             elif token.lastgroup == "comment":
-                out[-1] = self._plain(written)
+                out[-1] = re.sub(_HOLE, lambda _: next(self._values).written, written)
             elif token.lastgroup == "word":
                 if _HOLE in written:
                     raise StepError("a reference cannot be the delimiter of a here-document")
@@ -158,15 +164,32 @@ class _Rewriter:
                 _follow(token, contexts)
         return "".join(out) + text[at:]
 
-    def _variable(self, context: _Context) -> str:
+    def _fill(self, text: str, at: int, context: _Context) -> str:
         value = next(self._values)
+        if not context.kind.quote:
+            return value.written if isinstance(value, Variable) else self._variable(value, context)
+        if _is_classic(value):
+            reader = reader_of(text, context.start, text.find("'", at) + 1)
+            if not _may_go_in(value, reader):
+                return value.written
+        return self._variable(value, context)
+
+    def _variable(self, value: Value, context: _Context) -> str:
         if value.text or context.kind in (_ARITHMETIC, _PARENTHESES):  # A test may allow for an empty one.
             context.word.add(value)
         name = self.names.setdefault(value.text, f"_DAGU_VALUE_{len(self.names)}")
         return f'\'"${{{name}}}"{context.kind.quote}' if context.kind.quote else f"${{{name}}}"
 
-    def _plain(self, text: str) -> str:
-        return re.sub(_HOLE, lambda _: self._variable(_Context(_BODY, _Word())), text)
+    def _quoted_body(self, body: str, reader: Reader) -> str:
+        """A quoted delimiter turns expansion off. For it to be turned on, escape all but our variables."""
+
+        def fill(_: re.Match[str]) -> str:
+            value = next(self._values)
+            if _is_classic(value) and not _may_go_in(value, reader):
+                return f"\\{value.written}"
+            return self._variable(value, _Context(_BODY, _Word()))
+
+        return re.sub(_HOLE, fill, re.sub(r"([\\$`])", r"\\\1", body))
 
     def _heredoc(
         self, text: str, start: int, heredoc: re.Match[str], out: list[str], operator: int, depth: int
@@ -180,15 +203,28 @@ class _Rewriter:
         if word == heredoc["word"] or _HOLE not in body:
             out.append((self.rewrite(body, _BODY, depth + 1) if _HOLE in body else body) + text[end:after])
         else:
-            # A quoted delimiter turns expansion off. Turn it on, and escape all but our variables.
             out[operator] = f"<<{heredoc['dash']}_DAGU_END_"
-            out.append(self._plain(re.sub(r"([\\$`])", r"\\\1", body)).removesuffix("\n") + "\n_DAGU_END_\n")
+            body = self._quoted_body(body, reader_of(text, *heredoc.span()))
+            out.append(body.removesuffix("\n") + "\n_DAGU_END_\n")
         return after
+
+
+def _is_classic(value: Value) -> bool:
+    """Whether only a classic file has this filled in. Its author may have quoted it to keep it from code."""
+    return isinstance(value, Variable) or not value.written.startswith("${")
+
+
+def _may_go_in(value: Value, reader: Reader) -> bool:
+    if reader is Reader.SHELL and isinstance(value, Variable):
+        return False
+    if reader is not Reader.PROGRAM:
+        _inert(value, "the quoted program")
+    return True
 
 
 def _follow(token: re.Match[str], contexts: list[_Context]) -> None:
     """Enter or leave the context that a token opens or closes, if any."""
-    kind, word = contexts[-1]
+    kind, word, _ = contexts[-1]
     if token[0] in ("case", "esac") and not _starts_command(token):
         return
     if token["close"]:
@@ -199,7 +235,9 @@ def _follow(token: re.Match[str], contexts: list[_Context]) -> None:
         contexts[-1] = _Context(kind, _Word(numeric=bool(token["comparison"])))
     elif inner := _opened_by(token, kind):
         is_apart = inner in (*_COMMANDS, *_NUMERIC, _TEST)
-        contexts.append(_Context(inner, _Word(numeric=inner in _NUMERIC) if is_apart else word))
+        contexts.append(
+            _Context(inner, _Word(numeric=inner in _NUMERIC) if is_apart else word, token.start())
+        )
 
 
 def _opened_by(token: re.Match[str], outer: _Kind) -> _Kind | None:

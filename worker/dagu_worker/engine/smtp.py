@@ -13,11 +13,11 @@ from contextlib import asynccontextmanager, suppress
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 from dagu_common.addresses import is_loopback, join_address
-from dagu_common.references import Scope
 from dagu_common.text import to_bytes
 from dagu_common.workflow.dag import Smtp
 from dagu_worker.engine.failure import StepError
 from dagu_worker.engine.letter import Letter
+from dagu_worker.engine.place import Place
 from dagu_worker.engine.trust import client_context, root_cause
 
 if TYPE_CHECKING:
@@ -37,14 +37,15 @@ class Server(NamedTuple):
     password: str = ""
 
     @staticmethod
-    def of(smtp: Smtp | None, scope: Scope) -> "Server":
+    async def of(smtp: Smtp | None, place: Place) -> "Server":
         if not smtp or not smtp.host:
             raise StepError('there is no mail server: set "smtp.host" in the DAG or in base.yaml')
-        host, port, username = (scope.expand(text).strip() for text in (smtp.host, smtp.port, smtp.username))
+        host, port, username = map(str.strip, await place.resolve_all([smtp.host, smtp.port, smtp.username]))
         if not re.fullmatch(r"[\w.:%-]+", host):
             raise StepError(f'smtp.host must be a host name, not "{host}"')
         if not (re.fullmatch(r"[0-9]{1,5}", port) and 0 < int(port) < 65536):
             raise StepError(f'smtp.port must be a port number, not "{port}"')
+        scope = (place.seeing_host() if place.classic else place).scope  # A password's backticks are text.
         return Server(host, int(port), username, scope.expand(smtp.password).rstrip("\r\n"))
 
 

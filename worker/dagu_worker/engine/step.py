@@ -13,15 +13,16 @@ from dagu_common.paths import file_name, run_directory
 from dagu_common.patterns import matcher
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.text import from_bytes, snake_case
-from dagu_common.workflow.fields import parse
+from dagu_common.workflow.fields import Node, parse
 from dagu_common.workflow.policies import NUMBER, Condition, ContinueOn, Repeat, StepRetry
 from dagu_common.workflow.step import SHELL, Step
 from dagu_worker.engine import outputs
 from dagu_worker.engine.conditions import first_unmet
-from dagu_worker.engine.context import StepContext
+from dagu_worker.engine.context import Action, StepContext
 from dagu_worker.engine.environment import set_variables, usable_directory
-from dagu_worker.engine.failure import StepError
+from dagu_worker.engine.failure import SkippedError, StepError
 from dagu_worker.engine.graph import Passage
+from dagu_worker.engine.paths import joined
 from dagu_worker.engine.place import Place
 from dagu_worker.engine.process import Stopping
 from dagu_worker.engine.process_tree import ProcessTree
@@ -50,16 +51,19 @@ class StepRunner:
 
     async def run(self) -> Passage:
         status = self._status
+        await self._run.link.lease.after_stall()
         status.state, status.started_at, status.attempt = pb.RUNNING, clock.now(), self._run.task.attempt
         self._run.delivery.changed()
         try:
             await self._prepare()
             conditions = self._step.preconditions
             if conditions and (unmet := await first_unmet(conditions, self._asking())):
-                status.state, status.error = pb.SKIPPED, self._run.explain(unmet)
-                return passage_of_skipped(self._step)
+                raise SkippedError(unmet)
             await self._repeat()
             return Passage.OPEN
+        except SkippedError as reason:
+            status.state, status.error = pb.SKIPPED, self._run.explain(reason)
+            return passage_of_skipped(self._step)
         except DaguError as error:
             return await self._fail(error)
         except asyncio.CancelledError:
@@ -88,12 +92,15 @@ class StepRunner:
         }
         if step.id:
             named["context.step.id"] = step.id
-        variables = {**place.scope.variables, "DAG_RUN_STEP_NAME": step.name, "PWD": place.cwd}
+        variables = {**place.scope.variables, "PWD": place.cwd}
+        variables["DAG_RUN_STEP_NAME"] = variables["DAG_STEP_NAME"] = step.name
         scope = replace(place.scope, variables=variables, named={**place.scope.named, **named})
         place = replace(place, scope=scope, stopping=self._stopping)
         if step.working_dir:
             preview = {name: scope.expand(text) for name, text in step.env if name not in variables}
-            wanted = place.seeing(variables | preview).path(step.working_dir)
+            wanted = joined(
+                place.cwd, await place.seeing(variables | preview).resolve(step.working_dir, blank=False)
+            )
             variables["PWD"] = usable_directory(os.path.normpath(wanted))
             place = replace(place, cwd=variables["PWD"])
         if step.env:
@@ -101,6 +108,7 @@ class StepRunner:
         variables.update(
             DAG_RUN_STEP_STDOUT_FILE=stdout_file,
             DAG_RUN_STEP_STDERR_FILE=stderr_file,
+            DAG_EXECUTION_LOG_PATH=stdout_file,
             DAGU_OUTPUT_FILE=self._output_file,
         )
         if step.action == SHELL and step.with_:
@@ -115,21 +123,22 @@ class StepRunner:
         place = self._place
         return replace(place, shell=self._dag_shell) if place.classic and not place.shell.is_posix else place
 
-    def _open_files(self) -> None:
-        run, place = self._run, self._place
+    async def _open_files(self) -> None:
+        run, place = self._run, self._asking()
+        log_dir = run.dag.log_dir and await place.resolve_path(run.dag.log_dir)
         for stream, sink, redirect in (
             ("stdout", self._stdout, self._step.stdout),
             ("stderr", self._stderr, self._step.stderr),
         ):
             if redirect and redirect.path:
-                sink.also_to(place.path(redirect.path))
-            if run.dag.log_dir and (stream == "stdout" or sink is not self._stdout):
-                directory = run_directory(place.path(run.dag.log_dir), run.dag.name, run.task.run_id)
+                sink.also_to(await place.resolve_path(redirect.path))
+            if log_dir and (stream == "stdout" or sink is not self._stdout):
+                directory = run_directory(log_dir, run.dag.name, run.task.run_id)
                 sink.also_to(os.path.join(directory, f"{file_name(self._status.name)}.{stream}"))
 
     async def _repeat(self) -> None:
         policy, status = self._step.repeat_policy, self._status
-        self._open_files()
+        await self._open_files()
         if not policy or not policy.mode:
             await self._retry()
             return
@@ -159,7 +168,7 @@ class StepRunner:
         elif policy.exit_code:
             holds = _exit_code(failure) in policy.exit_code
         else:
-            holds = not failure or bool(self._step.continue_on and self._step.continue_on.failure)
+            holds = not failure
         return holds == (policy.mode == "while")
 
     async def _retry(self) -> None:
@@ -188,15 +197,11 @@ class StepRunner:
         step, run = self._step, self._run
         action = run.host.actions[step.action]
         context = StepContext(run, step, self._status, self._place, self._stdout, self._stderr)
+        await run.link.lease.after_stall()
         self._reset()
-        expand = self._place.scope.expand_all
-        given = {
-            key: value if snake_case(key) in action.unexpanded else expand(value)
-            for key, value in step.with_.items()
-        }
         try:
             async with asyncio.timeout(step.timeout_sec or None) as deadline:
-                await action.run(context, parse(action.options, given) if given else action.defaults)
+                await action.run(context, await self._options(action) if step.with_ else action.defaults)
         except TimeoutError:
             if not deadline.expired():
                 raise
@@ -212,6 +217,14 @@ class StepRunner:
         self.outputs = context.outputs + collected
         self._status.state = pb.PARTIALLY_SUCCEEDED if context.partial else pb.SUCCEEDED
         self._status.exit_code = 0
+
+    async def _options(self, action: Action[Node]) -> Node:
+        place = self._place if action.classic else replace(self._place, classic=False)
+        given = {
+            key: value if snake_case(key) in action.unexpanded else await place.resolve_all(value)
+            for key, value in self._step.with_.items()
+        }
+        return parse(action.options, given)
 
     def _reset(self) -> None:
         """Each execution starts with no outputs and an empty output file."""

@@ -1,13 +1,16 @@
 """A worker's standing relation with one store, which outlives any one connection to it."""
 
 import asyncio
+from collections import deque
 from collections.abc import Awaitable, Callable
+from itertools import count
 from typing import Protocol, TypeVar
 
 from dagu_common import logfmt
 from dagu_common.errors import UnavailableError
 from dagu_common.link import LOCAL_WORKER, PROTOCOL_VERSION, Connection, RefusedError
 from dagu_common.proto import worker_pb2 as pb
+from dagu_worker.link.lease import Lease, now
 from dagu_worker.link.outbox import Outbox
 
 T = TypeVar("T")
@@ -28,10 +31,12 @@ class Owner(Protocol):
 
     def stop(self, link: "Link", stop: pb.Stop) -> None: ...
 
+    def fail(self, link: "Link", attempt_id: int, reason: str) -> None: ...
+
 
 class Link:
     def __init__(self, owner: Owner, store_id: str, outbox: Outbox) -> None:
-        self.outbox = outbox
+        self.outbox, self.lease = outbox, Lease()
         self.instance = owner.instance
         self.turn = asyncio.Lock()  # Addresses that lead to this store wait here as fallbacks.
         self.sessions = 0  # How many it has held.
@@ -43,6 +48,7 @@ class Link:
         self._declined: list[int] = []
         self._stopped_before: set[int] = set()  # In an earlier session. Each new one repeats the order.
         self._heard = False
+        self._unconfirmed: deque[tuple[int, float]] = deque(maxlen=64)  # Heartbeats, and when each was sent.
 
     @property
     def online(self) -> bool:
@@ -55,6 +61,7 @@ class Link:
     async def serve(self, connection: Connection, address: str) -> None:
         """Hold a session until it is lost, which raises UnavailableError."""
         try:
+            sent_at = now()
             orders = await self._hello(connection)
             if self._owner.id != LOCAL_WORKER:
                 logfmt.info("Connected to coordinator", address=address, worker_id=self._owner.id)
@@ -62,13 +69,15 @@ class Link:
             self.sessions += 1
             self._online.set()
             self._offline.clear()
-            self._obey(orders)
+            self._unconfirmed.clear()
+            self._obey(orders)  # First, so that an attempt which was given up is stopped before it goes on.
+            self.lease.grant(orders.welcome.lease_ms, sent_at)
             self.nudge()  # The first heartbeat confirms the hello.
             async with asyncio.TaskGroup() as group:
                 group.create_task(self._beat(connection, orders.welcome))
                 group.create_task(self._listen(connection))
                 group.create_task(self.outbox.send_statuses(connection, self._fenced))
-                group.create_task(self.outbox.send_logs(connection))
+                group.create_task(self.outbox.send_logs(connection, self._failed))
         except ExceptionGroup as failures:
             raise failures.exceptions[0] from None
         finally:
@@ -119,7 +128,7 @@ class Link:
 
     async def _beat(self, connection: Connection, welcome: pb.Welcome) -> None:
         unanswered = 0  # Counted in beats and not by the clock, so that our own stalls do not count.
-        while True:
+        for sequence in count(1):
             try:
                 async with asyncio.timeout(welcome.heartbeat_ms / 1000):
                     await self._nudged.wait()
@@ -131,8 +140,11 @@ class Link:
                 raise UnavailableError("the coordinator stopped answering heartbeats")
             declined, self._declined = self._declined, []
             slots, draining = self._owner.slots_for(self), self._owner.draining
+            self._unconfirmed.append((sequence, now()))
             await connection.heartbeat(
-                pb.Heartbeat(slots=slots, draining=draining, declined=declined, leaving=self.leaving)
+                pb.Heartbeat(
+                    slots=slots, draining=draining, declined=declined, leaving=self.leaving, sequence=sequence
+                )
             )
 
     async def _listen(self, connection: Connection) -> None:
@@ -141,6 +153,8 @@ class Link:
 
     def _obey(self, orders: pb.Orders) -> None:
         self._heard = True
+        while self._unconfirmed and self._unconfirmed[0][0] <= orders.confirmed:
+            self.lease.renew(self._unconfirmed.popleft()[1])
         for task in orders.tasks:
             if task.attempt_id not in self.outbox.held and not self._owner.accept(self, task):
                 self._declined.append(task.attempt_id)
@@ -155,3 +169,6 @@ class Link:
     def _fenced(self, attempt_id: int) -> None:
         stop = pb.Stop(attempt_id=attempt_id, reason="the coordinator gave it up", fenced=True)
         self._owner.stop(self, stop)
+
+    def _failed(self, attempt_id: int, reason: str) -> None:
+        self._owner.fail(self, attempt_id, reason)

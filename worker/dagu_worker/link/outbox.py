@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dagu_common import logfmt
 from dagu_common.link import BATCH_BYTES, CHUNK_BYTES, Connection
 from dagu_common.proto import worker_pb2 as pb
+from dagu_common.status import add_warning
 from dagu_worker.link.spool import LogStream, Spool
 
 _UNHURRIED = 0.1  # Seconds. A run shorter than this reports once.
@@ -26,6 +27,8 @@ class Delivery:
         self.final_acknowledged = False
         self.told_to_stop = False
         self.logs_stuck = False  # The coordinator cannot store logs, so the status does not wait.
+        self.logs_lost = ""  # Why, if they could not be stored and nobody will keep them.
+        self.variables_for_children: dict[str, dict[str, str]] = {}  # By the step that calls them.
         self.unshipped: set[LogStream] = set()
         self.streams: list[LogStream] = []
         self._outbox = outbox
@@ -61,6 +64,8 @@ class Delivery:
         report.status.CopyFrom(self.status)
         if not self.is_final:
             report.status.state = pb.RUNNING
+        elif self.logs_lost and self.status.state != pb.FAILED:
+            report.status.state, report.status.error = pb.FAILED, self.logs_lost
         size = report.ByteSize()
         self._not_before = asyncio.get_running_loop().time() + min(1.0, size * _SECONDS_PER_BYTE)
         return size
@@ -94,7 +99,12 @@ _Sent = dict[tuple[int, str, int], tuple[LogStream, Delivery, bool]]
 
 
 class Outbox:
-    def __init__(self, spool: Spool, instance: str, released: Callable[[], None]) -> None:
+    """Only a worker that outlives its runs `keeps_logs` which cannot be stored. Any other fails the run."""
+
+    def __init__(
+        self, spool: Spool, instance: str, released: Callable[[], None], *, keeps_logs: bool
+    ) -> None:
+        self._keeps_logs = keeps_logs
         self.spool = spool
         self.held: dict[int, Delivery] = {}
         self._instance, self._released = instance, released
@@ -139,7 +149,7 @@ class Outbox:
                 delivery.final_acknowledged = True
                 delivery.settle()
 
-    async def send_logs(self, connection: Connection) -> None:
+    async def send_logs(self, connection: Connection, fail: Callable[[int, str], None]) -> None:
         self._logs = {stream: each for each in self.held.values() for stream in each.unshipped}
         while True:
             while not self._logs:
@@ -148,7 +158,12 @@ class Outbox:
             batch, sent = self._next_log_batch()
             acks = (await connection.ship(batch)).acks
             for ack in acks:
-                self._acknowledged(ack, *sent[ack.attempt_id, ack.step_name, ack.stream_type])
+                stream, delivery, final = sent[ack.attempt_id, ack.step_name, ack.stream_type]
+                if ack.error and not self._keeps_logs:
+                    if not delivery.logs_lost:
+                        fail(ack.attempt_id, ack.error)
+                    delivery.logs_lost, ack.error, ack.refused = ack.error, "", True
+                self._acknowledged(ack, stream, delivery, final)
             if error := next((ack.error for ack in acks if ack.error), None):
                 logfmt.error("The coordinator cannot store logs; keeping them", reason=error)
                 await asyncio.sleep(2)
@@ -182,6 +197,9 @@ class Outbox:
         delivery.logs_stuck = bool(ack.error)
         if not ack.error:
             stream.acknowledge(stream.size if ack.refused else ack.stored)
+        elif not delivery.final_acknowledged:
+            add_warning(delivery.status, f"its worker had to hold its logs back: {ack.error}")
+            delivery.changed()
         if ack.error or stream.stored < stream.size:
             self.queue_log(stream, delivery)
         elif stream.closed and (final or ack.refused):

@@ -53,7 +53,7 @@ async def session(context: StepContext, options: Postgres) -> AsyncIterator[Conn
 
 async def _connect(context: StepContext, dsn: Dsn, stack: AsyncExitStack) -> Connection:
     host = context.place.host
-    if not host.pooled:
+    if not host.service:
         connection = await Connection.open(dsn)
         stack.push_async_callback(connection.close)
         return connection

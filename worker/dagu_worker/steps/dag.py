@@ -3,28 +3,28 @@
 import asyncio
 import re
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 from dagu_common.errors import DaguError
 from dagu_common.param_text import (
     check_transportable,
     format_params,
-    numbered,
-    parse_params,
-    split_params,
 )
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.references import Scope, Value, as_text, to_json
-from dagu_common.states import State
+from dagu_common.references import as_text, to_json
+from dagu_common.states import UNMET, State
 from dagu_common.text import from_bytes, shorten
 from dagu_common.workflow.fields import LOCAL, Filled, Json, Node
-from dagu_common.workflow.step import Parallel
+from dagu_worker.engine.child_inputs import item_params, items_of, params_of
 from dagu_worker.engine.context import Action, StepContext
-from dagu_worker.engine.failure import StepError
-from dagu_worker.engine.fan_out import check_count, fan_out
+from dagu_worker.engine.failure import SkippedError, StepError
+from dagu_worker.engine.fan_out import fan_out
 from dagu_worker.engine.outputs import read_json
 
+_RUNS_OWN = re.compile(
+    r"[0-9]+|PWD|ITEM|DAGU_(?:OUTPUT_FILE|PARAMS_JSON)|DAG_(?:NAME|REQUEST_ID|PARAMS_JSON|\w+_LOG_PATH)"
+    r"|DAG_(?:RUN|STEP|SCHEDULE)_\w+"
+)
 _STOP_SECONDS = 10  # On top of the grace period: how long a stopped parent waits for its child.
 
 
@@ -39,13 +39,14 @@ class EnqueueOptions(RunOptions):
 
 async def run(context: StepContext, options: RunOptions) -> None:
     parallel = context.step.parallel
-    requests = _requests(context, options)
-    limit = parallel.max_concurrent if parallel else 1
-    children = await fan_out(requests, limit, lambda request: _run_child(context, request))
+    children = await _run_children(context, await _requests(context, options))
     results = [_result(child) for child in children]
-    failed = [child for child in children if not State.of(child.state).successful]
+    skipped = [child for child in children if _is_skipped(child)]
+    failed = [child for child in children if not State.of(child.state).successful and not _is_skipped(child)]
     outputs = [result["outputs"] for result in results if State(result["status"]).successful]
     summary = {"total": len(children), "succeeded": len(outputs), "failed": len(failed)}
+    if skipped:
+        summary["skipped"] = len(skipped)
     report = {"summary": summary, "results": results, "outputs": outputs} if parallel else results[0]
     context.stdout.print(to_json(report))
     context.partial = any(child.state == pb.PARTIALLY_SUCCEEDED for child in children)
@@ -54,18 +55,50 @@ async def run(context: StepContext, options: RunOptions) -> None:
         count = f"{len(failed)} of {len(children)} child runs did not succeed; " if parallel else ""
         run_id = first.run_id or "not created"
         raise StepError(f"{count}{first.dag} ({run_id}) {State.of(first.state)}: {first.error}")
-    if parallel:
-        return
-    for value in children[0].outputs:
+    if not outputs:
+        raise SkippedError(f"{skipped[0].error}, in {skipped[0].dag}")
+    for value in () if parallel else children[0].outputs:
         if value.kind == pb.Value.PUBLISHED:
             context.publish(value.name, read_json(from_bytes(value.data)))
 
 
+async def _run_children(context: StepContext, requests: list[pb.ChildRequest]) -> list[pb.ChildRun]:
+    run, name, parallel = context.run, context.status.name, context.step.parallel
+    run.delivery.variables_for_children[name] = _inheritable(context)
+    try:
+        limit = parallel.max_concurrent if parallel else 1
+        children = await fan_out(requests, limit, lambda request: _run_child(context, request))
+    finally:
+        del run.delivery.variables_for_children[name]
+    for child in children:
+        _pass_on_warnings(context, child)
+    return children
+
+
+def _inheritable(context: StepContext) -> dict[str, str]:
+    """A child has its own positional parameters and run variables, and would not mask our secrets."""
+    return {
+        name: value
+        for name, value in context.place.scope.variables.items()
+        if not _RUNS_OWN.fullmatch(name) and not context.run.secrets.found_in(value)
+    }
+
+
+def _is_skipped(child: pb.ChildRun) -> bool:
+    return child.state == pb.ABORTED and child.error.startswith(UNMET)
+
+
+def _pass_on_warnings(context: StepContext, child: pb.ChildRun) -> None:
+    for warning in child.warnings:
+        context.run.warn(f"{child.dag}: {warning}")
+
+
 async def enqueue(context: StepContext, options: EnqueueOptions) -> None:
     runs = []
-    for request in _requests(context, options):
+    for request in await _requests(context, options):
         request.enqueue, request.queue = True, options.queue
         child = await _start(context, request)
+        _pass_on_warnings(context, child)
         result = {
             "name": child.dag,
             "dagRunId": child.run_id,
@@ -79,31 +112,32 @@ async def enqueue(context: StepContext, options: EnqueueOptions) -> None:
     context.stdout.print(to_json({"summary": summary, "runs": runs} if context.step.parallel else runs[0]))
 
 
-def _requests(context: StepContext, options: RunOptions) -> list[pb.ChildRequest]:
+async def _requests(context: StepContext, options: RunOptions) -> list[pb.ChildRequest]:
     """One for each distinct DAG and parameters."""
-    scope, parallel = context.place.scope, context.step.parallel
+    parallel = context.step.parallel
     run, name, round_ = context.run, context.status.name, context.run.round_of(context.status)
     calls = run.child_calls.get((name, round_), 0)
     run.child_calls[name, round_] = calls + 1
     rerun = not calls and not _resumes(run.task, name)
     requests: dict[tuple[str, str], pb.ChildRequest] = {}
-    for item in _items(parallel, scope) if parallel else [None]:
-        request = _request(context, options, item)
+    for item in await items_of(parallel, context.place) if parallel else [None]:
+        request = await _request(context, options, item)
         request.round, request.retry, request.rerun = round_, calls, rerun
         requests.setdefault((request.dag, to_json(sorted(request.params.items()))), request)
     return list(requests.values())
 
 
-def _request(context: StepContext, options: RunOptions, item: Any) -> pb.ChildRequest:
-    run, scope, status = context.run, context.place.scope, context.status
+async def _request(context: StepContext, options: RunOptions, item: Any) -> pb.ChildRequest:
+    run, place, status = context.run, context.place, context.status
     if item is not None:
-        scope = replace(scope, variables={**scope.variables, "ITEM": as_text(item)})
-    params = _item_params(item) if options.params is None else _params(options.params, scope)
+        place = place.seeing({**place.scope.variables, "ITEM": as_text(item)})
+    scope = place.scope
+    params = item_params(item) if options.params is None else await params_of(options.params, place)
     labels = context.step.worker_selector or {}
     selector = {scope.expand(key): scope.expand(value) for key, value in labels.items()}
     passed = params if item is None else {**params, "ITEM": as_text(item)}
     check_transportable(passed)
-    dag = scope.expand(options.dag)
+    dag = await place.resolve(options.dag, blank=False)
     stored = (dag, *passed, *passed.values(), *selector, *selector.values())
     if secret := next(filter(None, map(run.secrets.found_in, stored)), None):
         raise StepError(
@@ -132,48 +166,6 @@ def _resumes(task: pb.Task, step: str) -> bool:
     )
 
 
-def _items(parallel: Parallel, scope: Scope) -> list[Any]:
-    items = scope.expand_all(parallel.items)
-    if isinstance(parallel.items, str):
-        items = _items_in(items)
-    if not items:
-        raise StepError('"parallel" has no items')
-    check_count(items)
-    return ["null" if item is None else item for item in items]
-
-
-def _items_in(text: str) -> list[Any]:
-    """A JSON array, one JSON object, or else a list of words."""
-    data = read_json(text)
-    if isinstance(data, list):
-        return data
-    if isinstance(data, dict):
-        return [data]
-    return [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^\s,;|]+)', text) if quoted or bare]
-
-
-def _params(given: Any, scope: Scope) -> dict[str, str]:
-    """Split first and expand afterwards, so that a value with spaces stays one parameter."""
-    if not isinstance(given, str):
-        return parse_params(to_json(scope.expand_all(given)))
-    if isinstance(data := read_json(given), dict | list):
-        return _params(data, scope)
-    pieces = [piece for piece in scope.pieces(given.strip()) if piece != ""]
-    if len(pieces) == 1 and isinstance(pieces[0], Value):
-        text = pieces[0].text
-        return _item_params(read_json(text) if text.lstrip().startswith(("{", "[")) else text)
-    return numbered((name, scope.expand(value)) for name, value in split_params(given))
-
-
-def _item_params(item: Any) -> dict[str, str]:
-    if item is None:
-        return {}
-    text = as_text(item)
-    if isinstance(item, dict | list) or re.match(r"[A-Za-z_]\w*=", text):
-        return parse_params(text)
-    return {"1": text}
-
-
 async def _start(context: StepContext, request: pb.ChildRequest) -> pb.ChildRun:
     return await context.run.link.call(lambda connection: connection.start_child(request))
 
@@ -184,6 +176,7 @@ async def _run_child(context: StepContext, request: pb.ChildRequest) -> pb.Child
 
     async def finish(*, stop: bool) -> pb.ChildRun:
         child = await asyncio.shield(starting)  # A child that may have been created must be stopped too.
+        _pass_on_warnings(context, child)
         handle = pb.ChildHandle(
             instance=link.instance, parent_attempt_id=request.parent_attempt_id, attempt_id=child.attempt_id
         )

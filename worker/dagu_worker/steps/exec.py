@@ -12,8 +12,7 @@ class Options(Node):
 
 async def run(context: StepContext, options: Options) -> None:
     place = context.place
-    scope = place.seeing_host().scope
-    argv = [scope.expand(word) for word in (options.command, *options.args)]
+    argv = await place.seeing_host().resolve_all([options.command, *options.args])
     stderr = None if context.stderr is context.stdout else context.stderr.write
     check_exit(await place.execute(argv, context.stdout.write, stderr))
 

@@ -264,4 +264,4 @@ def _trace(context: StepContext, arrow: str, first_line: str, headers: "httpx.He
         context.stderr.print(f"{arrow} {name}: {'(hidden)' if name.lower() in _CREDENTIALS else text}")
 
 
-ACTIONS = {"http.request": Action(Options, run)}
+ACTIONS = {"http.request": Action(Options, run, classic=True)}

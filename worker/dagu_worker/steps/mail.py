@@ -38,7 +38,7 @@ class Options(Node):
 
 async def run(context: StepContext, options: Options) -> None:
     place, mask = context.place, context.run.secrets.mask
-    server = smtp.Server.of(context.run.dag.smtp, place.scope)
+    server = await smtp.Server.of(context.run.dag.smtp, place)
     recipients = addresses(*options.to)
     if not recipients:
         raise StepError('"to" holds no address')
@@ -46,7 +46,7 @@ async def run(context: StepContext, options: Options) -> None:
     kind = headers.pop("Content-Type", "")
     paths = [absolute(context, each, "attachments") for each in options.attachments if each]
     letter = Letter(
-        sender_of(context.run, place, options.from_),
+        await sender_of(context.run, place, options.from_),
         recipients,
         mask(options.subject),
         mask(options.message),
@@ -68,4 +68,4 @@ def _read_all(paths: list[str]) -> list[Attachment]:
     return attachments
 
 
-ACTIONS = {"mail.send": Action(Options, run)}
+ACTIONS = {"mail.send": Action(Options, run, classic=True)}

@@ -1,6 +1,7 @@
 """The shapes of answers, from which the OpenAPI document is made. An unset time is an empty string."""
 
-from typing import Any, NotRequired
+from collections.abc import Iterable
+from typing import Any, NotRequired, TypeVar
 
 from typing_extensions import TypedDict
 
@@ -27,6 +28,10 @@ class Step(TypedDict):
     executorConfig: NotRequired[dict[str, str]]
 
 
+class Warned(TypedDict):
+    warnings: NotRequired[list[str]]  # Left out when there is none.
+
+
 class Outcome(TypedDict):
     status: int
     statusLabel: str
@@ -35,7 +40,7 @@ class Outcome(TypedDict):
     error: str
 
 
-class RunSummary(Outcome):
+class RunSummary(Outcome, Warned):
     name: str
     dagRunId: str
     queuedAt: str
@@ -94,11 +99,11 @@ class RunDetails(RunSummary):
     onExit: NotRequired[Node]
 
 
-class Started(TypedDict):
+class Started(Warned):
     dagRunId: str
 
 
-class StartedMany(TypedDict):
+class StartedMany(Warned):
     dagRunIds: list[str]
 
 
@@ -173,7 +178,7 @@ class Pagination(TypedDict):
     prevPage: int
 
 
-class DagPage(Errors):
+class DagPage(Errors, Warned):
     dags: list[ListedDag]
     pagination: Pagination
 
@@ -194,7 +199,7 @@ class OneDag(DagStanding, DagSpec):
     localDags: list[LocalDag]
 
 
-class Validation(Errors):
+class Validation(Errors, Warned):
     valid: bool
     dag: NotRequired[DagDetails]
 
@@ -240,7 +245,7 @@ class BackfillSlot(TypedDict):
     earlierStatus: str
 
 
-class Backfilled(TypedDict):
+class Backfilled(Warned):
     total: int
     queued: int
     skipped: int
@@ -264,6 +269,7 @@ class Health(TypedDict):
     uptime: int
     timestamp: str
     failing: NotRequired[list[str]]
+    warnings: NotRequired[list[str]]
 
 
 class Queue(TypedDict):
@@ -315,7 +321,7 @@ class Scheduler(TypedDict):
     startedAt: str
 
 
-class Schedulers(TypedDict):
+class Schedulers(Warned):
     schedulers: list[Scheduler]
     backlog: int
     catchup: NotRequired[dict[str, int | str]]
@@ -323,3 +329,12 @@ class Schedulers(TypedDict):
 
 class Coordinator(Scheduler):
     port: int
+
+
+W = TypeVar("W", bound=Warned)
+
+
+def warned(answer: W, warnings: Iterable[str]) -> W:
+    if found := list(dict.fromkeys(warnings)):
+        answer["warnings"] = found
+    return answer

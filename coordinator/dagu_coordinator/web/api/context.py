@@ -7,7 +7,7 @@ from fastapi import Depends, HTTPException, Path, Query, Request
 
 from dagu_common.config import Config
 from dagu_common.config.setting import Setting
-from dagu_coordinator.catalog import DagFile
+from dagu_coordinator.dag_file import DagFile
 from dagu_coordinator.installation import Installation
 from dagu_coordinator.operations import dags, history
 from dagu_coordinator.operations.history import Details

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Query
 
 from dagu_common.errors import InvalidError
-from dagu_coordinator.operations import dag_files, dag_list, history
+from dagu_coordinator.operations import dag_files, dag_list, dags, history, warnings
 from dagu_coordinator.operations.dag_list import Standing
 from dagu_coordinator.web.api import answers, bodies, dag_views, run_views
 from dagu_coordinator.web.api.context import File, Reading, Words, Writing, split
@@ -30,7 +30,8 @@ def list_dags(
     files = dag_list.ordered(installation, files, by_next_run=sort == "nextRun", descending=order == "desc")
     shown = files[(page - 1) * size : page * size]
     pages = max(1, math.ceil(len(files) / size))
-    return {
+    troubles = installation.store.read(lambda tx: warnings.troubles(tx, installation.catalog.troubles))
+    view: answers.DagPage = {
         "dags": [_listed(each) for each in dag_list.standings(installation, shown)],
         "errors": _errors(installation.catalog.error),
         "pagination": {
@@ -41,6 +42,7 @@ def list_dags(
             "prevPage": min(max(page - 1, 1), pages),
         },
     }
+    return answers.warned(view, (each.message for each in troubles))
 
 
 @router.get("/dags/labels")
@@ -66,10 +68,11 @@ def validate(installation: Reading, body: bodies.Validate) -> answers.Validation
     """Check a spec without storing it."""
     trusted = installation.config.write_dags
     try:
-        dag = dag_files.check(installation, body.name or "spec", body.spec, trusted=trusted)
+        file = dag_files.check(installation, body.name or "spec", body.spec, trusted=trusted)
+        view: answers.Validation = {"valid": True, "errors": [], "dag": dag_views.details(file.dag)}
     except InvalidError as error:
         return {"valid": False, "errors": _errors(str(error))}
-    return {"valid": True, "errors": [], "dag": dag_views.details(dag)}
+    return answers.warned(view, dags.warnings_of(installation, file) if trusted else ())
 
 
 @router.get("/dags/{fileName}")

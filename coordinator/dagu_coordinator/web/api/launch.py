@@ -1,7 +1,5 @@
 """Routes that create runs."""
 
-from dataclasses import replace
-
 from fastapi import APIRouter, HTTPException
 from fastapi.concurrency import run_in_threadpool
 
@@ -10,7 +8,7 @@ from dagu_common.errors import InvalidError
 from dagu_common.param_text import parse_params
 from dagu_common.workflow.dag import DAG_NAME, DAG_NAME_RULE
 from dagu_coordinator import inputs
-from dagu_coordinator.catalog import DagFile
+from dagu_coordinator.dag_file import DagFile
 from dagu_coordinator.installation import Installation
 from dagu_coordinator.operations import control, dag_files, dags
 from dagu_coordinator.store.runs import NewRun
@@ -19,6 +17,7 @@ from dagu_coordinator.web.api.context import File, FileName, Running, require
 
 router = APIRouter(tags=["runs"])
 _SMALL_PARAMS = 4096
+_Prepared = tuple[NewRun, answers.Started]  # A run, and the answer once it is stored.
 
 
 @router.post("/dags/{fileName}/enqueue")
@@ -30,20 +29,20 @@ async def enqueue(
     # A thread costs more than the usual request does, but a large one must not hold up the event loop.
     small = len(body.params) <= _SMALL_PARAMS and not body.dag_name
     if small and (file := dags.find_small(installation, file_name)):
-        run = _prepare(file, body, body.queue)
+        run, started = _prepare(installation, file, body, body.queue)
     else:
-        run = await run_in_threadpool(_prepare_named, installation, file_name, body, body.queue)
+        run, started = await run_in_threadpool(_prepare_named, installation, file_name, body, body.queue)
     await control.submit(installation, run, singleton=body.singleton)
-    return {"dagRunId": run.run_id}
+    return started
 
 
 @router.post("/dags/{fileName}/start")
 def start(installation: Running, file_name: FileName, body: bodies.Start | None = None) -> answers.Started:
     """Start a run without waiting for a place in its queue."""
     body = body or bodies.Start()
-    run = _prepare_named(installation, file_name, body)
+    run, started = _prepare_named(installation, file_name, body)
     control.start(installation, run, singleton=body.singleton)
-    return {"dagRunId": run.run_id}
+    return started
 
 
 @router.post("/dags/{fileName}/enqueue-batch")
@@ -53,46 +52,49 @@ def enqueue_batch(installation: Running, file: File, body: bodies.EnqueueBatch) 
     prepared = []
     for index, request in enumerate(body.runs):
         try:
-            prepared.append(_prepare(file, request, body.queue))
+            prepared.append(_prepare(installation, file, request, body.queue))
         except InvalidError as error:
             raise InvalidError(f"runs.{index}: {error}") from None
-    control.enqueue(installation, prepared)
-    return {"dagRunIds": [run.run_id for run in prepared]}
+    control.enqueue(installation, [run for run, _ in prepared])
+    many: answers.StartedMany = {"dagRunIds": [run.run_id for run, _ in prepared]}
+    return answers.warned(many, (each for _, started in prepared for each in started.get("warnings", ())))
 
 
 @router.post("/dag-runs")
 def start_spec(installation: Running, body: bodies.StartSpec) -> answers.Started:
     """Start a run of a definition that is in no file. It needs both permissions."""
-    run = _prepare_spec(installation, body)
+    run, started = _prepare_spec(installation, body)
     control.start(installation, run, singleton=body.singleton)
-    return {"dagRunId": run.run_id}
+    return started
 
 
 @router.post("/dag-runs/enqueue")
 async def enqueue_spec(installation: Running, body: bodies.EnqueueSpec) -> answers.Started:
     """Queue a run of a definition that is in no file. It needs both permissions."""
-    run = await run_in_threadpool(_prepare_spec, installation, body, body.queue)
+    run, started = await run_in_threadpool(_prepare_spec, installation, body, body.queue)
     await control.submit(installation, run, singleton=body.singleton)
-    return {"dagRunId": run.run_id}
+    return started
 
 
-def _prepare_named(installation: Installation, file_name: str, body: bodies.Start, queue: str = "") -> NewRun:
+def _prepare_named(
+    installation: Installation, file_name: str, body: bodies.Start, queue: str = ""
+) -> _Prepared:
     file = dags.find_listed(installation, file_name)
     if body.dag_name and body.dag_name != file.name:
         if not DAG_NAME.fullmatch(body.dag_name):
             raise InvalidError(f"dagName must {DAG_NAME_RULE}")
         definition, _ = file.valid()
         file = installation.catalog.parse(file.path, definition.source, body.dag_name)
-    return _prepare(file, body, queue)
+    return _prepare(installation, file, body, queue)
 
 
-def _prepare_spec(installation: Installation, body: bodies.StartSpec, queue: str = "") -> NewRun:
+def _prepare_spec(installation: Installation, body: bodies.StartSpec, queue: str = "") -> _Prepared:
     require(installation, Config.write_dags)
     path = dag_files.path_for(installation, body.name or "inline")
-    return _prepare(dag_files.parse(installation, path, body.spec, body.name), body, queue)
+    return _prepare(installation, dag_files.parse(installation, path, body.spec, body.name), body, queue)
 
 
-def _prepare(file: DagFile, request: bodies.RunRequest, queue: str) -> NewRun:
+def _prepare(installation: Installation, file: DagFile, request: bodies.RunRequest, queue: str) -> _Prepared:
     definition, dag = file.valid()
     given = parse_params(request.params)
     run = control.prepare(file, given, request.dag_run_id, queue)
@@ -103,6 +105,6 @@ def _prepare(file: DagFile, request: bodies.RunRequest, queue: str) -> NewRun:
             raise HTTPException(
                 403, f"{dag.name} sets disable_param_edit, so its parameters cannot be changed"
             )
-    if added := request.labels + request.tags:
-        return replace(run, labels=tuple(dict.fromkeys((*run.labels, *added))))
-    return run
+    started: answers.Started = {"dagRunId": run.run_id}
+    answers.warned(started, control.warnings_about(installation, file, given))
+    return control.labelled(run, request.labels + request.tags), started

@@ -38,7 +38,7 @@ def summaries(installation: Installation, runs: Sequence[Attempt]) -> list[answe
 
 def summary(run: Attempt, waiting: str = "") -> answers.RunSummary:
     return {
-        **_outcome(run),
+        **_outcome(run),  # type: ignore[typeddict-item]  # mypy wants the optional keys too
         "name": run.dag,
         "dagRunId": run.run_id,
         "queuedAt": instant(run.queued_at),
@@ -89,6 +89,8 @@ def details(installation: Installation, found: Details) -> answers.RunDetails:
             for each in found.attempts
         ],
     }
+    if status.warnings:
+        view["warnings"] = list(status.warnings)
     if parent:
         view |= {"parentDAGRunName": parent.dag, "parentDAGRunId": parent.run_id}
     return cast(answers.RunDetails, view | {step.name: node(step) for step in status.handlers})

@@ -12,7 +12,7 @@ from dagu_common.states import Trigger
 from dagu_common.status import outputs_of
 from dagu_common.text import shorten
 from dagu_coordinator.installation import Installation
-from dagu_coordinator.operations import control, dags, history
+from dagu_coordinator.operations import control, dags, history, warnings
 from dagu_coordinator.store.search import Filter
 from dagu_coordinator.web.api import answers, bodies, run_views
 from dagu_coordinator.web.api.context import (
@@ -157,7 +157,9 @@ def retry(
     if body.dag_run_id and run_id not in (body.dag_run_id, history.LATEST):
         raise InvalidError("dagRunId in the body is not the run in the path")
     queued = control.retry(installation, name, body.dag_run_id or run_id, body.step_name)
-    return run_views.summaries(installation, [queued])[0]
+    return answers.warned(
+        run_views.summaries(installation, [queued])[0], warnings.of_edits(installation, queued)
+    )
 
 
 @router.post(RUN_PATH + "/stop")

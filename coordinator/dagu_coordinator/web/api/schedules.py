@@ -9,7 +9,7 @@ from dagu_common.clock import format_duration, parse_instant, rfc3339
 from dagu_common.config import Config
 from dagu_common.errors import InvalidError
 from dagu_common.text import shorten
-from dagu_coordinator.operations import backfill, dags, scheduling
+from dagu_coordinator.operations import backfill, control, dags, scheduling
 from dagu_coordinator.operations.scheduling import EntryView
 from dagu_coordinator.schedule.breaker import Circuit
 from dagu_coordinator.web.api import answers, bodies
@@ -59,7 +59,7 @@ def run_backfill(installation: Reading, file: File, body: bodies.Backfill) -> an
     planned = backfill.plan(installation, file, start, end, rerun=body.rerun)
     wanted = (each.run_id for each in planned if each.action != "skip")
     queued = set(wanted if body.dry_run else backfill.submit(installation, file, planned))
-    return {
+    view: answers.Backfilled = {
         "total": len(planned),
         "queued": len(queued),
         "skipped": len(planned) - len(queued),
@@ -74,6 +74,9 @@ def run_backfill(installation: Reading, file: File, body: bodies.Backfill) -> an
             for each in planned
         ],
     }
+    return answers.warned(
+        view, [*control.warnings_about(installation, file, {}), *backfill.warnings_about(planned)]
+    )
 
 
 @router.get("/dags/{fileName}/breaker")

@@ -23,17 +23,26 @@ router = APIRouter(tags=["system"])
 
 @router.head("/health", include_in_schema=False)
 @router.get("/health", responses={503: {"model": answers.Health, "description": "A loop is not advancing"}})
-async def get_health(request: Request, response: Response) -> answers.Health:
-    """Anyone may ask, so it names the failing loops and leaves their reasons to the log."""
-    failing = sorted(request.app.state.health.problems())
+async def get_health(
+    request: Request,
+    response: Response,
+    strict: Annotated[bool, Query(description="Answer 503 when it is degraded too.")] = False,
+) -> answers.Health:
+    """Anyone may ask, so it names the failing loops and the kinds of warning, without their reasons."""
+    health = request.app.state.health
+    failing = sorted(health.problems())
     view: answers.Health = {
-        "status": "unhealthy" if failing else "healthy",
+        "status": health.status(),
         "version": VERSION,
         "uptime": int(request.app.state.metrics.uptime),
         "timestamp": rfc3339(clock.now()),
     }
     if failing:
-        response.status_code, view["failing"] = 503, failing
+        view["failing"] = failing
+    if health.warnings:
+        view["warnings"] = sorted(health.warnings)
+    if failing or (strict and health.degraded):
+        response.status_code = 503
     return view
 
 
@@ -107,6 +116,7 @@ def list_schedulers(installation: Reading) -> answers.Schedulers:
     view: answers.Schedulers = {
         "schedulers": [_scheduler(each) for each in overview.schedulers],
         "backlog": overview.backlog,
+        "warnings": [each.message for each in overview.troubles],
     }
     if progress := overview.catchup:
         view["catchup"] = {"startedAt": rfc3339(progress.started_at), **system.catchup_counts(progress)}

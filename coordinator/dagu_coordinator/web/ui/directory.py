@@ -4,7 +4,7 @@ import os
 import time
 from typing import NamedTuple
 
-from dagu_coordinator.catalog import DagFile
+from dagu_coordinator.dag_file import DagFile
 from dagu_coordinator.installation import Installation
 from dagu_coordinator.operations import boards, dags
 from dagu_coordinator.store.driver import Tx

@@ -13,7 +13,7 @@ from dagu_common.status import describe_outcome, outputs_of, run_log
 from dagu_common.text import shorten
 from dagu_common.workflow.step import Step
 from dagu_coordinator.logs import STREAMS
-from dagu_coordinator.operations import boards, history
+from dagu_coordinator.operations import boards, history, warnings
 from dagu_coordinator.web.ui import graph
 from dagu_coordinator.web.ui.visit import Visit
 
@@ -61,10 +61,12 @@ def page(visit: Visit) -> Response:
     children, child_count = installation.store.read(
         lambda tx: (boards.children(tx, run, MAX_CHILDREN), boards.count_children(tx, run))
     )
+    may_be_retried = run.latest and not run.root and (run.number > 1 or run.state.finished)
     return visit.render(
         "run.html",
         run=run,
         found=found,
+        warnings=[*found.status.warnings, *(warnings.of_edits(installation, run) if may_be_retried else ())],
         listed=visit.directory.named(run.dag),
         pinned=visit.number("attempt"),
         rows=_worth_showing(rows, chosen),

@@ -8,9 +8,10 @@ from fastapi import Response
 
 from dagu_common.text import shorten
 from dagu_common.workflow.dag import Dag
-from dagu_coordinator.operations import boards, history, scheduling
+from dagu_coordinator.operations import boards, history, scheduling, warnings
 from dagu_coordinator.schedule.rules import STOP
-from dagu_coordinator.store import lease, schedules
+from dagu_coordinator.store import breakers, lease, schedules
+from dagu_coordinator.store.catalog_state import Kind
 from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.web.ui.cells import STRIP_LENGTH
 from dagu_coordinator.web.ui.directory import Listed
@@ -39,10 +40,10 @@ def page(visit: Visit) -> Response:
 
     def read(tx: Tx) -> dict[str, object]:
         views = _views(found, visit.directory.failing(tx), boards.running(tx), boards.suspended(tx))
-        chosen = views[view]
+        chosen, troubles = views[view], warnings.troubles(tx, installation.catalog.troubles)
         pages = max(1, -(-len(chosen) // PAGE_SIZE))
         number = min(visit.number("page") or 1, pages)
-        first, tripped = (number - 1) * PAGE_SIZE, boards.tripped(tx)
+        first, tripped = (number - 1) * PAGE_SIZE, breakers.tripped(tx)
         return {
             "rows": [_row(tx, each, tripped, zone) for each in chosen[first : first + PAGE_SIZE]],
             "counts": {name: len(members) for name, members in views.items()},
@@ -50,6 +51,9 @@ def page(visit: Visit) -> Response:
             "pages": pages,
             "first": first,
             "scheduler_active": lease.active(tx) is not None,
+            "troubles": [
+                each for each in troubles if each.kind is not Kind.INVALID_DAGS
+            ],  # Those have a view.
             "catchup": schedules.progress(tx),
         }
 
@@ -61,7 +65,6 @@ def page(visit: Visit) -> Response:
         view=view,
         total=len(every),
         folder=installation.config.dags_dir,
-        folder_error=installation.catalog.error,
     )
 
 

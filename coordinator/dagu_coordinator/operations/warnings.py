@@ -1,0 +1,70 @@
+"""What is not an error, but should be said where someone is looking: of the installation, a file or a run."""
+
+import os
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
+
+from dagu_common.errors import InvalidError
+from dagu_common.text import read_text
+from dagu_common.workflow.definition import MAX_FILE_BYTES
+from dagu_coordinator.installation import Installation
+from dagu_coordinator.store import breakers, catalog_state, definitions, lease, schedules
+from dagu_coordinator.store.catalog_state import Kind, Trouble
+from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.records import Attempt
+
+_NAMED = 5
+
+
+def troubles(tx: Tx, here: Iterable[Trouble] = ()) -> list[Trouble]:
+    """The scheduler's, after those that this process sees in its own DAG folder."""
+    found = list(here)
+    if lease.active(tx):
+        found += catalog_state.troubles(tx)
+        if not any(each.kind is Kind.BASE_CONFIG for each in found) and (names := schedules.invalid_dags(tx)):
+            found.append(Trouble(Kind.INVALID_DAGS, f"invalid, and so not scheduled: {_some(names)}"))
+    if tripped := breakers.tripped(tx):
+        found.append(Trouble(Kind.OPEN_BREAKERS, f"the circuit breaker is open for {_some(tripped)}"))
+    return list(dict.fromkeys(found))
+
+
+def of_dag(tx: Tx, name: str) -> Iterator[str]:
+    """Why its schedule is not firing, as far as the scheduler has seen."""
+    if (row := schedules.dag_row(tx, name)) and row.gone_at is None:
+        if row.error and lease.active(tx):
+            yield "its file is invalid, so it is not scheduled: " + row.error.partition("\n")[0]
+        if row.suspended:
+            yield "its schedule is suspended"
+    if (breaker := breakers.load(tx, name)) and breaker.state != "closed":
+        yield "its circuit breaker is open, so its slots are skipped"
+
+
+def of_edits(installation: Installation, run: Attempt) -> list[str]:
+    """A retry or a restart uses the files as they were when the run was created."""
+
+    def read(tx: Tx) -> list[str]:
+        frozen, row = definitions.load(tx, run.definition), schedules.dag_row(tx, run.dag)
+        listed = definitions.load(tx, row.definition).source if row and row.definition else None
+        path = row.path if row and not os.path.exists(frozen.path) else frozen.path
+        base = catalog_state.base(tx) if lease.active(tx) else None
+        base_path = base.path if base else installation.config.base_config
+        edited = [path] if _differs(path, listed, frozen.source) else []
+        return edited + ([base_path] if _differs(base_path, base and base.text, frozen.base) else [])
+
+    return [
+        f"{path} has changed since this run was created, and the run keeps it as it was; "
+        "start a new run to use the edit"
+        for path in installation.store.read(read)
+    ]
+
+
+def _differs(path: str, copy: str | None, frozen: str) -> bool:
+    """`copy` is the scheduler's, for a file that is not on this machine."""
+    with suppress(InvalidError):
+        return read_text(path, MAX_FILE_BYTES) != frozen
+    return copy not in (None, frozen)
+
+
+def _some(names: Collection[str]) -> str:
+    more = f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
+    return ", ".join(sorted(names)[:_NAMED]) + more
