@@ -11,7 +11,7 @@ from collections.abc import AsyncIterator
 import grpc
 
 from bench.rig import BenchError, Rig
-from dagu_common.link import CHUNK_BYTES
+from dagu_common.protocol.connection import CHUNK_BYTES
 from tests.support.waiting import free_port
 
 

@@ -7,9 +7,9 @@ from contextlib import asynccontextmanager
 
 from dagu_common.config import Config
 from dagu_common.errors import DaguError
-from dagu_common.link import PROTOCOL_VERSION
 from dagu_common.proto import worker_pb2 as pb
-from dagu_worker.link.remote import RemoteConnection
+from dagu_common.protocol.connection import PROTOCOL_VERSION
+from dagu_worker.link.grpc_connection import RemoteConnection
 
 
 class Member:

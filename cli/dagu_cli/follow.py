@@ -8,13 +8,13 @@ from functools import partial
 
 from dagu_cli import output
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.states import State
-from dagu_common.status import all_steps, describe_outcome
-from dagu_coordinator.installation import Installation
-from dagu_coordinator.logs import STREAMS, LogKey, blocks
+from dagu_common.protocol.states import State
+from dagu_common.protocol.status import all_steps, describe_outcome
 from dagu_coordinator.operations import history
 from dagu_coordinator.operations.history import Details
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store.driver import Topic
+from dagu_coordinator.store.logs import STREAMS, LogKey, blocks
 
 _POLL_SECONDS = 0.1
 _LINGER_SECONDS = 2  # A step's last lines can arrive just after its status.

@@ -8,14 +8,14 @@ from contextlib import suppress
 
 import typer
 
-from dagu_cli import follow, output, runtime
+from dagu_cli import follow, output, processes
 from dagu_common.clock import rfc3339
 from dagu_common.errors import DaguError
 from dagu_common.health import Health
-from dagu_common.states import UNMET, State
-from dagu_coordinator import first_start
-from dagu_coordinator.installation import Installation
+from dagu_common.protocol.states import UNMET, State
 from dagu_coordinator.operations import control, dags, history
+from dagu_coordinator.service import startup
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import runs
 from dagu_coordinator.store.records import Attempt, describe_labels, labels_of
 
@@ -24,9 +24,9 @@ def run_in_foreground(
     installation: Installation, dag: str, run_id: str, launch: Callable[[str], object]
 ) -> None:
     """`launch` stores the attempt, given the instance of this process's worker."""
-    first_start.check_log_folder(installation.config, dag)
+    startup.check_log_folder(installation.config, dag)
     dags.follow_scheduler(installation)  # For its children.
-    _conclude(runtime.run(_run(installation, dag, run_id, launch)))
+    _conclude(processes.run(_run(installation, dag, run_id, launch)))
 
 
 async def _run(installation: Installation, dag: str, run_id: str, launch: Callable[[str], object]) -> Attempt:
@@ -52,9 +52,9 @@ async def _run(installation: Installation, dag: str, run_id: str, launch: Callab
             signal.signal(signal.SIGINT, signal.SIG_DFL)
             signal.raise_signal(signal.SIGINT)
 
-    async with runtime.local_worker(installation, Health(), service=False) as (hub, worker):
+    async with processes.local_worker(installation, Health(), service=False) as (hub, worker):
         await worker.wait_until_connected()
-        runtime.on_signals(stop, halt)
+        processes.on_signals(stop, halt)
         launch(hub.instance)
         return await asyncio.to_thread(show)
 

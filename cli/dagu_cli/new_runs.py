@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Annotated
 
 from dagu_cli import output
 from dagu_cli.options import option, split_lists
-from dagu_common.states import Trigger
+from dagu_common.protocol.states import Trigger
 from dagu_common.text import shorten
-from dagu_coordinator.installation import Installation
 from dagu_coordinator.operations import control, dags
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store.runs import NewRun
 
 if TYPE_CHECKING:
-    from dagu_coordinator.dag_file import DagFile
+    from dagu_coordinator.catalog.dag_file import DagFile
 
 LabelsOption = Annotated[
     list[str] | None, option("--labels", "--tags", metavar="LIST", help="Labels to add to the DAG's own.")

@@ -19,7 +19,7 @@ from dagu_common.config.kinds import BOOLEAN
 from dagu_common.config.setting import Setting
 from dagu_common.config.settings import unread_variables
 from dagu_common.errors import InvalidError
-from dagu_coordinator.installation import Installation
+from dagu_coordinator.service.installation import Installation
 
 if TYPE_CHECKING:
     from dagu_common.workflow.loader import Loader
@@ -161,7 +161,7 @@ def parse_time(text: str, flag: str, zone: tzinfo, *, end: bool = False) -> int:
 
 
 def given_params(texts: list[str] | None, arguments: list[str] | None) -> dict[str, str]:
-    from dagu_common.param_text import argument_pairs, numbered, text_pairs
+    from dagu_common.workflow.param_text import argument_pairs, numbered, text_pairs
 
     pairs = [pair for text in texts or () for pair in text_pairs(text)] + argument_pairs(arguments or ())
     values = numbered(pairs)

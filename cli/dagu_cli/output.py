@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TextIO
 
 from dagu_common.clock import format_elapsed, now, rfc3339
-from dagu_common.states import State
+from dagu_common.protocol.states import State
 
 quiet = False
 _warned: set[str] = set()

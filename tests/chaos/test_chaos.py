@@ -17,9 +17,9 @@ import pytest
 from dagu_common import clock
 from dagu_common.errors import ConflictError, UnavailableError
 from dagu_common.proto import worker_pb2 as pb
-from dagu_coordinator.logs import LogKey, blocks
 from dagu_coordinator.operations import dags, scheduling
 from dagu_coordinator.store import records, runs
+from dagu_coordinator.store.logs import LogKey, blocks
 from tests.chaos.cluster import STALE_SECONDS, Cluster
 from tests.support.faults import processes_under
 from tests.support.postgres import Postgres

@@ -17,10 +17,10 @@ import yaml
 
 from dagu_cli.main import build_app, normalize
 from dagu_cli.options import configure
-from dagu_common.addresses import is_loopback
 from dagu_common.config import Config
 from dagu_common.proto import worker_pb2 as pb
-from dagu_worker.engine.mail import DEADLINE_SECONDS
+from dagu_common.protocol.addresses import is_loopback
+from dagu_worker.engine.run_mail import DEADLINE_SECONDS
 from tests.support.site import DAGU
 from tests.support.waiting import free_port, is_listening, wait_for
 

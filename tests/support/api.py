@@ -9,8 +9,8 @@ import httpx
 from dagu_cli.options import make_loader
 from dagu_common.config import load_config
 from dagu_common.health import Health
-from dagu_coordinator import first_start
-from dagu_coordinator.installation import Installation
+from dagu_coordinator.service import startup
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.web.server import serve_web
 from tests.support.waiting import free_port
 
@@ -47,7 +47,7 @@ def serving(site, **variables):
     """The real server on a loopback port, with no scheduler, so that no run ever starts."""
     port, health, stopping, started = free_port(), Health(), asyncio.Event(), threading.Event()
     config = load_config({}, {**site.env, "DAGU_PORT": str(port), "DAGU_HEADLESS": "true", **variables})
-    first_start.prepare(config)
+    startup.prepare(config)
     loop, errors = asyncio.new_event_loop(), []
 
     async def serve(installation):

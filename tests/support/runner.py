@@ -3,7 +3,7 @@
 import textwrap
 from itertools import count
 
-from dagu_common.status import all_steps
+from dagu_common.protocol.status import all_steps
 from dagu_coordinator.operations import control
 from tests.support.site import steps_of
 

@@ -11,8 +11,8 @@ from datetime import UTC, datetime
 import pytest
 
 from dagu_common.clock import DAY, HOUR, MINUTE, SECOND
-from dagu_common.states import State
-from dagu_coordinator import dispatcher
+from dagu_common.protocol.states import State
+from dagu_coordinator.dispatch import dispatcher
 from dagu_coordinator.operations import control, scheduling
 from dagu_coordinator.schedule import sync
 from dagu_coordinator.schedule.rules import CRON, rules_of

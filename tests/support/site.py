@@ -16,12 +16,12 @@ from pathlib import Path
 from dagu_cli.options import make_loader
 from dagu_common.config import load_config
 from dagu_common.errors import NotFoundError
-from dagu_common.states import State
-from dagu_common.status import all_steps
-from dagu_coordinator.installation import Installation
-from dagu_coordinator.logs import blocks
+from dagu_common.protocol.states import State
+from dagu_common.protocol.status import all_steps
 from dagu_coordinator.operations import control, dags, history, system
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import lease
+from dagu_coordinator.store.logs import blocks
 from dagu_coordinator.store.search import Filter
 from tests.support.waiting import free_port, is_listening, wait_for
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import psycopg
 
-from dagu_common.states import State
+from dagu_common.protocol.states import State
 from dagu_coordinator.operations import control
 
 _numbers = count(1)

@@ -10,14 +10,14 @@ from dagu_cli.options import make_loader
 from dagu_common import clock
 from dagu_common.clock import HOUR, MINUTE, SECOND
 from dagu_common.config import load_config
-from dagu_common.states import State
+from dagu_common.protocol.states import State
 from dagu_common.workflow.definition import freeze
-from dagu_coordinator import dispatcher
-from dagu_coordinator.installation import Installation
+from dagu_coordinator.dispatch import dispatcher
 from dagu_coordinator.operations import backfill, control
 from dagu_coordinator.schedule import sync
 from dagu_coordinator.schedule.rules import rules_of
 from dagu_coordinator.schedule.tick import tick
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import lease, lifecycle, records, schedules, workers
 from dagu_coordinator.store.postgres import PostgresDriver
 from dagu_coordinator.store.sqlite import SqliteDriver

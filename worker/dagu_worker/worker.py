@@ -9,13 +9,13 @@ from dagu_common import logfmt
 from dagu_common.config import Config
 from dagu_common.errors import InvalidError, UnavailableError
 from dagu_common.health import Health
-from dagu_common.link import Coordinator, RefusedError
 from dagu_common.proto import worker_pb2 as pb
+from dagu_common.protocol.connection import Coordinator, RefusedError
 from dagu_worker.engine.attempt import Attempt
-from dagu_worker.engine.host import Host
+from dagu_worker.engine.resources import Host
+from dagu_worker.engine.start_batcher import Pacer
 from dagu_worker.link.link import Link
 from dagu_worker.link.outbox import Outbox
-from dagu_worker.pacer import Pacer
 
 _RECONNECT_SECONDS = 0.5
 _REFUSAL_SECONDS = 8  # Time for a predecessor with our id to be known as gone.

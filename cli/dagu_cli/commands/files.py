@@ -25,11 +25,11 @@ from dagu_cli.options import (
 )
 from dagu_common.config import Config
 from dagu_common.errors import NotFoundError
-from dagu_common.param_text import format_params
-from dagu_common.states import State
-from dagu_coordinator.installation import Installation
+from dagu_common.protocol.states import State
+from dagu_common.workflow.param_text import format_params
 from dagu_coordinator.operations import dags, history
 from dagu_coordinator.operations.warnings import troubles
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import breakers
 from dagu_coordinator.store.catalog_state import Kind
 from dagu_coordinator.store.driver import Tx
@@ -38,7 +38,7 @@ from dagu_coordinator.store.search import newest_run
 if TYPE_CHECKING:
     from dagu_common.workflow.dag import Dag
     from dagu_common.workflow.step import Step
-    from dagu_coordinator.dag_file import DagFile
+    from dagu_coordinator.catalog.dag_file import DagFile
 
 _LISTING = {
     "DAG": "name",
@@ -70,9 +70,9 @@ def validate(
 
 
 def _files_at(installation: Installation, path: str) -> Iterator["DagFile"]:
-    from dagu_coordinator.catalog import ANY_DAG
-    from dagu_coordinator.dag_file import DagFile, without_duplicates
-    from dagu_coordinator.dag_folder import list_folder
+    from dagu_coordinator.catalog.catalog import ANY_DAG
+    from dagu_coordinator.catalog.dag_file import DagFile, without_duplicates
+    from dagu_coordinator.catalog.folder import list_folder
 
     catalog = installation.catalog
     if os.path.isdir(path):

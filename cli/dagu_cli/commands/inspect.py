@@ -6,16 +6,16 @@ from typing import Annotated
 import typer
 
 from dagu_cli import options, output
+from dagu_cli.json_records import CSV_COLUMNS, run_record, worker_record
 from dagu_cli.options import Format, FormatOption, command, format_option, option, parse_time, run_id_option
-from dagu_cli.records import CSV_COLUMNS, run_record, worker_record
 from dagu_common import clock
 from dagu_common.config import Config
 from dagu_common.errors import NotFoundError
-from dagu_common.states import State, Trigger
-from dagu_coordinator.installation import Installation
-from dagu_coordinator.logs import STREAMS
+from dagu_common.protocol.states import State, Trigger
 from dagu_coordinator.operations import dags, system
 from dagu_coordinator.operations import history as runs
+from dagu_coordinator.service.installation import Installation
+from dagu_coordinator.store.logs import STREAMS
 from dagu_coordinator.store.search import Filter
 
 _RUN_STATES = [state for state in State if state not in (State.NOT_STARTED, State.RETRYING, State.SKIPPED)]

@@ -20,8 +20,8 @@ from dagu_cli.options import (
 )
 from dagu_common.config import Config
 from dagu_common.errors import ConflictError
-from dagu_common.states import State, Trigger
-from dagu_coordinator.installation import Installation
+from dagu_common.protocol.states import State, Trigger
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store.search import Filter
 
 
@@ -78,8 +78,8 @@ def restart(
     """Stop a run, wait restart_wait_sec, and start a new one with the same parameters."""
     from dagu_cli.follow import updates
     from dagu_cli.foreground import run_in_foreground
-    from dagu_coordinator import inputs
     from dagu_coordinator.operations import control, dags, history, warnings
+    from dagu_coordinator.runs import inputs
 
     name = dags.name_of(installation, dag)
     running = history.search(installation, Filter(name, [State.RUNNING]), 1)

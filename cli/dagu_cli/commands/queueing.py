@@ -18,9 +18,9 @@ from dagu_cli.options import (
     run_id_option,
 )
 from dagu_common.config import Config
-from dagu_common.states import Trigger
-from dagu_coordinator.installation import Installation
+from dagu_common.protocol.states import Trigger
 from dagu_coordinator.operations import control, dags
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import lease
 
 

@@ -12,12 +12,12 @@ from dagu_cli.options import DagArgument, Format, FormatOption, command, option,
 from dagu_cli.output import counted
 from dagu_common.clock import format_duration, parse_duration, rfc3339
 from dagu_common.config import Config
-from dagu_common.states import State
-from dagu_coordinator.installation import Installation
+from dagu_common.protocol.states import State
 from dagu_coordinator.operations import control, dags
-from dagu_coordinator.schedule.slots import Decision, Hold, Skip
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import lease
 from dagu_coordinator.store.records import latest
+from dagu_coordinator.store.slot_records import Decision, Hold, Skip
 
 if TYPE_CHECKING:
     from dagu_common.workflow.dag import Dag

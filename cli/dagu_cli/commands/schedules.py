@@ -10,12 +10,12 @@ from dagu_common import clock
 from dagu_common.clock import format_duration, rfc3339
 from dagu_common.config import Config
 from dagu_common.errors import InvalidError
-from dagu_coordinator.installation import Installation
 from dagu_coordinator.operations import dags
+from dagu_coordinator.service.installation import Installation
 
 if TYPE_CHECKING:
     from dagu_coordinator.operations.scheduling import EntryView
-    from dagu_coordinator.schedule.breaker import Breaker
+    from dagu_coordinator.store.breaker_state import Breaker
 
 _ALL_EXCLUDED = "none: only_between or not_on rules out every slot"
 _TRANSITIONS = {"TIME": "at", "FROM": "from", "TO": "to", "REASON": "reason", "RUN ID": "dagRunId"}
@@ -124,7 +124,7 @@ def schedule_next(
     format: FormatOption = Format.TABLE,
 ) -> None:
     """Print the next times of a cron expression, in UTC."""
-    from dagu_common.cron import parse_cron
+    from dagu_common.workflow.cron import parse_cron
 
     start = parse_time(after, "--after", installation.config.zone) if after else clock.now()
     try:

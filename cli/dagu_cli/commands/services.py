@@ -2,7 +2,7 @@
 
 from dagu_cli.options import command, settings_under
 from dagu_common.config import Config
-from dagu_coordinator.installation import Installation
+from dagu_coordinator.service.installation import Installation
 
 _LOGGING = (Config.log_format, Config.debug)
 _STEPS = settings_under(
@@ -22,50 +22,50 @@ _WORKER = settings_under("worker.", "peer.", "health_host", "default_shell", "en
 @command(*_WEB, Config.coordinator_enabled, *_GRPC, *_SCHEDULER, *_LOGGING, service=True)
 def start_all(installation: Installation) -> None:
     """Run the scheduler, the web UI and the coordinator in one process."""
-    from dagu_cli import runtime, service
+    from dagu_cli import coordinator_process, processes
 
-    parts = service.Parts(grpc=installation.config.coordinator_enabled, web=True)
-    runtime.run(service.serve_scheduler(installation, parts))
+    parts = coordinator_process.Parts(grpc=installation.config.coordinator_enabled, web=True)
+    processes.run(coordinator_process.serve_scheduler(installation, parts))
 
 
 @command(*_GRPC, Config.coordinator_health_port, Config.health_host, *_SCHEDULER, *_LOGGING, service=True)
 def coordinator(installation: Installation) -> None:
     """Run the scheduler, and hand runs to workers over gRPC."""
-    from dagu_cli import runtime, service
+    from dagu_cli import coordinator_process, processes
 
     config = installation.config
-    parts = service.Parts(
+    parts = coordinator_process.Parts(
         grpc=True,
         health_port=config.coordinator_health_port,
         health_required=config.is_set(Config.coordinator_health_port),
         default_mode="distributed",
     )
-    runtime.run(service.serve_scheduler(installation, parts))
+    processes.run(coordinator_process.serve_scheduler(installation, parts))
 
 
 @command(Config.scheduler_port, Config.health_host, *_SCHEDULER, *_LOGGING, service=True)
 def scheduler(installation: Installation) -> None:
     """Run the scheduler and its runs on this machine, or stand by if another is active."""
-    from dagu_cli import runtime, service
+    from dagu_cli import coordinator_process, processes
 
     config = installation.config
-    parts = service.Parts(
+    parts = coordinator_process.Parts(
         health_port=config.scheduler_port, health_required=config.is_set(Config.scheduler_port)
     )
-    runtime.run(service.serve_scheduler(installation, parts))
+    processes.run(coordinator_process.serve_scheduler(installation, parts))
 
 
 @command(*_WEB, *_STORE, *_LOGGING, service=True)
 def server(installation: Installation) -> None:
     """Serve the web UI and the REST API. Runs need a scheduler on the same store."""
-    from dagu_cli import runtime, service
+    from dagu_cli import coordinator_process, processes
 
-    runtime.run(service.serve_web_only(installation))
+    processes.run(coordinator_process.serve_web_only(installation))
 
 
 @command(*_WORKER, *_LOGGING, service=True)
 def worker(installation: Installation) -> None:
     """Take runs from coordinators. SIGTERM drains it, and a second signal stops it at once."""
-    from dagu_cli import runtime
+    from dagu_cli import processes
 
-    runtime.run(runtime.serve_remote_worker(installation.config, installation.loader))
+    processes.run(processes.serve_remote_worker(installation.config, installation.loader))

@@ -5,13 +5,13 @@ from typing import Any
 import typer
 
 from dagu_cli import output
+from dagu_cli.json_records import run_record, step_record, worker_record
 from dagu_cli.options import AttemptOption, DagArgument, Format, FormatOption, RunIdOption, command
-from dagu_cli.records import run_record, step_record, worker_record
 from dagu_common.config import Config
 from dagu_common.errors import NotFoundError
-from dagu_common.states import State
-from dagu_coordinator.installation import Installation
+from dagu_common.protocol.states import State
 from dagu_coordinator.operations import dags, history, system, warnings
+from dagu_coordinator.service.installation import Installation
 
 Record = dict[str, Any]
 _FIELDS = {

@@ -13,7 +13,7 @@ from dagu_cli.options import DagArgument, Format, FormatOption, argument, comman
 from dagu_common import VERSION
 from dagu_common.config import Config
 from dagu_common.config.settings import unread_variables
-from dagu_coordinator.installation import Installation
+from dagu_coordinator.service.installation import Installation
 
 _RETENTION_HELP = "Keep this many days; 0 keeps nothing. Default: each DAG's own retention."
 

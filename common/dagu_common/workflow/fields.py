@@ -19,11 +19,10 @@ from pydantic import (
 )
 from pydantic_core import ErrorDetails
 
-from dagu_common import patterns
 from dagu_common.clock import LONGEST, SECOND, parse_duration
 from dagu_common.errors import InvalidError
 from dagu_common.text import did_you_mean, shorten, snake_case
-from dagu_common.workflow import comparisons
+from dagu_common.workflow import comparisons, patterns
 from dagu_common.workflow.problems import NodeError, Problems
 from dagu_common.yamltree import Map, map_at, mark_of, text_at, typed
 

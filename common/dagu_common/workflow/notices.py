@@ -10,12 +10,12 @@ from dataclasses import dataclass, field, replace
 from graphlib import TopologicalSorter
 from typing import Any, NamedTuple
 
-from dagu_common.references import CONTEXT_FIELDS, names_in, references_in
 from dagu_common.text import did_you_mean
 from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.fields import Node
 from dagu_common.workflow.policies import NUMBER, Repeat, RunRetry, StepRetry
 from dagu_common.workflow.problems import MAX_SHOWN
+from dagu_common.workflow.references import CONTEXT_FIELDS, names_in, references_in
 from dagu_common.workflow.step import Foreach, Step
 
 _VARIABLE = re.compile(r"(?<!\w)'[^']*+'|\\.|\$\{([A-Za-z_]\w*)\}|\$([A-Za-z_]\w*+)(?!\.\w)", re.ASCII)

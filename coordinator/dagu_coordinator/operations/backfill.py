@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 from dagu_common.clock import rfc3339
 from dagu_common.errors import ConflictError, InvalidError
-from dagu_common.states import State
-from dagu_coordinator import inputs
-from dagu_coordinator.dag_file import DagFile
-from dagu_coordinator.installation import Installation
+from dagu_common.protocol.states import State
+from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.operations.scheduling import zone_in_force
+from dagu_coordinator.runs import inputs
 from dagu_coordinator.schedule.rules import Rule, rules_of
-from dagu_coordinator.schedule.slots import Slot
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import records, runs, schedules
 from dagu_coordinator.store.driver import Tx, batched
 from dagu_coordinator.store.records import Attempt, Cause, Priority
+from dagu_coordinator.store.slot_records import Slot
 
 MAX_BACKFILL = 10_000
 

@@ -4,10 +4,10 @@ import shutil
 from functools import partial
 from typing import NamedTuple
 
-from dagu_common.paths import run_directory
-from dagu_coordinator.installation import Installation
+from dagu_common.file_names import run_directory
 from dagu_coordinator.operations import dags
-from dagu_coordinator.retention_rules import UnknownRuleError, rule_now
+from dagu_coordinator.runs.retention_rules import UnknownRuleError, rule_now
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import retention
 from dagu_coordinator.store.driver import Tx
 

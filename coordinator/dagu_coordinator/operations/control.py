@@ -5,24 +5,24 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from dagu_common.errors import ConflictError, NotFoundError
-from dagu_common.states import State
+from dagu_common.protocol.states import State
 from dagu_common.text import shorten
-from dagu_coordinator.installation import Installation
 from dagu_coordinator.operations import history
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import lease, lifecycle, records, runs
 from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.records import ANYWHERE, LOCAL, PINNED, Attempt, Cause
 from dagu_coordinator.store.runs import NewRun, Placement
 
 if TYPE_CHECKING:
-    from dagu_coordinator.dag_file import DagFile
+    from dagu_coordinator.catalog.dag_file import DagFile
 
 _ON_REQUEST = "stopped on request"
 
 
 def prepare(file: "DagFile", params: Mapping[str, str], run_id: str = "", queue: str = "") -> NewRun:
     """Check a request and freeze its inputs. Nothing is stored yet."""
-    from dagu_coordinator import inputs
+    from dagu_coordinator.runs import inputs
 
     return inputs.new_run(*file.valid(), params, run_id, queue)
 
@@ -33,7 +33,7 @@ def labelled(run: NewRun, labels: Sequence[str]) -> NewRun:
 
 def warnings_about(installation: Installation, file: "DagFile", params: Mapping[str, str]) -> list[str]:
     """What to tell whoever asks for a run of this file with these parameters."""
-    from dagu_coordinator import inputs
+    from dagu_coordinator.runs import inputs
 
     definition, dag = file.valid()
     other_base = installation.catalog.base.warning(definition.base)

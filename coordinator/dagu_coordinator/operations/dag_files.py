@@ -10,9 +10,9 @@ from dagu_common.errors import ConflictError, InvalidError, explain
 from dagu_common.text import decode, format_size, shorten
 from dagu_common.workflow.dag import DAG_NAME, DAG_NAME_RULE
 from dagu_common.workflow.definition import MAX_FILE_BYTES, SUFFIXES, freeze, stem
-from dagu_coordinator.dag_file import DagFile
-from dagu_coordinator.installation import Installation
-from dagu_coordinator.whole_files import when_whole
+from dagu_coordinator.catalog.dag_file import DagFile
+from dagu_coordinator.catalog.rewrites import when_whole
+from dagu_coordinator.service.installation import Installation
 
 STARTER = "steps:\n  - name: hello\n    run: echo hello\n"
 _MAX_NAME_BYTES = 240  # File systems allow 255.

@@ -4,11 +4,11 @@ from collections.abc import Iterable, Sequence
 from datetime import tzinfo
 from typing import NamedTuple
 
-from dagu_coordinator.dag_file import DagFile
-from dagu_coordinator.installation import Installation
-from dagu_coordinator.operations import boards, history, scheduling
+from dagu_coordinator.catalog.dag_file import DagFile
+from dagu_coordinator.operations import history, scheduling
 from dagu_coordinator.schedule.rules import STOP
-from dagu_coordinator.store import schedules
+from dagu_coordinator.service.installation import Installation
+from dagu_coordinator.store import schedules, summaries
 from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.store.search import newest_run
@@ -31,7 +31,7 @@ def matching(installation: Installation, text: str, labels: Iterable[str], *, ac
     if wanted := {label.lower() for label in labels}:
         files = [file for file in files if wanted <= _label_forms(file)]
     if active:
-        paused = installation.store.read(boards.suspended)
+        paused = installation.store.read(summaries.suspended)
         files = [file for file in files if _is_scheduled(file) and file.name not in paused]
     return files
 

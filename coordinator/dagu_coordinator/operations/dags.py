@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 
 from dagu_common.errors import DaguError, InvalidError, NotFoundError, UnavailableError
 from dagu_common.text import did_you_mean, shorten
-from dagu_coordinator.installation import Installation
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import definitions, schedules
 from dagu_coordinator.store.driver import Tx
 
 if TYPE_CHECKING:
     from dagu_common.workflow.dag import Dag
-    from dagu_coordinator.catalog import Catalog
-    from dagu_coordinator.dag_file import DagFile
+    from dagu_coordinator.catalog.catalog import Catalog
+    from dagu_coordinator.catalog.dag_file import DagFile
 
 _SUFFIXES = (".yaml", ".yml")
 _SMALL_BYTES = 16 << 10
@@ -29,7 +29,7 @@ def find_to_run(installation: Installation, reference: str, name: str = "") -> "
 
 def follow_scheduler(installation: Installation) -> None:
     """From here on, DAGs inherit from the scheduler's base.yaml, unless this process was given its own."""
-    from dagu_coordinator.base_config import published
+    from dagu_coordinator.catalog.base_config import published
 
     if installation.has_store:
         installation.catalog.base.compare_with(installation.store.read(published))
@@ -50,7 +50,7 @@ def find(installation: Installation, reference: str) -> "DagFile":
 
 def find_listed(installation: Installation, reference: str, beside: str = "") -> "DagFile":
     """For a caller from outside. No name leads out of the DAG folder, or the folder `beside`."""
-    from dagu_coordinator.whole_files import when_whole
+    from dagu_coordinator.catalog.rewrites import when_whole
 
     catalog, folder = installation.catalog, installation.config.dags_dir
     if path := _listed_path(installation, reference, beside):
@@ -83,7 +83,7 @@ def find_small(installation: Installation, stem: str) -> "DagFile | None":
 
 def warnings_of(installation: Installation, file: "DagFile", *, unresolved: bool = False) -> Iterator[str]:
     """Lines such as `path: warning: ...` about a file that loads."""
-    from dagu_coordinator import file_warnings
+    from dagu_coordinator.schedule import file_warnings
 
     def child(reference: str) -> "Dag | None":
         catalog = installation.catalog
@@ -156,7 +156,7 @@ def _named(files: list["DagFile"], reference: str) -> "DagFile | None":
 
 def _scheduled(installation: Installation, name: str) -> "DagFile | None":
     """A DAG in the scheduler's folder, which may be another than ours or on another machine."""
-    from dagu_coordinator.dag_file import DagFile
+    from dagu_coordinator.catalog.dag_file import DagFile
 
     rows = installation.store.read(lambda tx: schedules.select_dags(tx, "gone_at IS NULL"))
     stem = _without_suffix(name)

@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 from dagu_common.errors import NotFoundError
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.states import State
-from dagu_common.status import all_steps
+from dagu_common.protocol.states import State
+from dagu_common.protocol.status import all_steps
 from dagu_common.text import did_you_mean, shorten
-from dagu_coordinator.admission import Admission, Ticket
-from dagu_coordinator.installation import Installation
-from dagu_coordinator.logs import LogKey
+from dagu_coordinator.dispatch.admission import Admission, Ticket
+from dagu_coordinator.fleet.zombies import Zombies
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import definitions, records, runs, workers
 from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.logs import LogKey
 from dagu_coordinator.store.records import Attempt, Cause
 from dagu_coordinator.store.search import Filter, newest_run, select_runs
 from dagu_coordinator.store.workers import Worker
-from dagu_coordinator.zombies import Zombies
 
 LATEST = "latest"
 ABOUT_TO_START = "about to start"  # Why a queued run waits, when nothing holds it up.

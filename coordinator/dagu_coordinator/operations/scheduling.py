@@ -12,16 +12,16 @@ from dagu_common.errors import ConflictError
 from dagu_common.text import shorten
 from dagu_common.workflow.dag import Dag
 from dagu_common.zones import zone_named
-from dagu_coordinator.dag_file import DagFile
-from dagu_coordinator.installation import Installation
+from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.schedule import planner, tick
-from dagu_coordinator.schedule.breaker import Breaker, Circuit
 from dagu_coordinator.schedule.rules import RESTART, STOP, Rule, entry_label, rules_of
-from dagu_coordinator.schedule.slots import Decision, EntryState, Hold, Reason, Skip
 from dagu_coordinator.schedule.words import describe
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import breakers, definitions, lease, schedules
+from dagu_coordinator.store.breaker_state import Breaker, Circuit
 from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.schedules import DagRow, SlotRow
+from dagu_coordinator.store.slot_records import Decision, EntryState, Hold, Reason, Skip
 
 
 class EntryView(NamedTuple):

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from dagu_common.clock import SECOND
 from dagu_common.text import shorten
-from dagu_coordinator.admission import Admission, Ticket
-from dagu_coordinator.installation import Installation
+from dagu_coordinator.dispatch.admission import Admission, Ticket
 from dagu_coordinator.operations import history, warnings
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import lease, records, schedules, workers
 from dagu_coordinator.store.catalog_state import Trouble
 from dagu_coordinator.store.driver import Tx

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dagu_common.errors import InvalidError
 from dagu_common.text import read_text
 from dagu_common.workflow.definition import MAX_FILE_BYTES
-from dagu_coordinator.installation import Installation
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import breakers, catalog_state, definitions, lease, schedules
 from dagu_coordinator.store.catalog_state import Kind, Trouble
 from dagu_coordinator.store.driver import Tx

@@ -17,9 +17,9 @@ from typing import NamedTuple
 
 from dagu_common.clock import MINUTE
 from dagu_common.workflow.schedule import DEFAULT_COMMAND
-from dagu_coordinator.schedule.breaker import Breaker
 from dagu_coordinator.schedule.rules import BACKLOG_LIMIT, RESTART, STOP, Overlap, Rule
-from dagu_coordinator.schedule.slots import Action, Dispatch, EntryState, Hold, Reason, Skip, Slot, Stop
+from dagu_coordinator.store.breaker_state import Breaker
+from dagu_coordinator.store.slot_records import Action, Dispatch, EntryState, Hold, Reason, Skip, Slot, Stop
 
 GRACE = MINUTE  # A slot that is later than this is overdue, and not merely late.
 

@@ -11,8 +11,8 @@ from itertools import groupby, islice, takewhile
 from dagu_common.clock import LONGEST, MINUTE, SECOND, to_datetime
 from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.schedule import Entry
-from dagu_coordinator.schedule.slots import Reason, Slot
 from dagu_coordinator.schedule.timetable import Timetable
+from dagu_coordinator.store.slot_records import Reason, Slot
 
 # The keys of the entries that plain cron expressions share. No id can start with `@`.
 CRON, STOP, RESTART = "@cron", "@stop", "@restart"

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from dagu_common.text import shorten
-from dagu_coordinator import inputs
-from dagu_coordinator.dag_file import DagFile
+from dagu_coordinator.catalog.dag_file import DagFile
+from dagu_coordinator.runs import inputs
 from dagu_coordinator.store import breakers, catalog_state, definitions, lease, retention, schedules
 from dagu_coordinator.store.catalog_state import CatalogState
 from dagu_coordinator.store.driver import Tx

@@ -10,19 +10,19 @@ from dagu_common import logfmt
 from dagu_common.clock import SECOND
 from dagu_common.errors import DaguError
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.states import State
+from dagu_common.protocol.states import State
 from dagu_common.text import shorten
 from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.loader import Loader
-from dagu_coordinator import inputs
+from dagu_coordinator.runs import inputs
 from dagu_coordinator.schedule.planner import Facts, Plan, Replay, plan
 from dagu_coordinator.schedule.rules import Rule, rules_of
-from dagu_coordinator.schedule.slots import Decision, Dispatch, Reason, Skip, Stop
 from dagu_coordinator.store import breakers, definitions, lease, lifecycle, records, runs, schedules
 from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.lease import Lease
 from dagu_coordinator.store.records import Cause, Priority
 from dagu_coordinator.store.schedules import DagRow, Progress
+from dagu_coordinator.store.slot_records import Decision, Dispatch, Reason, Skip, Stop
 
 BATCH = 100  # DAGs in one transaction, so that other writes get their turn.
 _AFTER_FAULT = 5 * SECOND

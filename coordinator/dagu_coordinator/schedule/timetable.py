@@ -8,7 +8,7 @@ from datetime import tzinfo
 from itertools import count, groupby, takewhile
 
 from dagu_common.clock import DAY, SECOND, to_datetime, to_instant
-from dagu_common.cron import parse_cron
+from dagu_common.workflow.cron import parse_cron
 from dagu_common.workflow.schedule import MONTHLY, Entry
 
 

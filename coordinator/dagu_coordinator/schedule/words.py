@@ -4,8 +4,8 @@ import calendar
 from collections.abc import Callable, Collection
 
 from dagu_common.clock import format_duration, rfc3339
-from dagu_common.cron import Cron, parse_cron
-from dagu_common.cron_fields import LAST, Expansion
+from dagu_common.workflow.cron import Cron, parse_cron
+from dagu_common.workflow.cron_fields import LAST, Expansion
 from dagu_common.workflow.schedule import MONTHLY, Entry
 from dagu_coordinator.schedule.rules import RESTART, STOP, Rule
 

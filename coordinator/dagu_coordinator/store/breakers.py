@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from dagu_coordinator.schedule.breaker import Breaker, Circuit
+from dagu_coordinator.store.breaker_state import Breaker, Circuit
 from dagu_coordinator.store.driver import Tx
 
 

@@ -7,9 +7,9 @@ from contextlib import closing
 from dagu_common.config import Config
 from dagu_common.errors import ConflictError, NotFoundError
 from dagu_common.locks import Owner, owner_of
-from dagu_coordinator.logs import STREAMS, FileLogs
 from dagu_coordinator.store import lease, records, workers
 from dagu_coordinator.store.driver import Row, Tx, marks
+from dagu_coordinator.store.logs import STREAMS, FileLogs
 from dagu_coordinator.store.migrate import migrate
 from dagu_coordinator.store.postgres import PostgresDriver
 from dagu_coordinator.store.sqlite import SqliteDriver

@@ -13,8 +13,8 @@ from collections.abc import Iterable
 from dagu_common.backoff import Backoff
 from dagu_common.clock import SECOND
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.states import State
-from dagu_common.status import mark_failed
+from dagu_common.protocol.states import State
+from dagu_common.protocol.status import mark_failed
 from dagu_common.text import shorten
 from dagu_coordinator.store import breakers, lease, records, runs, schedules
 from dagu_coordinator.store.driver import Topic, Tx

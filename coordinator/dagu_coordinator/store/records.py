@@ -6,7 +6,7 @@ from enum import IntEnum, StrEnum
 from functools import lru_cache
 from typing import NamedTuple
 
-from dagu_common.states import State, Trigger
+from dagu_common.protocol.states import State, Trigger
 from dagu_coordinator.store.driver import Row, Tx, marks
 
 # What a selector column holds: one of these, `@` and the instance it is pinned to, or JSON labels.

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from dagu_common.errors import ConflictError
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.states import State, Trigger
+from dagu_common.protocol.states import State, Trigger
 from dagu_coordinator.store import definitions, retention
 from dagu_coordinator.store.driver import Topic, Tx
 from dagu_coordinator.store.records import Attempt, Cause, Priority

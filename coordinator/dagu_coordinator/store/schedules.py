@@ -4,9 +4,9 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from dagu_common.text import shorten
-from dagu_coordinator.schedule.slots import Decision, Dispatch, EntryState, Outcome, Skip, Slot
 from dagu_coordinator.store import definitions
 from dagu_coordinator.store.driver import Topic, Tx
+from dagu_coordinator.store.slot_records import Decision, Dispatch, EntryState, Outcome, Skip, Slot
 
 FIRING = "suspended = 0 AND error = '' AND gone_at IS NULL AND definition IS NOT NULL"
 _CATCHING_UP = f"""FROM slots s WHERE outcome = 'pending' AND catchup = 1

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from itertools import product
 from typing import NamedTuple
 
-from dagu_common.states import State, Trigger
+from dagu_common.protocol.states import State, Trigger
 from dagu_common.text import shorten
 from dagu_coordinator.store import records
 from dagu_coordinator.store.driver import Tx

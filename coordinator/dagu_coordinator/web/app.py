@@ -4,14 +4,14 @@ from fastapi import FastAPI
 from starlette.responses import RedirectResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from dagu_common.addresses import is_loopback
 from dagu_common.config import Config
 from dagu_common.health import Health
-from dagu_coordinator.installation import Installation
+from dagu_common.protocol.addresses import is_loopback
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.web.api import create_api
-from dagu_coordinator.web.credentials import required_credentials
+from dagu_coordinator.web.authentication import required_credentials
 from dagu_coordinator.web.errors import add_error_handlers, refusal
-from dagu_coordinator.web.guard import Guard
+from dagu_coordinator.web.request_checks import Guard
 
 
 def base_path(config: Config) -> str:

@@ -17,12 +17,12 @@ from prometheus_client.samples import Sample
 
 from dagu_common import VERSION
 from dagu_common.clock import SECOND
-from dagu_common.states import State
-from dagu_coordinator.installation import Installation
-from dagu_coordinator.operations import measures, system
-from dagu_coordinator.operations.measures import Histogram, Present, Today
+from dagu_common.protocol.states import State
+from dagu_coordinator.operations import statistics, system
+from dagu_coordinator.operations.statistics import Histogram, Present, Today
 from dagu_coordinator.operations.system import Overview, WorkerView
-from dagu_coordinator.schedule.slots import Reason
+from dagu_coordinator.service.installation import Installation
+from dagu_coordinator.store.slot_records import Reason
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _IDLE_RATIO = 50  # Summing up a very busy day takes at most this fraction of the time.
@@ -45,7 +45,7 @@ class Metrics:
 
     def pieces(self) -> Iterator[bytes]:
         """The store is read before this returns, so an outage cannot cut an answer short."""
-        overview, present = system.overview(self._installation), measures.present(self._installation)
+        overview, present = system.overview(self._installation), statistics.present(self._installation)
         return chain(
             self._process(),
             _schedule(overview, present),
@@ -57,7 +57,7 @@ class Metrics:
     def _read_today(self) -> Today:
         with self._lock:
             if (began := time.monotonic()) >= self._fresh_until:
-                self._today = measures.today(self._installation)
+                self._today = statistics.today(self._installation)
                 cost = time.monotonic() - began
                 self._fresh_until = began + max(0, cost - _CHEAP_SECONDS) * _IDLE_RATIO
             return self._today
@@ -101,10 +101,10 @@ def _finished(today: Today) -> Iterator[bytes]:
     yield from _family("dagu_dag_runs_total", "Attempts finished today.", _by("status", totals), "counter")
     yield from _family("dagu_dag_runs_total_by_dag", "Attempts finished today, by DAG.", by_dag, "counter")
     yield from _histogram(
-        "dagu_dag_run_duration_seconds", "How long they ran.", measures.DURATION_BOUNDS, today.durations
+        "dagu_dag_run_duration_seconds", "How long they ran.", statistics.DURATION_BOUNDS, today.durations
     )
     yield from _histogram(
-        "dagu_queue_wait_seconds", "How long they waited.", measures.WAIT_BOUNDS, today.waits
+        "dagu_queue_wait_seconds", "How long they waited.", statistics.WAIT_BOUNDS, today.waits
     )
 
 

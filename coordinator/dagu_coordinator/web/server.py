@@ -10,12 +10,12 @@ import uvicorn
 from starlette.types import ASGIApp
 
 from dagu_common import logfmt
-from dagu_common.addresses import join_address
 from dagu_common.config import Config
 from dagu_common.errors import DaguError, InvalidError, explain
 from dagu_common.health import Health
-from dagu_common.tls import check_key_pair
-from dagu_coordinator.installation import Installation
+from dagu_common.protocol.addresses import join_address
+from dagu_common.protocol.tls import check_key_pair
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.web.app import base_path, create_app
 
 _GRACE_SECONDS = 2

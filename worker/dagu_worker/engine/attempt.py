@@ -11,24 +11,24 @@ from dataclasses import replace
 
 from dagu_common import clock, logfmt
 from dagu_common.errors import DaguError
-from dagu_common.paths import run_directory
+from dagu_common.file_names import run_directory
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.states import State
-from dagu_common.status import all_steps, run_log
+from dagu_common.protocol.states import State
+from dagu_common.protocol.status import all_steps, run_log
 from dagu_common.text import shorten
-from dagu_worker.engine import mail
-from dagu_worker.engine.conditions import first_unmet
-from dagu_worker.engine.environment import Environment, run_context, usable_directory
+from dagu_worker.engine import run_mail
 from dagu_worker.engine.flow import Flow
 from dagu_worker.engine.graph import Passage
-from dagu_worker.engine.host import Host
-from dagu_worker.engine.outputs import Output
-from dagu_worker.engine.place import Place
+from dagu_worker.engine.resources import Host
 from dagu_worker.engine.run import MAX_ERROR_BYTES, Run
-from dagu_worker.engine.step import StepRunner
-from dagu_worker.files import remove_file, remove_tree
+from dagu_worker.engine.step_runner import StepRunner
 from dagu_worker.link.link import Link
 from dagu_worker.link.outbox import Delivery
+from dagu_worker.removal import remove_file, remove_tree
+from dagu_worker.values.commands import Place
+from dagu_worker.values.conditions import first_unmet
+from dagu_worker.values.environment import Environment, run_context, usable_directory
+from dagu_worker.values.outputs import Output
 
 Outcome = tuple[pb.State, str]
 _SUCCESSFUL = (pb.SUCCEEDED, pb.PARTIALLY_SUCCEEDED)
@@ -187,7 +187,7 @@ class Attempt:
                 state, error = handler_state, handler_error
         is_final = not self._task.will_retry if state == pb.FAILED else is_whole
         if dag.mail_on and not self._no_handlers and is_final:
-            await mail.report_run(self._run, place, state, error)
+            await run_mail.report_run(self._run, place, state, error)
         return state, error
 
     async def _run_handler(self, event: str, place: Place, state: pb.State) -> Outcome:

@@ -7,15 +7,15 @@ from dataclasses import replace
 from dagu_common import clock
 from dagu_common.errors import DaguError
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.references import to_json
+from dagu_common.workflow.references import to_json
 from dagu_common.workflow.step import Step
-from dagu_worker.engine import mail
-from dagu_worker.engine.fan_out import cancel_all
+from dagu_worker.concurrency import cancel_all
+from dagu_worker.engine import run_mail
 from dagu_worker.engine.graph import Graph, Passage, upstream
-from dagu_worker.engine.outputs import Output, read_json
-from dagu_worker.engine.place import Place
 from dagu_worker.engine.run import Run
-from dagu_worker.engine.step import StepRunner, passage_of_skipped
+from dagu_worker.engine.step_runner import StepRunner, passage_of_skipped
+from dagu_worker.values.commands import Place
+from dagu_worker.values.outputs import Output, read_json
 
 _SKIPPED_UPSTREAM = "an upstream step was skipped"
 _EVERY_STEP = -1  # As a bit set.
@@ -128,7 +128,7 @@ class Flow:
         if passage is Passage.BLOCK:
             self._blocked.append(index)
         if status.state == pb.FAILED and step.mail_on_error:
-            await mail.report_step(self._run, place, status)
+            await run_mail.report_step(self._run, place, status)
         return passage
 
     def _ancestors_of(self, index: int) -> int:

@@ -4,16 +4,16 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.status import add_warning
+from dagu_common.protocol.status import add_warning
 from dagu_common.text import shorten
 from dagu_common.workflow.dag import Dag
-from dagu_worker.engine.failure import StepError
-from dagu_worker.engine.host import Host
-from dagu_worker.engine.masking import Secrets
-from dagu_worker.engine.outputs import Output
+from dagu_worker.engine.resources import Host
+from dagu_worker.errors import StepError
 from dagu_worker.link.link import Link
 from dagu_worker.link.outbox import Delivery
 from dagu_worker.link.spool import LogStream
+from dagu_worker.values.masking import Secrets
+from dagu_worker.values.outputs import Output
 
 MAX_OUTPUT_BYTES = 8 << 20  # With the next two, this keeps a status within one message.
 MAX_ERROR_BYTES = 500

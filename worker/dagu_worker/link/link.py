@@ -8,8 +8,8 @@ from typing import Protocol, TypeVar
 
 from dagu_common import logfmt
 from dagu_common.errors import UnavailableError
-from dagu_common.link import LOCAL_WORKER, PROTOCOL_VERSION, Connection, RefusedError
 from dagu_common.proto import worker_pb2 as pb
+from dagu_common.protocol.connection import LOCAL_WORKER, PROTOCOL_VERSION, Connection, RefusedError
 from dagu_worker.link.lease import Lease, now
 from dagu_worker.link.outbox import Outbox
 

@@ -8,9 +8,9 @@ import asyncio
 from collections.abc import Callable
 
 from dagu_common import logfmt
-from dagu_common.link import BATCH_BYTES, CHUNK_BYTES, Connection
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.status import add_warning
+from dagu_common.protocol.connection import BATCH_BYTES, CHUNK_BYTES, Connection
+from dagu_common.protocol.status import add_warning
 from dagu_worker.link.spool import LogStream, Spool
 
 _UNHURRIED = 0.1  # Seconds. A run shorter than this reports once.

@@ -12,7 +12,7 @@ from dagu_common.errors import DaguError, UnavailableError, explain
 from dagu_common.locks import Owner, ProcessLock, owner_of
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.text import format_size
-from dagu_worker.files import remove_file, remove_tree
+from dagu_worker.removal import remove_file, remove_tree
 
 _PREFIX = "dagu-worker-"
 

@@ -1,8 +1,8 @@
 """`exec`: a program and its arguments, with no shell between."""
 
 from dagu_common.workflow.fields import Filled, Node
-from dagu_worker.engine.context import Action, StepContext
-from dagu_worker.engine.failure import check_exit
+from dagu_worker.errors import check_exit
+from dagu_worker.steps.action import Action, StepContext
 
 
 class Options(Node):

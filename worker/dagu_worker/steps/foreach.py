@@ -4,14 +4,14 @@ from dataclasses import replace
 from typing import Any
 
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.references import as_text, references_in, to_json
+from dagu_common.workflow.references import as_text, references_in, to_json
 from dagu_common.workflow.step import FOREACH, Foreach
-from dagu_worker.engine.context import Action, NoOptions, StepContext
-from dagu_worker.engine.failure import StepError
-from dagu_worker.engine.fan_out import check_count, fan_out
+from dagu_worker.concurrency import check_count, fan_out
 from dagu_worker.engine.flow import Flow
-from dagu_worker.engine.outputs import read_json
-from dagu_worker.engine.place import Place
+from dagu_worker.errors import StepError
+from dagu_worker.steps.action import Action, NoOptions, StepContext
+from dagu_worker.values.commands import Place
+from dagu_worker.values.outputs import read_json
 
 
 async def run(context: StepContext, _: NoOptions) -> None:

@@ -1,7 +1,7 @@
 """`log.write`: a line in the step's log."""
 
 from dagu_common.workflow.fields import Node
-from dagu_worker.engine.context import Action, StepContext
+from dagu_worker.steps.action import Action, StepContext
 
 
 class Options(Node):

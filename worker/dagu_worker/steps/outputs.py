@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import Field
 
 from dagu_common.workflow.fields import Json, Node
-from dagu_worker.engine.context import Action, StepContext
+from dagu_worker.steps.action import Action, StepContext
 
 
 class Options(Node):

@@ -4,13 +4,13 @@ from typing import Self
 
 from pydantic import model_validator
 
-from dagu_common.references import Value
 from dagu_common.workflow.fields import Node, Texts, Words, parse
+from dagu_common.workflow.references import Value
 from dagu_common.workflow.step import SHELL, Step
-from dagu_worker.engine.context import Action, StepContext
-from dagu_worker.engine.failure import StepError, check_exit
-from dagu_worker.engine.place import Place
-from dagu_worker.engine.shell import Shell
+from dagu_worker.errors import StepError, check_exit
+from dagu_worker.runtimes.shell import Shell
+from dagu_worker.steps.action import Action, StepContext
+from dagu_worker.values.commands import Place
 
 
 class Options(Node):

@@ -7,10 +7,10 @@ from starlette.types import ASGIApp
 
 from dagu_common import VERSION
 from dagu_common.health import Health
-from dagu_coordinator.installation import Installation
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.web.api import dags, launch, logs, runs, schedules, system
-from dagu_coordinator.web.api.answers import Error
 from dagu_coordinator.web.api.express import Express
+from dagu_coordinator.web.api.responses import Error
 from dagu_coordinator.web.errors import add_error_handlers
 from dagu_coordinator.web.metrics import Metrics
 

@@ -9,16 +9,16 @@ from contextlib import suppress
 from typing import Any, cast
 
 from dagu_common.clock import format_duration, rfc3339
-from dagu_common.param_text import format_params
 from dagu_common.workflow.dag import Dag, RunConfig
+from dagu_common.workflow.param_text import format_params
 from dagu_common.workflow.params import Param
 from dagu_common.workflow.schedule import Entry
 from dagu_common.workflow.step import CHILD_ACTIONS, Step
-from dagu_coordinator.inputs import keep_of
-from dagu_coordinator.web.api import answers
+from dagu_coordinator.runs.inputs import keep_of
+from dagu_coordinator.web.api import responses
 
 
-def summary(dag: Dag) -> answers.DagSummary:
+def summary(dag: Dag) -> responses.DagSummary:
     defaults = {param.name: param.default for param in _declared(dag) if param.default is not None}
     locks = dag.run_config or RunConfig.model_construct()
     return {
@@ -39,7 +39,7 @@ def summary(dag: Dag) -> answers.DagSummary:
     }
 
 
-def details(dag: Dag) -> answers.DagDetails:
+def details(dag: Dag) -> responses.DagDetails:
     more = {
         "steps": [step_view(step) for step in dag.steps],
         "handlerOn": {event: {"name": step.name} for event, step in dag.handler_on or () if step},
@@ -47,11 +47,11 @@ def details(dag: Dag) -> answers.DagDetails:
         "histRetentionDays": keep_of(dag).days,
         "maxActiveSteps": dag.max_active_steps,
     }
-    return cast(answers.DagDetails, {**summary(dag), **more})
+    return cast(responses.DagDetails, {**summary(dag), **more})
 
 
-def step_view(step: Step) -> answers.Step:
-    view: answers.Step = {
+def step_view(step: Step) -> responses.Step:
+    view: responses.Step = {
         "name": step.name,
         "id": step.id,
         "description": step.description,

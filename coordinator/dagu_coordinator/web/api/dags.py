@@ -8,8 +8,8 @@ from fastapi import APIRouter, Query
 from dagu_common.errors import InvalidError
 from dagu_coordinator.operations import dag_files, dag_list, dags, history, warnings
 from dagu_coordinator.operations.dag_list import Standing
-from dagu_coordinator.web.api import answers, bodies, dag_views, run_views
-from dagu_coordinator.web.api.context import File, Reading, Words, Writing, split
+from dagu_coordinator.web.api import bodies, dag_views, responses, run_views
+from dagu_coordinator.web.api.dependencies import File, Reading, Words, Writing, split
 
 router = APIRouter(tags=["dags"])
 
@@ -25,13 +25,13 @@ def list_dags(
     active: Annotated[bool, Query(description="Only those with a schedule that is not suspended.")] = False,
     sort: Literal["name", "nextRun"] = "name",
     order: Literal["asc", "desc"] = "asc",
-) -> answers.DagPage:
+) -> responses.DagPage:
     files = dag_list.matching(installation, name, split(labels, tags), active=active)
     files = dag_list.ordered(installation, files, by_next_run=sort == "nextRun", descending=order == "desc")
     shown = files[(page - 1) * size : page * size]
     pages = max(1, math.ceil(len(files) / size))
     troubles = installation.store.read(lambda tx: warnings.troubles(tx, installation.catalog.troubles))
-    view: answers.DagPage = {
+    view: responses.DagPage = {
         "dags": [_listed(each) for each in dag_list.standings(installation, shown)],
         "errors": _errors(installation.catalog.error),
         "pagination": {
@@ -42,7 +42,7 @@ def list_dags(
             "prevPage": min(max(page - 1, 1), pages),
         },
     }
-    return answers.warned(view, (each.message for each in troubles))
+    return responses.warned(view, (each.message for each in troubles))
 
 
 @router.get("/dags/labels")
@@ -64,19 +64,19 @@ def create_dag(installation: Writing, body: bodies.Create) -> dict[str, str]:
 
 
 @router.post("/dags/validate")
-def validate(installation: Reading, body: bodies.Validate) -> answers.Validation:
+def validate(installation: Reading, body: bodies.Validate) -> responses.Validation:
     """Check a spec without storing it."""
     trusted = installation.config.write_dags
     try:
         file = dag_files.check(installation, body.name or "spec", body.spec, trusted=trusted)
-        view: answers.Validation = {"valid": True, "errors": [], "dag": dag_views.details(file.dag)}
+        view: responses.Validation = {"valid": True, "errors": [], "dag": dag_views.details(file.dag)}
     except InvalidError as error:
         return {"valid": False, "errors": _errors(str(error))}
-    return answers.warned(view, dags.warnings_of(installation, file) if trusted else ())
+    return responses.warned(view, dags.warnings_of(installation, file) if trusted else ())
 
 
 @router.get("/dags/{fileName}")
-def get_dag(installation: Reading, file: File) -> answers.OneDag:
+def get_dag(installation: Reading, file: File) -> responses.OneDag:
     [standing] = dag_list.standings(installation, [file])
     recent = history.recent_details(installation, standing.name, 1)
     latest = run_views.details(installation, recent[0]) if recent else run_views.never_run(standing.name)
@@ -101,8 +101,8 @@ def delete_dag(installation: Writing, file: File) -> None:
 
 
 @router.get("/dags/{fileName}/spec")
-def get_spec(file: File) -> answers.DagSpec:
-    view: answers.DagSpec = {
+def get_spec(file: File) -> responses.DagSpec:
+    view: responses.DagSpec = {
         "spec": file.definition.source if file.definition else "",
         "errors": _errors(file.error),
         "valueReferenceNotices": [],
@@ -113,7 +113,7 @@ def get_spec(file: File) -> answers.DagSpec:
 
 
 @router.put("/dags/{fileName}/spec")
-def update_spec(installation: Writing, file: File, body: bodies.Spec) -> answers.Errors:
+def update_spec(installation: Writing, file: File, body: bodies.Spec) -> responses.Errors:
     """Replace the file's text, if the new text is valid."""
     dag_files.update(installation, file, body.spec)
     return {"errors": []}
@@ -123,9 +123,9 @@ def _errors(text: str) -> list[str]:
     return text.split("\n") if text else []
 
 
-def _standing(standing: Standing) -> answers.DagStanding:
+def _standing(standing: Standing) -> responses.DagStanding:
     file = standing.file
-    view: answers.DagStanding = {
+    view: responses.DagStanding = {
         "fileName": file.file_name,
         "suspended": standing.suspended,
         "errors": _errors(file.error),
@@ -135,7 +135,7 @@ def _standing(standing: Standing) -> answers.DagStanding:
     return view
 
 
-def _listed(standing: Standing) -> answers.ListedDag:
+def _listed(standing: Standing) -> responses.ListedDag:
     file, latest = standing.file, standing.latest
     return {
         **_standing(standing),

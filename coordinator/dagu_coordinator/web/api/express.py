@@ -13,7 +13,7 @@ from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from dagu_common.errors import DaguError
-from dagu_coordinator.installation import Installation
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.web.api import bodies, launch
 from dagu_coordinator.web.errors import answer
 

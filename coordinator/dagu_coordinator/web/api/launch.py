@@ -5,25 +5,25 @@ from fastapi.concurrency import run_in_threadpool
 
 from dagu_common.config import Config
 from dagu_common.errors import InvalidError
-from dagu_common.param_text import parse_params
 from dagu_common.workflow.dag import DAG_NAME, DAG_NAME_RULE
-from dagu_coordinator import inputs
-from dagu_coordinator.dag_file import DagFile
-from dagu_coordinator.installation import Installation
+from dagu_common.workflow.param_text import parse_params
+from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.operations import control, dag_files, dags
+from dagu_coordinator.runs import inputs
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store.runs import NewRun
-from dagu_coordinator.web.api import answers, bodies
-from dagu_coordinator.web.api.context import File, FileName, Running, require
+from dagu_coordinator.web.api import bodies, responses
+from dagu_coordinator.web.api.dependencies import File, FileName, Running, require
 
 router = APIRouter(tags=["runs"])
 _SMALL_PARAMS = 4096
-_Prepared = tuple[NewRun, answers.Started]  # A run, and the answer once it is stored.
+_Prepared = tuple[NewRun, responses.Started]  # A run, and the answer once it is stored.
 
 
 @router.post("/dags/{fileName}/enqueue")
 async def enqueue(
     installation: Running, file_name: FileName, body: bodies.Enqueue | None = None
-) -> answers.Started:
+) -> responses.Started:
     """Queue a run. It is committed before the answer is sent."""
     body = body or bodies.Enqueue()
     # A thread costs more than the usual request does, but a large one must not hold up the event loop.
@@ -37,7 +37,7 @@ async def enqueue(
 
 
 @router.post("/dags/{fileName}/start")
-def start(installation: Running, file_name: FileName, body: bodies.Start | None = None) -> answers.Started:
+def start(installation: Running, file_name: FileName, body: bodies.Start | None = None) -> responses.Started:
     """Start a run without waiting for a place in its queue."""
     body = body or bodies.Start()
     run, started = _prepare_named(installation, file_name, body)
@@ -46,7 +46,7 @@ def start(installation: Running, file_name: FileName, body: bodies.Start | None 
 
 
 @router.post("/dags/{fileName}/enqueue-batch")
-def enqueue_batch(installation: Running, file: File, body: bodies.EnqueueBatch) -> answers.StartedMany:
+def enqueue_batch(installation: Running, file: File, body: bodies.EnqueueBatch) -> responses.StartedMany:
     """Queue all of these runs in order, or none."""
     file.valid()
     prepared = []
@@ -56,12 +56,12 @@ def enqueue_batch(installation: Running, file: File, body: bodies.EnqueueBatch) 
         except InvalidError as error:
             raise InvalidError(f"runs.{index}: {error}") from None
     control.enqueue(installation, [run for run, _ in prepared])
-    many: answers.StartedMany = {"dagRunIds": [run.run_id for run, _ in prepared]}
-    return answers.warned(many, (each for _, started in prepared for each in started.get("warnings", ())))
+    many: responses.StartedMany = {"dagRunIds": [run.run_id for run, _ in prepared]}
+    return responses.warned(many, (each for _, started in prepared for each in started.get("warnings", ())))
 
 
 @router.post("/dag-runs")
-def start_spec(installation: Running, body: bodies.StartSpec) -> answers.Started:
+def start_spec(installation: Running, body: bodies.StartSpec) -> responses.Started:
     """Start a run of a definition that is in no file. It needs both permissions."""
     run, started = _prepare_spec(installation, body)
     control.start(installation, run, singleton=body.singleton)
@@ -69,7 +69,7 @@ def start_spec(installation: Running, body: bodies.StartSpec) -> answers.Started
 
 
 @router.post("/dag-runs/enqueue")
-async def enqueue_spec(installation: Running, body: bodies.EnqueueSpec) -> answers.Started:
+async def enqueue_spec(installation: Running, body: bodies.EnqueueSpec) -> responses.Started:
     """Queue a run of a definition that is in no file. It needs both permissions."""
     run, started = await run_in_threadpool(_prepare_spec, installation, body, body.queue)
     await control.submit(installation, run, singleton=body.singleton)
@@ -105,6 +105,6 @@ def _prepare(installation: Installation, file: DagFile, request: bodies.RunReque
             raise HTTPException(
                 403, f"{dag.name} sets disable_param_edit, so its parameters cannot be changed"
             )
-    started: answers.Started = {"dagRunId": run.run_id}
-    answers.warned(started, control.warnings_about(installation, file, given))
+    started: responses.Started = {"dagRunId": run.run_id}
+    responses.warned(started, control.warnings_about(installation, file, given))
     return control.labelled(run, request.labels + request.tags), started

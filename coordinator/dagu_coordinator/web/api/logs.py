@@ -10,13 +10,13 @@ from fastapi import APIRouter, Depends, Header, HTTPException, Path, Query
 from fastapi.responses import StreamingResponse
 
 from dagu_common.errors import InvalidError
-from dagu_common.status import run_log
-from dagu_coordinator.installation import Installation
+from dagu_common.protocol.status import run_log
 from dagu_coordinator.operations import history, log_lines
 from dagu_coordinator.operations.history import Details
 from dagu_coordinator.operations.log_lines import Excerpt, Source
-from dagu_coordinator.web.api import answers
-from dagu_coordinator.web.api.context import CHILD_PATH, RUN_PATH, Reading, find_child, find_run
+from dagu_coordinator.service.installation import Installation
+from dagu_coordinator.web.api import responses
+from dagu_coordinator.web.api.dependencies import CHILD_PATH, RUN_PATH, Reading, find_child, find_run
 
 router = APIRouter(tags=["logs"])
 MAX_LINES = 10_000
@@ -50,7 +50,7 @@ def _add_routes(path: str, kind: str, run: Any) -> None:
     step_path = path + "/steps/{stepName:path}/log"
 
     @router.get(path + "/log", name=f"get_{kind}_log")
-    def run_lines(read: _Lines, found: Details = run) -> answers.Log:
+    def run_lines(read: _Lines, found: Details = run) -> responses.Log:
         """What happened in the run, and when."""
         return _lines(_run_source(found), read)
 
@@ -61,7 +61,7 @@ def _add_routes(path: str, kind: str, run: Any) -> None:
     @router.get(step_path, name=f"get_{kind}_step_log")
     def step_lines(
         installation: Reading, step: _Step, read: _Lines, stream: _Stream = "stdout", found: Details = run
-    ) -> answers.Log:
+    ) -> responses.Log:
         """Lines of a step's output: by default its last 10,000."""
         return _lines(_step_source(installation, found, step, stream), read)
 
@@ -91,7 +91,7 @@ def _step_source(installation: Installation, found: Details, step: str, stream: 
     return Source(installation.logs.size(key), partial(installation.logs.read, key))
 
 
-def _lines(source: Source, read: _Reader) -> answers.Log:
+def _lines(source: Source, read: _Reader) -> responses.Log:
     lines, has_more = read(source)
     total, estimated = log_lines.count_lines(source)
     return {

@@ -5,14 +5,15 @@ from typing import cast
 from urllib.parse import quote
 
 from dagu_common.clock import rfc3339
-from dagu_common.param_text import format_params
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.states import State
-from dagu_coordinator.installation import Installation
-from dagu_coordinator.operations import boards, history
+from dagu_common.protocol.states import State
+from dagu_common.workflow.param_text import format_params
+from dagu_coordinator.operations import history
 from dagu_coordinator.operations.history import Details
+from dagu_coordinator.service.installation import Installation
+from dagu_coordinator.store import summaries
 from dagu_coordinator.store.records import Attempt
-from dagu_coordinator.web.api import answers
+from dagu_coordinator.web.api import responses
 from dagu_coordinator.web.api.dag_views import step_view
 
 _SHARED_NUMBERS = {
@@ -31,12 +32,12 @@ def instant(value: int | None) -> str:
     return rfc3339(value) if value else ""
 
 
-def summaries(installation: Installation, runs: Sequence[Attempt]) -> list[answers.RunSummary]:
+def with_reasons(installation: Installation, runs: Sequence[Attempt]) -> list[responses.RunSummary]:
     waiting = installation.store.read(lambda tx: history.why_waiting(tx, runs))
     return [summary(run, waiting.get(run.id, "")) for run in runs]
 
 
-def summary(run: Attempt, waiting: str = "") -> answers.RunSummary:
+def summary(run: Attempt, waiting: str = "") -> responses.RunSummary:
     return {
         **_outcome(run),  # type: ignore[typeddict-item]  # mypy wants the optional keys too
         "name": run.dag,
@@ -59,22 +60,22 @@ def summary(run: Attempt, waiting: str = "") -> answers.RunSummary:
     }
 
 
-def never_run(name: str) -> answers.RunDetails:
+def never_run(name: str) -> responses.RunDetails:
     """Dagu's clients expect a latest run even of a DAG that has none. Each field has its type's zero."""
-    fields = answers.RunDetails.__annotations__
-    blank = {key: fields[key]() for key in answers.RunDetails.__required_keys__}
+    fields = responses.RunDetails.__annotations__
+    blank = {key: fields[key]() for key in responses.RunDetails.__required_keys__}
     known = {"name": name, "statusLabel": State.NOT_STARTED.value, "triggerType": "unknown"}
-    return cast(answers.RunDetails, blank | known)
+    return cast(responses.RunDetails, blank | known)
 
 
-def details(installation: Installation, found: Details) -> answers.RunDetails:
+def details(installation: Installation, found: Details) -> responses.RunDetails:
     run, status = found.attempt, found.status
     parent, root = history.ancestors(installation, run)
     path = f"/dag-runs/{quote(run.dag, safe='')}/{run.run_id}"
-    steps = {step.name: step_view(step) for step in boards.defined_steps(installation, run)}
+    steps = {step.name: step_view(step) for step in summaries.defined_steps(installation, run)}
     children = _children(installation, run)
 
-    def node(step: pb.StepStatus) -> answers.Node:
+    def node(step: pb.StepStatus) -> responses.Node:
         return _node(step, steps.get(step.name, {"name": step.name}), path, children.get(step.name, ()))
 
     view = {
@@ -93,15 +94,15 @@ def details(installation: Installation, found: Details) -> answers.RunDetails:
         view["warnings"] = list(status.warnings)
     if parent:
         view |= {"parentDAGRunName": parent.dag, "parentDAGRunId": parent.run_id}
-    return cast(answers.RunDetails, view | {step.name: node(step) for step in status.handlers})
+    return cast(responses.RunDetails, view | {step.name: node(step) for step in status.handlers})
 
 
-def sub_run(run: Attempt) -> answers.SubRun:
+def sub_run(run: Attempt) -> responses.SubRun:
     params = format_params(run.param_values)
     return {**_outcome(run), "name": run.dag, "dagName": run.dag, "dagRunId": run.run_id, "params": params}
 
 
-def _outcome(run: Attempt) -> answers.Outcome:
+def _outcome(run: Attempt) -> responses.Outcome:
     return {
         "status": RUN_NUMBERS[run.state],
         "statusLabel": run.state.value,
@@ -118,12 +119,14 @@ def _children(installation: Installation, run: Attempt) -> Mapping[str, list[Att
     return by_step
 
 
-def _node(status: pb.StepStatus, step: answers.Step, path: str, children: Sequence[Attempt]) -> answers.Node:
+def _node(
+    status: pb.StepStatus, step: responses.Step, path: str, children: Sequence[Attempt]
+) -> responses.Node:
     log = f"{path}/steps/{quote(status.name, safe='')}/log"
     state = State.of(status.state)
     if state not in STEP_NUMBERS:
         state = State.NOT_STARTED
-    node: answers.Node = {
+    node: responses.Node = {
         "step": step,
         "status": STEP_NUMBERS[state],
         "statusLabel": state.value,

@@ -7,15 +7,15 @@ from fastapi import APIRouter, Depends, Query
 
 from dagu_common.clock import SECOND
 from dagu_common.errors import InvalidError
-from dagu_common.param_text import format_params
-from dagu_common.states import Trigger
-from dagu_common.status import outputs_of
+from dagu_common.protocol.states import Trigger
+from dagu_common.protocol.status import outputs_of
 from dagu_common.text import shorten
-from dagu_coordinator.installation import Installation
+from dagu_common.workflow.param_text import format_params
 from dagu_coordinator.operations import control, dags, history, warnings
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store.search import Filter
-from dagu_coordinator.web.api import answers, bodies, run_views
-from dagu_coordinator.web.api.context import (
+from dagu_coordinator.web.api import bodies, responses, run_views
+from dagu_coordinator.web.api.dependencies import (
     CHILD_PATH,
     RUN_PATH,
     Child,
@@ -74,25 +74,27 @@ _Filter = Annotated[Filter | None, Depends(_filter)]
 @router.get("/dag-runs")
 def list_runs(
     installation: Reading, wanted: _Filter, name: str = "", limit: PageSize = 100
-) -> answers.RunPage:
+) -> responses.RunPage:
     """Runs, newest first."""
     return _page(installation, wanted, name, limit)
 
 
 @router.get("/dag-runs/{name}")
-def list_runs_of(installation: Reading, wanted: _Filter, name: str, limit: PageSize = 100) -> answers.RunPage:
+def list_runs_of(
+    installation: Reading, wanted: _Filter, name: str, limit: PageSize = 100
+) -> responses.RunPage:
     """One DAG's runs, newest first."""
     return _page(installation, wanted, name, limit)
 
 
 @router.get(RUN_PATH)
-def get_run(installation: Reading, found: Run) -> dict[str, answers.RunDetails]:
+def get_run(installation: Reading, found: Run) -> dict[str, responses.RunDetails]:
     """A run with its steps and attempts, under `dagRunDetails`."""
     return {"dagRunDetails": run_views.details(installation, found)}
 
 
 @router.get("/dags/{fileName}/dag-runs")
-def recent_runs(installation: Reading, file: File) -> answers.RecentRuns:
+def recent_runs(installation: Reading, file: File) -> responses.RecentRuns:
     """A DAG's latest runs with their steps, newest first."""
     found = history.recent_details(installation, dags.listed_name(installation, file), _RECENT)
     views = [run_views.details(installation, each) for each in found]
@@ -104,7 +106,7 @@ def recent_runs(installation: Reading, file: File) -> answers.RecentRuns:
 
 
 @router.get("/dags/{fileName}/dag-runs/{dagRunId}")
-def get_run_of_file(installation: Reading, file: File, run_id: RunId) -> dict[str, answers.RunDetails]:
+def get_run_of_file(installation: Reading, file: File, run_id: RunId) -> dict[str, responses.RunDetails]:
     """A run with its steps and attempts, under `dagRun`."""
     found = history.details(installation, dags.listed_name(installation, file), run_id)
     return {"dagRun": run_views.details(installation, found)}
@@ -117,7 +119,7 @@ def get_run_spec(installation: Reading, found: Run) -> dict[str, str]:
 
 
 @router.get(RUN_PATH + "/outputs")
-def get_outputs(found: Run) -> answers.Outputs:
+def get_outputs(found: Run) -> responses.Outputs:
     run = found.attempt
     return {
         "metadata": {
@@ -135,7 +137,7 @@ def get_outputs(found: Run) -> answers.Outputs:
 @router.get(RUN_PATH + "/sub-dag-runs")
 def list_children(
     installation: Reading, found: Run, below: Annotated[str, Query(alias="parentSubDAGRunId")] = ""
-) -> dict[str, list[answers.SubRun]]:
+) -> dict[str, list[responses.SubRun]]:
     """The children of the run, or of one of its descendants, under `subRuns`."""
     run = found.attempt
     parent = history.descendant(installation, run.dag, run.run_id, below) if below else run
@@ -143,7 +145,7 @@ def list_children(
 
 
 @router.get(CHILD_PATH)
-def get_child(installation: Reading, found: Child) -> dict[str, answers.RunDetails]:
+def get_child(installation: Reading, found: Child) -> dict[str, responses.RunDetails]:
     """A descendant of the run, under `dagRunDetails`."""
     return get_run(installation, found)
 
@@ -151,40 +153,40 @@ def get_child(installation: Reading, found: Child) -> dict[str, answers.RunDetai
 @router.post(RUN_PATH + "/retry")
 def retry(
     installation: Running, name: str, run_id: RunId, body: bodies.Retry | None = None
-) -> answers.RunSummary:
+) -> responses.RunSummary:
     """Queue a new attempt, which keeps the steps that succeeded."""
     body = body or bodies.Retry()
     if body.dag_run_id and run_id not in (body.dag_run_id, history.LATEST):
         raise InvalidError("dagRunId in the body is not the run in the path")
     queued = control.retry(installation, name, body.dag_run_id or run_id, body.step_name)
-    return answers.warned(
-        run_views.summaries(installation, [queued])[0], warnings.of_edits(installation, queued)
+    return responses.warned(
+        run_views.with_reasons(installation, [queued])[0], warnings.of_edits(installation, queued)
     )
 
 
 @router.post(RUN_PATH + "/stop")
-def stop(installation: Running, name: str, run_id: RunId) -> answers.Started:
+def stop(installation: Running, name: str, run_id: RunId) -> responses.Started:
     """Stop a run that is running, queued or waiting for a retry."""
     return {"dagRunId": control.stop(installation, name, run_id)[0].run_id}
 
 
 @router.get(RUN_PATH + "/dequeue")
 @router.post(RUN_PATH + "/dequeue", name="dequeue_by_post")
-def dequeue(installation: Running, name: str, run_id: RunId) -> answers.Started:
+def dequeue(installation: Running, name: str, run_id: RunId) -> responses.Started:
     """Abort a run that is still queued."""
     return {"dagRunId": control.dequeue(installation, dag=name, run_id=run_id).run_id}
 
 
 @router.post("/dags/{fileName}/stop-all")
-def stop_all(installation: Running, file: File) -> answers.Errors:
+def stop_all(installation: Running, file: File) -> responses.Errors:
     """Stop every run of a DAG that is running, queued or waiting for a retry."""
     control.stop_all(installation, dags.listed_name(installation, file))
     return {"errors": []}
 
 
-def _page(installation: Installation, wanted: Filter | None, name: str, limit: int) -> answers.RunPage:
+def _page(installation: Installation, wanted: Filter | None, name: str, limit: int) -> responses.RunPage:
     found = history.search(installation, wanted._replace(dag=name), limit + 1) if wanted else []
-    page: answers.RunPage = {"dagRuns": run_views.summaries(installation, found[:limit])}
+    page: responses.RunPage = {"dagRuns": run_views.with_reasons(installation, found[:limit])}
     if len(found) > limit:
         page["nextCursor"] = str(found[limit - 1].run)
     return page

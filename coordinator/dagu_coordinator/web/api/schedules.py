@@ -11,9 +11,9 @@ from dagu_common.errors import InvalidError
 from dagu_common.text import shorten
 from dagu_coordinator.operations import backfill, control, dags, scheduling
 from dagu_coordinator.operations.scheduling import EntryView
-from dagu_coordinator.schedule.breaker import Circuit
-from dagu_coordinator.web.api import answers, bodies
-from dagu_coordinator.web.api.context import File, Reading, Running, require
+from dagu_coordinator.store.breaker_state import Circuit
+from dagu_coordinator.web.api import bodies, responses
+from dagu_coordinator.web.api.dependencies import File, Reading, Running, require
 from dagu_coordinator.web.api.run_views import instant
 
 router = APIRouter(tags=["schedules"])
@@ -35,7 +35,7 @@ def list_slots(
     file: File,
     upcoming: Annotated[int, Query(ge=1, le=100, description="How many next times of each entry.")] = 5,
     limit: Annotated[int, Query(ge=1, le=10_000, description="How many past slots.")] = 100,
-) -> answers.Slots:
+) -> responses.Slots:
     """Each entry with its next times, and what became of past slots, newest first."""
     view = scheduling.show(installation, file, upcoming, limit)
     return {
@@ -45,12 +45,12 @@ def list_slots(
         "schedulerActive": view.scheduler_active,
         "backlog": view.backlog,
         "entries": [_entry(entry) for entry in view.entries],
-        "slots": [cast(answers.Slot, scheduling.slot_record(row)) for row in view.slots],
+        "slots": [cast(responses.Slot, scheduling.slot_record(row)) for row in view.slots],
     }
 
 
 @router.post("/dags/{fileName}/backfill")
-def run_backfill(installation: Reading, file: File, body: bodies.Backfill) -> answers.Backfilled:
+def run_backfill(installation: Reading, file: File, body: bodies.Backfill) -> responses.Backfilled:
     """Queue a run for each slot from `start` to `end`, both included. `dryRun` only counts them."""
     if not body.dry_run:
         require(installation, Config.run_dags)
@@ -59,7 +59,7 @@ def run_backfill(installation: Reading, file: File, body: bodies.Backfill) -> an
     planned = backfill.plan(installation, file, start, end, rerun=body.rerun)
     wanted = (each.run_id for each in planned if each.action != "skip")
     queued = set(wanted if body.dry_run else backfill.submit(installation, file, planned))
-    view: answers.Backfilled = {
+    view: responses.Backfilled = {
         "total": len(planned),
         "queued": len(queued),
         "skipped": len(planned) - len(queued),
@@ -74,13 +74,13 @@ def run_backfill(installation: Reading, file: File, body: bodies.Backfill) -> an
             for each in planned
         ],
     }
-    return answers.warned(
+    return responses.warned(
         view, [*control.warnings_about(installation, file, {}), *backfill.warnings_about(planned)]
     )
 
 
 @router.get("/dags/{fileName}/breaker")
-def get_breaker(installation: Reading, file: File) -> answers.Breaker:
+def get_breaker(installation: Reading, file: File) -> responses.Breaker:
     """The circuit breaker and its changes, newest first. Its state is `off` if the DAG has none."""
     name = dags.listed_name(installation, file)
     breaker, changes = scheduling.breaker_history(installation, name)
@@ -100,7 +100,7 @@ def get_breaker(installation: Reading, file: File) -> answers.Breaker:
 
 
 @router.post("/dags/{fileName}/breaker/reset")
-def reset_breaker(installation: Running, file: File) -> answers.Breaker:
+def reset_breaker(installation: Running, file: File) -> responses.Breaker:
     """Close the circuit breaker."""
     scheduling.reset_breaker(installation, dags.listed_name(installation, file))
     return get_breaker(installation, file)
@@ -113,7 +113,7 @@ def _time(field: str, text: str, zone: tzinfo) -> int:
         raise InvalidError(f"{field}: {error}") from None
 
 
-def _entry(entry: EntryView) -> answers.Entry:
+def _entry(entry: EntryView) -> responses.Entry:
     state = entry.state
     return {
         "id": entry.rule.label,

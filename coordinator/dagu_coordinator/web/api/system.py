@@ -15,23 +15,23 @@ from dagu_coordinator.operations import system
 from dagu_coordinator.operations.system import QueueView, SchedulerView, WorkerView
 from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.web import metrics
-from dagu_coordinator.web.api import answers, run_views
-from dagu_coordinator.web.api.context import PageSize, Reading
+from dagu_coordinator.web.api import responses, run_views
+from dagu_coordinator.web.api.dependencies import PageSize, Reading
 
 router = APIRouter(tags=["system"])
 
 
 @router.head("/health", include_in_schema=False)
-@router.get("/health", responses={503: {"model": answers.Health, "description": "A loop is not advancing"}})
+@router.get("/health", responses={503: {"model": responses.Health, "description": "A loop is not advancing"}})
 async def get_health(
     request: Request,
     response: Response,
     strict: Annotated[bool, Query(description="Answer 503 when it is degraded too.")] = False,
-) -> answers.Health:
+) -> responses.Health:
     """Anyone may ask, so it names the failing loops and the kinds of warning, without their reasons."""
     health = request.app.state.health
     failing = sorted(health.problems())
-    view: answers.Health = {
+    view: responses.Health = {
         "status": health.status(),
         "version": VERSION,
         "uptime": int(request.app.state.metrics.uptime),
@@ -53,7 +53,7 @@ def get_metrics(request: Request) -> Response:
 
 
 @router.get("/queues")
-def list_queues(installation: Reading) -> answers.Queues:
+def list_queues(installation: Reading) -> responses.Queues:
     """The configured queues, and any other that has runs."""
     queues, by_queue = system.overview(installation).queues, defaultdict(list)
     for run in system.running(installation):
@@ -78,11 +78,11 @@ def list_queued(
     name: str,
     limit: PageSize = 100,
     cursor: Annotated[str, Query(pattern="^([0-9]-[0-9]{1,18})?$")] = "",
-) -> answers.QueuePage:
+) -> responses.QueuePage:
     """The runs that wait in a queue, in order, each with why."""
     priority, attempt = map(int, (cursor or "0-0").split("-"))
     found = system.queued(installation, name, limit + 1, (priority, attempt))
-    page: answers.QueuePage = {"items": [run_views.summary(run, reason) for run, reason in found[:limit]]}
+    page: responses.QueuePage = {"items": [run_views.summary(run, reason) for run, reason in found[:limit]]}
     if len(found) > limit:
         last, _ = found[limit - 1]
         page["nextCursor"] = f"{last.priority}-{last.id}"
@@ -90,7 +90,7 @@ def list_queued(
 
 
 @router.get("/queues/{name:path}")
-def get_queue(installation: Reading, name: str) -> answers.Queue:
+def get_queue(installation: Reading, name: str) -> responses.Queue:
     for queue in system.overview(installation).queues:
         if queue.name == name:
             return _queue(queue, [run for run in system.running(installation) if run.queue == name])
@@ -98,7 +98,7 @@ def get_queue(installation: Reading, name: str) -> answers.Queue:
 
 
 @router.get("/workers")
-def list_workers(installation: Reading) -> answers.Workers:
+def list_workers(installation: Reading) -> responses.Workers:
     """The remote workers."""
     workers, by_worker = system.overview(installation).workers, defaultdict(list)
     for run in system.running(installation):
@@ -110,10 +110,10 @@ def list_workers(installation: Reading) -> answers.Workers:
 
 
 @router.get("/services/scheduler")
-def list_schedulers(installation: Reading) -> answers.Schedulers:
+def list_schedulers(installation: Reading) -> responses.Schedulers:
     """The active scheduler, the standbys as `inactive`, and the catch-up that is under way."""
     overview = system.overview(installation)
-    view: answers.Schedulers = {
+    view: responses.Schedulers = {
         "schedulers": [_scheduler(each) for each in overview.schedulers],
         "backlog": overview.backlog,
         "warnings": [each.message for each in overview.troubles],
@@ -124,14 +124,14 @@ def list_schedulers(installation: Reading) -> answers.Schedulers:
 
 
 @router.get("/services/coordinator")
-def list_coordinators(installation: Reading) -> dict[str, list[answers.Coordinator]]:
+def list_coordinators(installation: Reading) -> dict[str, list[responses.Coordinator]]:
     """The processes that serve workers, under `coordinators`. A standby scheduler serves them too."""
     schedulers = system.overview(installation).schedulers
     return {"coordinators": [_coordinator(each) for each in schedulers if each.address]}
 
 
-def _queue(queue: QueueView, running: Sequence[Attempt]) -> answers.Queue:
-    view: answers.Queue = {
+def _queue(queue: QueueView, running: Sequence[Attempt]) -> responses.Queue:
+    view: responses.Queue = {
         "name": queue.name,
         "type": "global" if queue.configured else "dag-based",
         "runningCount": queue.running,
@@ -143,7 +143,7 @@ def _queue(queue: QueueView, running: Sequence[Attempt]) -> answers.Queue:
     return view
 
 
-def _worker(worker: WorkerView, running: Sequence[Attempt]) -> answers.Worker:
+def _worker(worker: WorkerView, running: Sequence[Attempt]) -> responses.Worker:
     return {
         "id": worker.id,
         "labels": worker.labels,
@@ -159,7 +159,7 @@ def _worker(worker: WorkerView, running: Sequence[Attempt]) -> answers.Worker:
     }
 
 
-def _scheduler(scheduler: SchedulerView) -> answers.Scheduler:
+def _scheduler(scheduler: SchedulerView) -> responses.Scheduler:
     """The real instance id fences its local worker's reports, so it is not shown."""
     return {
         "instanceId": f"{scheduler.host}@{scheduler.pid}",
@@ -169,6 +169,6 @@ def _scheduler(scheduler: SchedulerView) -> answers.Scheduler:
     }
 
 
-def _coordinator(scheduler: SchedulerView) -> answers.Coordinator:
+def _coordinator(scheduler: SchedulerView) -> responses.Coordinator:
     host, _, port = scheduler.address.rpartition(":")
     return {**_scheduler(scheduler), "host": host.strip("[]"), "port": int(port), "status": "active"}

@@ -8,10 +8,10 @@ from collections.abc import Callable
 from fastapi import FastAPI, Request, Response
 
 from dagu_common.errors import DaguError, InvalidError, NotFoundError
-from dagu_coordinator.installation import Installation
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.web.ui import assets, log_view, run, runs, system, workflow, workflows
-from dagu_coordinator.web.ui.directory import Directory
-from dagu_coordinator.web.ui.visit import Visit
+from dagu_coordinator.web.ui.dag_index import Directory
+from dagu_coordinator.web.ui.page_request import Visit
 
 Page = Callable[[Visit], Response]
 

@@ -7,12 +7,12 @@ from fastapi import Response
 from fastapi.responses import JSONResponse
 
 from dagu_common.errors import NotFoundError
-from dagu_common.status import all_steps
+from dagu_common.protocol.status import all_steps
 from dagu_common.text import shorten
-from dagu_coordinator.logs import STREAMS, LogKey, Logs
 from dagu_coordinator.operations import history
+from dagu_coordinator.store.logs import STREAMS, LogKey, Logs
 from dagu_coordinator.web.ui import ansi
-from dagu_coordinator.web.ui.visit import Visit
+from dagu_coordinator.web.ui.page_request import Visit
 
 WINDOW = 128 << 10
 # The start of a character, an escape sequence or a CRLF whose rest has not been written yet.

@@ -8,14 +8,15 @@ from fastapi import Response
 
 from dagu_common.errors import NotFoundError
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.states import State
-from dagu_common.status import describe_outcome, outputs_of, run_log
+from dagu_common.protocol.states import State
+from dagu_common.protocol.status import describe_outcome, outputs_of, run_log
 from dagu_common.text import shorten
 from dagu_common.workflow.step import Step
-from dagu_coordinator.logs import STREAMS
-from dagu_coordinator.operations import boards, history, warnings
-from dagu_coordinator.web.ui import graph
-from dagu_coordinator.web.ui.visit import Visit
+from dagu_coordinator.operations import history, warnings
+from dagu_coordinator.store import summaries
+from dagu_coordinator.store.logs import STREAMS
+from dagu_coordinator.web.ui import graph_layout
+from dagu_coordinator.web.ui.page_request import Visit
 
 MAX_STEPS = 300
 MAX_CHILDREN = 100
@@ -51,7 +52,7 @@ class Timeline(NamedTuple):
 def page(visit: Visit) -> Response:
     installation = visit.installation
     found = history.details(installation, visit.path("name"), visit.path("run_id"), visit.number("attempt"))
-    run, defined = found.attempt, boards.defined_steps(installation, found.attempt)
+    run, defined = found.attempt, summaries.defined_steps(installation, found.attempt)
     rows = _rows(found.status, defined)
     chosen = _chosen(rows, visit.text("step"))
     sizes = {
@@ -59,7 +60,7 @@ def page(visit: Visit) -> Response:
         for stream in STREAMS
     }
     children, child_count = installation.store.read(
-        lambda tx: (boards.children(tx, run, MAX_CHILDREN), boards.count_children(tx, run))
+        lambda tx: (summaries.children(tx, run, MAX_CHILDREN), summaries.count_children(tx, run))
     )
     may_be_retried = run.latest and not run.root and (run.number > 1 or run.state.finished)
     return visit.render(
@@ -77,7 +78,7 @@ def page(visit: Visit) -> Response:
         sizes=sizes,
         stream=visit.choice("stream", STREAMS) or _telling_stream(chosen, sizes),
         timeline=_timeline(found.status, rows, visit.times.now),
-        graph=graph.lay_out({step.name: step.depends for step in defined}),
+        graph=graph_layout.lay_out({step.name: step.depends for step in defined}),
         events=shorten(run_log(found.status), 100_000),
         outputs=[
             (value.name, shorten(value.data[:2000].decode(errors="replace"), 1000))

@@ -6,11 +6,11 @@ from fastapi import Response
 
 from dagu_common.clock import to_instant
 from dagu_common.errors import InvalidError
-from dagu_common.states import State, Trigger
+from dagu_common.protocol.states import State, Trigger
 from dagu_common.text import shorten
 from dagu_coordinator.operations import history
 from dagu_coordinator.store.search import Filter
-from dagu_coordinator.web.ui.visit import Visit
+from dagu_coordinator.web.ui.page_request import Visit
 
 PAGE_SIZE = 50
 _STATES = (

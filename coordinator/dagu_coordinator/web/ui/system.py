@@ -3,7 +3,7 @@
 from fastapi import Response
 
 from dagu_coordinator.operations import system
-from dagu_coordinator.web.ui.visit import Visit
+from dagu_coordinator.web.ui.page_request import Visit
 
 SHOWN = 100
 

@@ -7,18 +7,18 @@ from fastapi import Response
 
 from dagu_common.clock import DAY
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.states import State
+from dagu_common.protocol.states import State
 from dagu_common.workflow.dag import RunConfig
-from dagu_coordinator.operations import boards, history, scheduling
+from dagu_coordinator.operations import history, scheduling
 from dagu_coordinator.schedule.rules import RESTART, STOP, entry_label
-from dagu_coordinator.schedule.slots import Reason
-from dagu_coordinator.store import runs
+from dagu_coordinator.store import runs, summaries
 from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.store.search import Filter, select_runs
-from dagu_coordinator.web.ui import fields, graph, highlight
-from dagu_coordinator.web.ui.directory import Listed
-from dagu_coordinator.web.ui.visit import Visit
+from dagu_coordinator.store.slot_records import Reason
+from dagu_coordinator.web.ui import graph_layout, highlight, param_form
+from dagu_coordinator.web.ui.dag_index import Listed
+from dagu_coordinator.web.ui.page_request import Visit
 
 GRID_RUNS = 25
 GRID_STEPS = 100
@@ -57,7 +57,7 @@ def grid(visit: Visit) -> Response:
         step_names=names[:GRID_STEPS],
         more_steps=max(0, len(names) - GRID_STEPS),
         state_of=State.of,
-        graph=graph.lay_out({step.name: step.depends for step in steps}),
+        graph=graph_layout.lay_out({step.name: step.depends for step in steps}),
     )
 
 
@@ -98,7 +98,7 @@ def start_form(visit: Visit) -> Response:
     return visit.render(
         "start_form.html",
         listed=listed,
-        fields=fields.of(dag.params, listed.file.path),
+        fields=param_form.of(dag.params, listed.file.path),
         locks=dag.run_config or RunConfig.model_construct(),
     )
 
@@ -117,7 +117,7 @@ def _render(
         view=view,
         dag=None if listed.file.error else listed.file.dag,
         next_run=scheduling.next_run(view.entries),
-        active=visit.installation.store.read(lambda tx: boards.count_active(tx, view.name)),
+        active=visit.installation.store.read(lambda tx: summaries.count_active(tx, view.name)),
         **values,
     )
 

@@ -8,14 +8,14 @@ from fastapi import Response
 
 from dagu_common.text import shorten
 from dagu_common.workflow.dag import Dag
-from dagu_coordinator.operations import boards, history, scheduling, warnings
+from dagu_coordinator.operations import history, scheduling, warnings
 from dagu_coordinator.schedule.rules import STOP
-from dagu_coordinator.store import breakers, lease, schedules
+from dagu_coordinator.store import breakers, lease, schedules, summaries
 from dagu_coordinator.store.catalog_state import Kind
 from dagu_coordinator.store.driver import Tx
-from dagu_coordinator.web.ui.cells import STRIP_LENGTH
-from dagu_coordinator.web.ui.directory import Listed
-from dagu_coordinator.web.ui.visit import Visit
+from dagu_coordinator.web.ui.dag_index import Listed
+from dagu_coordinator.web.ui.page_request import Visit
+from dagu_coordinator.web.ui.result_cells import STRIP_LENGTH
 
 PAGE_SIZE = 50
 _VIEWS = ("failing", "running", "paused", "broken")
@@ -27,7 +27,7 @@ class Row(NamedTuple):
     dag: Dag | None
     suspended: bool
     tripped: bool
-    results: list[boards.Result]
+    results: list[summaries.Result]
     schedule: list[str]
     next_run: int | None
 
@@ -39,7 +39,7 @@ def page(visit: Visit) -> Response:
     zone = visit.times.zone
 
     def read(tx: Tx) -> dict[str, object]:
-        views = _views(found, visit.directory.failing(tx), boards.running(tx), boards.suspended(tx))
+        views = _views(found, visit.directory.failing(tx), summaries.running(tx), summaries.suspended(tx))
         chosen, troubles = views[view], warnings.troubles(tx, installation.catalog.troubles)
         pages = max(1, -(-len(chosen) // PAGE_SIZE))
         number = min(visit.number("page") or 1, pages)
@@ -95,7 +95,7 @@ def _row(tx: Tx, listed: Listed, tripped: set[str], zone: tzinfo) -> Row:
         dag=dag,
         suspended=suspended,
         tripped=name in tripped,
-        results=boards.recent_results(tx, name, STRIP_LENGTH),
+        results=summaries.recent_results(tx, name, STRIP_LENGTH),
         schedule=[entry.words for entry in sorted(entries, key=lambda entry: entry.rule.key == STOP)],
         next_run=scheduling.next_run(entries),
     )

@@ -1,0 +1,127 @@
+"""The processes: which parts of the coordinator and the worker each one runs, and how it stops."""
+
+import asyncio
+import gc
+import os
+import signal
+import socket
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import AsyncExitStack, asynccontextmanager
+from typing import Any, NamedTuple, TypeVar
+
+from dagu_cli import ignored_signals
+from dagu_cli.allocator import reuse_large_buffers
+from dagu_common import logfmt
+from dagu_common.config import Config
+from dagu_common.errors import DaguError, explain
+from dagu_common.health import Health, serve_health
+from dagu_common.locks import ProcessLock
+from dagu_common.protocol.connection import LOCAL_WORKER
+from dagu_common.workflow.loader import Loader
+from dagu_coordinator.fleet.heartbeats import Detector
+from dagu_coordinator.fleet.local_connection import LocalCoordinator
+from dagu_coordinator.fleet.session_manager import Hub
+from dagu_coordinator.service.duty_loop import repeat
+from dagu_coordinator.service.installation import Installation
+from dagu_worker.engine.resources import Host
+from dagu_worker.steps import Registry
+from dagu_worker.worker import Worker
+
+T = TypeVar("T")
+
+
+class LocalWorker(NamedTuple):
+    hub: Hub
+    worker: Worker
+
+
+def run(main: Coroutine[Any, Any, T]) -> T:
+    reuse_large_buffers()
+    gc.freeze()  # What start-up made lives for good, and need not be searched for garbage again.
+    try:
+        with ignored_signals.kept_from_children():
+            return asyncio.run(main)
+    except ExceptionGroup as group:
+        first: BaseException = group
+        while isinstance(first, ExceptionGroup):
+            first = first.exceptions[0]
+        if isinstance(first, DaguError | OSError):
+            raise first from None
+        raise
+
+
+def on_signals(first: Callable[[], None], again: Callable[[], None]) -> None:
+    handlers = iter([first])
+    hangup = [] if ignored_signals.is_ignored(signal.SIGHUP) else [signal.SIGHUP]  # As under nohup.
+    for number in (signal.SIGINT, signal.SIGTERM, *hangup):
+        asyncio.get_running_loop().add_signal_handler(number, lambda: next(handlers, again)())
+
+
+@asynccontextmanager
+async def background(*duties: Coroutine[Any, Any, None]) -> AsyncIterator[list[asyncio.Task[None]]]:
+    """Run loops for as long as the block lasts."""
+    async with asyncio.TaskGroup() as group:
+        tasks = [group.create_task(duty) for duty in duties]
+        yield tasks
+        for task in tasks:
+            task.cancel()
+
+
+@asynccontextmanager
+async def local_worker(
+    installation: Installation, health: Health, *, listens: bool = False, service: bool = True
+) -> AsyncIterator[LocalWorker]:
+    """A hub with a worker of its own. Leaving the block drains that worker."""
+    config, instance = installation.config, os.urandom(16).hex()
+    async with AsyncExitStack() as stack:
+        try:
+            stack.callback(ProcessLock(config.lock_file(instance)).release)
+        except OSError as error:
+            raise DaguError(f"cannot create a lock file: {explain(error)}") from None
+        hub = Hub(installation, instance)
+        host = await stack.enter_async_context(
+            Host(config, Registry(), installation.loader, local=True, service=service)
+        )
+        worker = Worker(config, host, health, id=LOCAL_WORKER, instance=instance, labels={})
+        detector = repeat("detector", Detector(hub, listens=listens).once, health)
+        await stack.enter_async_context(
+            background(detector, repeat("children", hub.children.once, health, hub.children.finished))
+        )
+        group = await stack.enter_async_context(asyncio.TaskGroup())
+        working = group.create_task(worker.run([LocalCoordinator(hub)]))
+        try:
+            yield LocalWorker(hub, worker)
+        finally:
+            worker.drain()
+            await asyncio.wait([working])
+
+
+async def serve_remote_worker(config: Config, loader: Loader) -> None:
+    from dagu_worker.link.grpc_connection import RemoteCoordinator
+
+    coordinators = [
+        RemoteCoordinator(address, config) for address in dict.fromkeys(config.worker_coordinators)
+    ]
+    if not coordinators:
+        raise DaguError("--worker.coordinators needs at least one host:port address")
+    health, name = Health(), config.worker_id or f"{socket.gethostname()}@{os.getpid()}"
+    async with Host(config, Registry(), loader, local=False, service=True) as host:
+        worker = Worker(
+            config, host, health, id=name, instance=os.urandom(16).hex(), labels=config.worker_labels
+        )
+        on_signals(worker.drain, worker.halt)
+
+        def details() -> dict[str, object]:
+            return {
+                "connected": worker.connected,
+                "draining": worker.draining,
+                "activeRuns": worker.active_runs,
+            }
+
+        required = config.is_set(Config.worker_health_port)
+        async with serve_health(
+            health, config.health_host, config.worker_health_port, required=required, details=details
+        ):
+            logfmt.info("Worker started", worker_id=name, max_active_runs=config.worker_slots)
+            await worker.run(coordinators)
+    logfmt.info("Worker stopped")

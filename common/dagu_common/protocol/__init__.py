@@ -1,0 +1,1 @@
+"""What the two sides agree on: states, statuses, the connection's interface, TLS and addresses."""

@@ -1,0 +1,1 @@
+"""From DAG files and base.yaml to definitions."""

@@ -1,0 +1,1 @@
+"""Which queued attempt may start, and on which worker."""

@@ -1,0 +1,111 @@
+"""The gRPC methods: they check the token, call the hub, and turn its errors into status codes."""
+
+import asyncio
+import hmac
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Any
+from weakref import WeakSet
+
+import grpc
+
+from dagu_common import logfmt
+from dagu_common.errors import DaguError, UnavailableError
+from dagu_common.proto import worker_pb2 as pb
+from dagu_common.protocol.connection import PROTOCOL_VERSION, RefusedError, authorization
+from dagu_common.text import shorten
+from dagu_coordinator.fleet.session import Session as WorkerSession
+from dagu_coordinator.fleet.session_manager import Hub
+
+Context = grpc.aio.ServicerContext[Any, Any]
+
+
+class CoordinatorService:
+    def __init__(self, hub: Hub, token: str) -> None:
+        self._hub = hub
+        self._authorization = authorization(token).encode()
+        self._calls: WeakSet[asyncio.Task[Any]] = WeakSet()
+
+    async def see_out(self) -> None:
+        """Calls outlive a stopped server, and gRPC prints a traceback for each that outlives the loop."""
+        if calls := set(self._calls):
+            await asyncio.wait(calls, timeout=2)
+
+    async def Identify(self, request: pb.IdentifyRequest, context: Context) -> pb.Identity:
+        async with self._guarded(context):
+            return pb.Identity(store_id=self._hub.store_id, protocol_version=PROTOCOL_VERSION)
+
+    async def Session(self, requests: object, context: Context) -> None:
+        async with self._guarded(context):
+            first = await context.read()
+            if first is grpc.aio.EOF or not first.HasField("hello"):
+                raise RefusedError("a session starts with a hello")
+            session, welcome = await self._hub.open(first.hello, local=False)
+            listener = asyncio.create_task(self._listen(session, context))
+            try:
+                await context.write(welcome)
+                while True:
+                    await context.write(await session.next_orders())
+            finally:
+                listener.cancel()
+                self._hub.close(session)
+                logfmt.info("Worker disconnected", worker_id=session.worker.worker_id)
+
+    async def ReportStatus(self, requests: object, context: Context) -> None:
+        async with self._guarded(context):
+            while (batch := await context.read()) is not grpc.aio.EOF:
+                await context.write(await self._hub.report(batch))
+
+    async def StreamLogs(self, requests: object, context: Context) -> None:
+        async with self._guarded(context):
+            while (batch := await context.read()) is not grpc.aio.EOF:
+                await context.write(await self._hub.ship(batch))
+
+    async def StartChild(self, request: pb.ChildRequest, context: Context) -> pb.ChildRun:
+        async with self._guarded(context):
+            return await self._hub.children.start(request)
+
+    async def AwaitChild(self, request: pb.ChildHandle, context: Context) -> pb.ChildRun:
+        async with self._guarded(context):
+            return await self._hub.children.wait(request)
+
+    async def StopChild(self, request: pb.ChildHandle, context: Context) -> pb.ChildRun:
+        async with self._guarded(context):
+            return await self._hub.children.stop(request)
+
+    async def _listen(self, session: WorkerSession, context: Context) -> None:
+        try:
+            while (message := await context.read()) is not grpc.aio.EOF:
+                await self._hub.heartbeat(session, message.heartbeat)
+        except (DaguError, grpc.aio.BaseError):
+            pass  # The worker will say hello again, which settles whatever was lost here.
+        finally:
+            self._hub.close(session)
+
+    @asynccontextmanager
+    async def _guarded(self, context: Context) -> AsyncIterator[None]:
+        if call := asyncio.current_task():
+            self._calls.add(call)
+        if self._authorization:
+            given = next(
+                (value for key, value in context.invocation_metadata() or () if key == "authorization"), ""
+            )
+            if not hmac.compare_digest(str(given).encode(), self._authorization):
+                await context.abort(
+                    grpc.StatusCode.UNAUTHENTICATED, "the peer token is missing or wrong; set peer.token"
+                )
+        try:
+            yield
+        except RefusedError as error:
+            await context.abort(grpc.StatusCode.FAILED_PRECONDITION, _details(error))
+        except UnavailableError as error:
+            await context.abort(grpc.StatusCode.UNAVAILABLE, _details(error))
+        except DaguError as error:
+            await context.abort(grpc.StatusCode.INVALID_ARGUMENT, _details(error))
+        except grpc.aio.BaseError:
+            raise asyncio.CancelledError from None  # The worker went away in the middle of a write.
+
+
+def _details(error: DaguError) -> str:
+    """gRPC sends this in a header, of 8 KiB at most, in which one byte may take three."""
+    return shorten(str(error), 2000)

@@ -1,0 +1,221 @@
+"""Child runs: ordinary runs with a parent, made and awaited on behalf of the parent's worker.
+
+A child's run id is derived from the call, so a repeated call finds the same child, and a retry
+of the parent reruns only the children that did not succeed.
+"""
+
+import asyncio
+import hashlib
+import os
+from dataclasses import replace
+from functools import partial
+
+from dagu_common.errors import ConflictError, DaguError, InvalidError, UnavailableError
+from dagu_common.proto import worker_pb2 as pb
+from dagu_common.protocol.connection import LOCAL_WORKER
+from dagu_common.protocol.states import State, Trigger
+from dagu_common.protocol.status import outputs_of
+from dagu_common.workflow.definition import amended
+from dagu_common.workflow.references import to_json
+from dagu_common.workflow.step import CHILD_ACTIONS
+from dagu_coordinator.operations.dags import find_listed
+from dagu_coordinator.runs import inputs
+from dagu_coordinator.service.duty_loop import alarm
+from dagu_coordinator.service.installation import Installation
+from dagu_coordinator.store import definitions, lease, lifecycle, records, runs, workers
+from dagu_coordinator.store.driver import Topic, Tx, batched, marks
+from dagu_coordinator.store.records import (
+    LOCAL,
+    PINNED,
+    Attempt,
+    Cause,
+    Priority,
+    describe_labels,
+    labels_of,
+)
+from dagu_coordinator.store.runs import NewRun, Placement
+
+MAX_DEPTH = 32
+
+
+class Children:
+    def __init__(self, installation: Installation) -> None:
+        self._installation, self._store = installation, installation.store
+        self._waiting: dict[asyncio.Future[None], int] = {}
+        self.finished = alarm(self._store, Topic.FINISHED)
+
+    async def start(self, request: pb.ChildRequest) -> pb.ChildRun:
+        try:
+            run, warnings = await asyncio.to_thread(self._prepare, request)
+            child = await self._store.submit(partial(_create, request=request, run=run))
+        except UnavailableError:
+            raise
+        except DaguError as error:
+            raise InvalidError(str(error)) from None
+        child.warnings.extend(warnings)
+        return child
+
+    async def wait(self, handle: pb.ChildHandle) -> pb.ChildRun:
+        ended = asyncio.get_running_loop().create_future()
+        self._waiting[ended] = handle.attempt_id
+        try:
+            child = await self._look_up(handle)
+            if State.of(child.state).finished:
+                return child
+            await ended
+        finally:
+            del self._waiting[ended]
+        return await self._look_up(handle)
+
+    async def stop(self, handle: pb.ChildHandle) -> pb.ChildRun:
+        def stop_child(tx: Tx) -> pb.ChildRun:
+            child = _child(tx, handle)
+            if not child.stops:
+                lifecycle.stop(tx, child, "its parent step was stopped")
+            return _describe(tx, child)
+
+        return await self._store.submit(stop_child)
+
+    async def once(self) -> float:
+        """Wake those whose child has finished, with one look at the store for all of them."""
+        if waiting := dict(self._waiting):
+            ids = list(waiting.values())
+            unfinished = await asyncio.to_thread(self._store.read, lambda tx: _unfinished(tx, ids))
+            for ended, attempt_id in waiting.items():
+                if attempt_id not in unfinished and not ended.done():
+                    ended.set_result(None)
+        return 5
+
+    async def _look_up(self, handle: pb.ChildHandle) -> pb.ChildRun:
+        return await asyncio.to_thread(self._store.read, lambda tx: _describe(tx, _child(tx, handle)))
+
+    def _prepare(self, request: pb.ChildRequest) -> tuple[NewRun, list[str]]:
+        """The run, and what to warn its parent of."""
+        parent, calling = self._store.read(partial(_caller, request=request))
+        loader = self._installation.loader
+        if not any(step.action in CHILD_ACTIONS for step in loader.load(calling).every_step()):
+            raise InvalidError(f"{parent.dag} has no step that runs a child DAG")
+        if parent.depth >= MAX_DEPTH and not request.enqueue:
+            raise InvalidError(f"child runs are nested deeper than the limit of {MAX_DEPTH}")
+        definition = self._definition(request, calling)
+        params = dict(sorted(request.params.items()))
+        call = [parent.dag, parent.run_id, request.step, request.dag, list(params.items()), request.round]
+        run_id = hashlib.sha256(to_json(call).encode()).hexdigest()[:32]
+        dag = loader.load(definition)
+        run = inputs.new_run(definition, dag, params, run_id, request.queue)
+        warnings = (
+            inputs.param_warnings(definition, dag, params) if request.enqueue else [inputs.queue_warning(dag)]
+        )
+        return replace(
+            run,
+            selector=_wanted(request, run),
+            trigger=Trigger.SUBDAG,
+            variables={"ITEM": request.item} if request.HasField("item") else {},
+            parent=parent,
+            parent_step=request.step,
+            awaited=not request.enqueue,
+        ), list(filter(None, warnings))
+
+    def _definition(self, request: pb.ChildRequest, calling: pb.Definition) -> pb.Definition:
+        """The DAG that is called: a later document of the caller's own file, or else another file."""
+        if request.dag and request.dag in self._installation.loader.documents(calling):
+            source, document = calling, request.dag
+        else:
+            source, _ = find_listed(self._installation, request.dag, os.path.dirname(calling.path)).valid()
+            document = ""
+        return amended(source, name="", document=document, child=not request.enqueue, working_dir="")
+
+
+def _parent(tx: Tx, instance: str, attempt_id: int) -> Attempt:
+    parent = records.by_id(tx, attempt_id)
+    if parent is None or parent.instance != instance or parent.state is not State.RUNNING:
+        raise InvalidError("the parent run is not running on this worker")
+    return parent
+
+
+def _caller(tx: Tx, request: pb.ChildRequest) -> tuple[Attempt, pb.Definition]:
+    parent = _parent(tx, request.instance, request.parent_attempt_id)
+    return parent, definitions.load(tx, parent.definition)
+
+
+def _child(tx: Tx, handle: pb.ChildHandle) -> Attempt:
+    parent = _parent(tx, handle.instance, handle.parent_attempt_id)
+    child = records.by_id(tx, handle.attempt_id)
+    if child is None or child.parent != parent.run:
+        raise InvalidError("the run is not a child of this parent")
+    return child
+
+
+def _create(tx: Tx, request: pb.ChildRequest, run: NewRun) -> pb.ChildRun:
+    parent = _parent(tx, request.instance, request.parent_attempt_id)
+    existing = records.latest(tx, run.dag, run.run_id)
+    placement = runs.ORDINARY
+    if run.awaited:
+        selector = _selector(tx, parent, run)
+        placement = Placement(Priority.CHILD, selector=selector, invocation=f"{parent.id}.{request.retry}")
+        tx.run("UPDATE attempts SET has_children = 1 WHERE id = ? AND has_children = 0", parent.id)
+    if existing is None:
+        runs.create(tx, run, placement)
+    elif (
+        run.awaited
+        and existing.invocation != placement.invocation
+        and (request.rerun or not existing.state.successful)
+    ):
+        try:
+            runs.add_attempt(tx, existing, Cause.MANUAL, placement, resume=not existing.state.successful)
+        except ConflictError:
+            raise UnavailableError("the child's previous attempt is still stopping") from None
+    child = _describe(tx, records.latest(tx, run.dag, run.run_id) or parent)
+    child.existed = existing is not None
+    return child
+
+
+def _wanted(request: pb.ChildRequest, run: NewRun) -> str:
+    """The calling step's labels add to the child's own, and cannot take those away."""
+    own = labels_of(run.selector)
+    if request.local and own:
+        raise InvalidError(f'{run.dag} asks for a worker with labels, so it cannot run on "local"')
+    if request.local:
+        return LOCAL
+    return inputs.encode_selector({**own, **request.selector}) if request.selector else run.selector
+
+
+def _selector(tx: Tx, parent: Attempt, run: NewRun) -> str:
+    """A child runs beside its parent unless it asks for somewhere else."""
+    beside_parent, labels = f"{PINNED}{parent.instance}", labels_of(run.selector)
+    if not labels:
+        is_elsewhere = run.selector == LOCAL and parent.worker_id != LOCAL_WORKER
+        return LOCAL if is_elsewhere else beside_parent
+    remote = workers.select(tx, "is_local = 0")
+    if not remote and not lease.serves_workers(tx):
+        raise InvalidError(
+            f"{run.dag} needs a worker with {describe_labels(labels)}, and no coordinator is running"
+        )
+    fitting = [each for each in remote if each.session and labels.items() <= each.labels.items()]
+    # A draining worker gets only what is pinned to it, and its run cannot end without this child.
+    if all(each.draining for each in fitting) and any(each.instance == parent.instance for each in fitting):
+        return beside_parent
+    return run.selector
+
+
+def _describe(tx: Tx, child: Attempt) -> pb.ChildRun:
+    status = runs.status_of(tx, child.id) if child.state.finished else pb.DAGRunStatus()
+    return pb.ChildRun(
+        attempt_id=child.id,
+        dag=child.dag,
+        run_id=child.run_id,
+        state=child.state.name,
+        error=child.error,
+        params=child.param_values,
+        outputs=outputs_of(status),
+        warnings=status.warnings,
+        queue=child.queue,
+    )
+
+
+def _unfinished(tx: Tx, ids: list[int]) -> set[int]:
+    unfinished: set[int] = set()
+    for some in batched(ids):
+        rows = tx.rows(f"SELECT id, finished_at FROM attempts WHERE id IN ({marks(some)})", *some)
+        unfinished.update(attempt_id for attempt_id, finished_at in rows if not finished_at)
+    return unfinished

@@ -1,0 +1,48 @@
+"""What is suspicious in a DAG file that loads."""
+
+from collections.abc import Callable, Iterator
+from datetime import tzinfo
+
+from dagu_common import clock
+from dagu_common.errors import InvalidError
+from dagu_common.workflow.dag import Dag
+from dagu_common.workflow.notices import notices_of
+from dagu_coordinator.catalog.dag_file import DagFile
+from dagu_coordinator.runs import inputs
+from dagu_coordinator.schedule.rules import STOP, rules_of
+from dagu_coordinator.store.slot_records import Slot
+
+
+def warnings_of(
+    file: DagFile, zone: tzinfo, find: Callable[[str], Dag | None], *, unresolved: bool = False
+) -> Iterator[str]:
+    """`find` gives a DAG of another file. `unresolved` adds the references that only a run can settle."""
+    if file.error or not file.documents:
+        return
+    yield from file.documents.warnings
+    yield from (f"{file.path}: warning: {reason}" for reason in _futile_entries(file, zone))
+    for name, dag in file.documents.items():
+        where = f'{file.path} (DAG "{name}")' if name else file.path
+        for notice in notices_of(dag):
+            if notice.defect or unresolved:
+                yield f"{where}: {'warning' if notice.defect else 'note'}: {notice}"
+        called = (str(step.with_.get("dag")) for step in dag.every_step() if step.action == "dag.run")
+        for reference in dict.fromkeys(called):
+            child = file.documents.get(reference) or find(reference)
+            if child and (warning := inputs.queue_warning(child)):
+                yield f"{where}: warning: {child.name}: {warning}"
+
+
+def _futile_entries(file: DagFile, zone: tzinfo) -> Iterator[str]:
+    """Why an entry of a valid file would never start a run, for each that would not."""
+    definition, dag = file.valid()
+    for rule in rules_of(dag, zone):
+        entry = rule.entry
+        # The times of `every` and `after` are not known until a scheduler sees them.
+        if (entry.cron or entry.at) and not any(rule.upcoming(clock.now() if entry.cron else 0, 0)):
+            yield f'the schedule entry "{rule.label}" never fires: only_between or not_on rules out its slots'
+        try:
+            if rule.key != STOP:
+                inputs.slot_run(definition, dag, rule, Slot(0, rule.key))
+        except InvalidError as error:
+            yield f'the schedule entry "{rule.label}" can start no run: {error}'

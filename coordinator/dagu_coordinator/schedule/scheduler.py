@@ -1,0 +1,161 @@
+"""The active scheduler's loop: tell the store about DAG files, tick, and sleep until the next slot."""
+
+import asyncio
+from collections import deque
+from collections.abc import Sequence
+from functools import partial
+
+from dagu_common import clock, logfmt
+from dagu_common.clock import format_duration, format_elapsed, rfc3339
+from dagu_common.text import shorten
+from dagu_coordinator.catalog.dag_file import DagFile
+from dagu_coordinator.catalog.discovery import Discovery
+from dagu_coordinator.operations import dags
+from dagu_coordinator.schedule import sync
+from dagu_coordinator.schedule.planner import Replay
+from dagu_coordinator.schedule.tick import Tick, tick
+from dagu_coordinator.service.installation import Installation
+from dagu_coordinator.store import schedules
+from dagu_coordinator.store.catalog_state import Base, CatalogState
+from dagu_coordinator.store.driver import Tx, batched
+from dagu_coordinator.store.slot_records import Decision, Dispatch, Hold
+
+_LONGEST_SLEEP = 2.0  # Seconds. Timers do not notice the wall clock jumping.
+_LOG_AFTER_TICKS = 200
+_CHECKED_AT_ONCE, _BREATHER = 50, 0.05
+
+
+class Scheduler:
+    def __init__(self, installation: Installation, discovery: Discovery, term: int) -> None:
+        self._installation, self._discovery, self._term = installation, discovery, term
+        self._store = installation.store
+        self._synced: Sequence[DagFile] | None = None
+        self._published: CatalogState | None = None
+        self._unlogged: list[Tick] = []
+        self._unchecked: deque[DagFile] = deque()  # Loaded, and not yet looked at for warnings.
+
+    @property
+    def has_synced(self) -> bool:
+        return self._synced is not None
+
+    async def once(self) -> float:
+        installation = self._installation
+        await self._publish()
+        if not self._discovery.ready:
+            return _LONGEST_SLEEP
+        if (files := installation.catalog.files) is not self._synced:
+            await self._sync(files)
+        wait = await asyncio.to_thread(self._store.read, _until_next_wake)
+        if wait <= 0:
+            ticked = await self._store.submit(
+                partial(tick, term=self._term, loader=installation.loader, zone=installation.config.zone)
+            )
+            self._unlogged.append(ticked)
+            more_due = ticked.wake_at is not None and ticked.wake_at <= ticked.now
+            if not more_due or len(self._unlogged) >= _LOG_AFTER_TICKS:
+                _log(self._unlogged)
+                self._unlogged = []
+            return 0
+        return min(wait / clock.SECOND, _LONGEST_SLEEP)
+
+    async def _publish(self) -> None:
+        """Tell other processes of our base.yaml and our troubles, even if the folder cannot be read."""
+        catalog = self._installation.catalog
+        if not self._discovery.has_looked:
+            return
+        troubles = tuple(each._replace(message=shorten(each.message, 1000)) for each in catalog.troubles)
+        state = CatalogState(
+            Base(shorten(catalog.base.path, 4096), catalog.base.last_whole() or ""), troubles
+        )
+        if state != self._published:
+            await self._store.submit(partial(sync.publish, term=self._term, state=state))
+            self._published = state
+
+    async def _sync(self, files: Sequence[DagFile]) -> None:
+        first = self._synced is None
+        found = await asyncio.to_thread(
+            self._store.read, lambda tx: sync.changes(schedules.select_dags(tx), files)
+        )
+        for some in batched(found, 200):
+            await self._store.submit(partial(sync.apply, term=self._term, found=some, first=first))
+        if first:
+            await self._store.submit(partial(sync.wake_all, term=self._term))
+            logfmt.info("DAGs loaded", folder=self._installation.config.dags_dir, count=len(files))
+        else:
+            for name, file in found:
+                logfmt.info("DAG changed" if file else "DAG removed", dag=name)
+        loaded = files if first else [change.file for change in found if change.file]
+        self._unchecked.extend(loaded)
+        if not self._installation.config.queues_enabled:
+            for file in loaded:
+                if not file.error and file.dag.catchup_window:
+                    logfmt.warning(
+                        "catchup_window has no effect because queues.enabled is false", dag=file.name
+                    )
+        self._synced = files
+
+    async def log_warnings(self) -> float:
+        """A duty of its own, so that looking through thousands of files makes no slot late."""
+        files = [self._unchecked.popleft() for _ in range(min(len(self._unchecked), _CHECKED_AT_ONCE))]
+        if files:
+            await asyncio.to_thread(self._log_warnings, files)
+        return _BREATHER if self._unchecked else _LONGEST_SLEEP
+
+    def _log_warnings(self, files: list[DagFile]) -> None:
+        for file in files:
+            for warning in dags.warnings_of(self._installation, file):
+                logfmt.warning("DAG may not do what is meant", dag=file.name, warning=warning)
+
+
+def _until_next_wake(tx: Tx) -> int:
+    wake_at = schedules.next_wake(tx)
+    return clock.DAY if wake_at is None else wake_at - tx.now
+
+
+def _log(ticks: list[Tick]) -> None:
+    """Several ticks are logged together so that one recovery has one summary."""
+    _log_replays([replay for each in ticks for replay in each.replays], ticks[-1].now)
+    for each in ticks:
+        for dag, decision in each.decisions:
+            _log_decision(dag, decision)
+        if done := each.completed:
+            took = format_elapsed(each.now - done.started_at)
+            logfmt.info("Catch-up completed", dispatched=done.dispatched, skipped=done.skipped, duration=took)
+
+
+def _log_replays(replays: list[Replay], now: int) -> None:
+    if replays:
+        logfmt.info(
+            "Catch-up started",
+            dags_with_catchup=len({replay.rule.dag for replay in replays}),
+            total_candidates=sum(replay.slots for replay in replays),
+            window_start=rfc3339(min(replay.since for replay in replays)),
+            window_end=rfc3339(now),
+        )
+    for rule, _, slots in replays:
+        window = rule.entry.catch_up or format_duration(rule.window)
+        logfmt.info(
+            "Catch-up planned",
+            dag=rule.dag,
+            overlapPolicy=rule.backlog.value,
+            candidates=slots,
+            window=window,
+        )
+
+
+def _log_decision(dag: str, decision: Decision) -> None:
+    kind = "Catch-up run" if decision.slot.catchup else "Scheduled run"
+    at = rfc3339(decision.slot.at)
+    if isinstance(decision, Hold):
+        logfmt.debug("Slot joined the backlog", dag=dag, scheduled_time=at)
+    elif isinstance(decision, Dispatch) and not decision.run_id:
+        logfmt.info("Stop schedule fired", dag=dag, scheduled_time=at)
+    elif isinstance(decision, Dispatch):
+        logfmt.info(f"{kind} dispatched", dag=dag, scheduled_time=at, run_id=decision.run_id)
+    else:
+        more: dict[str, object] = {}
+        if decision.slots > 1:
+            more.update(slots=decision.slots, until=rfc3339(decision.last_at))
+        if decision.detail:
+            more["detail"] = decision.detail
+        logfmt.info(f"{kind} skipped", dag=dag, scheduled_time=at, reason=decision.reason.value, **more)

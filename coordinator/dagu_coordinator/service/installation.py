@@ -1,0 +1,55 @@
+"""One installation, as a process sees it: its settings, store, logs and DAG files."""
+
+import os
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
+
+from dagu_common.config import Config
+from dagu_coordinator.store import schedules
+from dagu_coordinator.store.logs import Logs, open_logs
+from dagu_coordinator.store.store import Store, open_store, sqlite_path
+
+if TYPE_CHECKING:
+    from dagu_common.workflow.loader import Loader
+    from dagu_coordinator.catalog.catalog import Catalog
+
+
+class Installation:
+    """Each part is opened when first used: `status` parses no YAML, and `validate` creates no store."""
+
+    def __init__(self, config: Config, make_loader: Callable[[], "Loader"]) -> None:
+        self.config = config
+        self._make_loader = make_loader
+
+    @cached_property
+    def store(self) -> Store:
+        return open_store(self.config)
+
+    @cached_property
+    def logs(self) -> Logs:
+        return open_logs(self.config, self.store)
+
+    @cached_property
+    def loader(self) -> "Loader":
+        return self._make_loader()
+
+    @cached_property
+    def catalog(self) -> "Catalog":
+        from dagu_coordinator.catalog.catalog import Catalog
+
+        return Catalog(self.config, self.loader, self._held_names)
+
+    @property
+    def has_store(self) -> bool:
+        return bool(self.config.store_url) or os.path.exists(sqlite_path(self.config))
+
+    def _held_names(self) -> dict[str, str]:
+        return self.store.read(schedules.names_by_path) if self.has_store else {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if "store" in vars(self):
+            self.store.close()

@@ -1,0 +1,88 @@
+"""One request for a page: what it asks for, and the means to answer it."""
+
+import re
+from collections.abc import Collection
+from functools import cached_property
+from pathlib import Path
+
+from fastapi import Request, Response
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+from dagu_common import VERSION, clock
+from dagu_common.errors import InvalidError
+from dagu_common.text import shorten
+from dagu_common.workflow.param_text import format_params
+from dagu_coordinator.operations import scheduling
+from dagu_coordinator.service.installation import Installation
+from dagu_coordinator.web.ui import result_cells, wording
+from dagu_coordinator.web.ui.dag_index import Directory
+from dagu_coordinator.web.ui.urls import Urls
+
+_TEMPLATES = Environment(
+    loader=FileSystemLoader(Path(__file__).with_name("templates")),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    auto_reload=False,
+)
+_TEMPLATES.globals.update(cell=result_cells.cell, strip=result_cells.strip)
+_TEMPLATES.filters.update(
+    counted=wording.counted,
+    duration=clock.format_duration,
+    elapsed=clock.format_elapsed,
+    number="{:,}".format,
+    params=format_params,
+    sentence=wording.sentence,
+    short_id=wording.short_id,
+    size=wording.size,
+    word=wording.word,
+)
+
+
+class Visit:
+    def __init__(self, request: Request, installation: Installation, directory: Directory) -> None:
+        self.installation, self.directory, self._request = installation, directory, request
+        self.urls = Urls(request.scope.get("root_path", "").rstrip("/"))
+
+    @cached_property
+    def times(self) -> wording.Times:
+        """In the scheduler's zone, which is the one that slots and a backfill's dates are in."""
+        store, config = self.installation.store, self.installation.config
+        return wording.Times(clock.now(), store.read(lambda tx: scheduling.zone_in_force(tx, config)))
+
+    def path(self, name: str) -> str:
+        return shorten(self._request.path_params[name], 1024)
+
+    def text(self, name: str) -> str:
+        return shorten(self._request.query_params.get(name, ""), 2000)
+
+    def choice(self, name: str, choices: Collection[str]) -> str:
+        if (value := self.text(name)) and value not in choices:
+            raise InvalidError(f'"{name}" must be one of {", ".join(choices)}, not "{shorten(value, 60)}"')
+        return value
+
+    def number(self, name: str) -> int | None:
+        if (value := self.text(name)) and not re.fullmatch(r"[0-9]{1,15}", value):
+            raise InvalidError(f'"{name}" must be a whole number, not "{shorten(value, 60)}"')
+        return int(value) if value else None
+
+    def render(self, template: str, status: int = 200, /, **values: object) -> Response:
+        return self._render(template, status, times=self.times, **values)
+
+    def refuse(self, status: int, title: str, message: str) -> Response:
+        """It reads nothing from the store, which may be what has failed."""
+        return self._render("error.html", status, title=title, message=message, final=status < 500)
+
+    def _render(self, template: str, status: int, /, **values: object) -> Response:
+        config = self.installation.config
+        html = _TEMPLATES.get_template(template).render(
+            urls=self.urls,
+            may_run=config.run_dags,
+            version=VERSION,
+            relative=lambda text: text.replace(config.dags_dir.rstrip("/") + "/", ""),
+            **values,
+        )
+        # A file's name need not be UTF-8.
+        body = html.encode("utf-8", "replace")
+        return Response(body, status, {"Cache-Control": "no-store"}, "text/html")

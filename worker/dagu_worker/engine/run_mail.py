@@ -1,0 +1,157 @@
+"""Mail about a run. Mail that cannot be sent is logged, and changes nothing else."""
+
+import asyncio
+import os
+import socket
+from collections.abc import Coroutine, Iterable
+from contextlib import suppress
+from dataclasses import replace
+
+from dagu_common import logfmt
+from dagu_common.clock import rfc3339
+from dagu_common.config import Config
+from dagu_common.errors import DaguError
+from dagu_common.file_names import file_name
+from dagu_common.proto import worker_pb2 as pb
+from dagu_common.protocol.states import State
+from dagu_common.protocol.status import all_steps, describe_outcome
+from dagu_common.workflow.dag import Mail
+from dagu_worker.engine.run import Run
+from dagu_worker.errors import StepError
+from dagu_worker.steps.mail import smtp
+from dagu_worker.steps.mail.message import Address, Attachment, Letter, addresses
+from dagu_worker.values.commands import Place
+
+DEADLINE_SECONDS = 30
+_MAX_LOG_BYTES = 512 << 10
+_MAX_LOGS = 20
+_MAX_LISTED_STEPS = 200
+
+
+async def report_run(run: Run, place: Place, state: pb.State, error: str) -> None:
+    """Send what `mail_on` asks for. The attempt ends only after it, so a lost worker does not lose it."""
+    dag, wanted = run.dag, run.dag.mail_on
+    if wanted and wanted.failure and state == pb.FAILED:
+        settings = dag.error_mail
+    elif wanted and wanted.success and State.of(state).successful:
+        settings = dag.info_mail or dag.error_mail
+    else:
+        return
+    steps = list(all_steps(run.delivery.status))
+    await _send(run, place, settings, State.of(state).replace("_", " "), error, steps)
+
+
+async def report_step(run: Run, place: Place, status: pb.StepStatus) -> None:
+    """Send what `mail_on_error` asks for, while the run goes on."""
+    frozen = pb.StepStatus()
+    frozen.CopyFrom(status)
+    headline = f"step {status.name} failed"
+    run.host.shared(_Background).add(_send(run, place, run.dag.error_mail, headline, status.error, [frozen]))
+    await asyncio.sleep(0)  # It opens the logs now, before the end of the attempt can remove them.
+
+
+async def sender_of(run: Run, place: Place, given: str) -> Address:
+    """Without one that is given: `error_mail.from`, the SMTP user if that is an address, or this host."""
+    dag, sender = run.dag, given.strip()
+    if not sender and dag.error_mail:
+        sender = await place.resolve(dag.error_mail.from_)
+    if not sender:
+        username = await place.resolve(dag.smtp.username) if dag.smtp else ""
+        sender = username if "@" in username else f"dagu@{socket.gethostname()}"
+    found = addresses(sender)
+    if len(found) != 1:
+        raise StepError('"from" must be one address')
+    return found[0]
+
+
+class _Background:
+    """Owns the mail that is under way. The process waits for it before it exits."""
+
+    def __init__(self, _: Config) -> None:
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    def add(self, work: Coroutine[None, None, None]) -> None:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    async def close(self) -> None:
+        await asyncio.gather(*self._tasks)
+
+
+async def _send(
+    run: Run, place: Place, settings: Mail | None, headline: str, error: str, steps: list[pb.StepStatus]
+) -> None:
+    about = {"dag": run.dag.name, "run_id": run.task.run_id}
+    try:
+        async with asyncio.timeout(DEADLINE_SECONDS):
+            settings = settings or Mail.model_validate({})
+            server = await smtp.Server.of(run.dag.smtp, place)
+            letter = await _compose(run, place, settings, headline, error, steps)
+            if settings.attach_logs:
+                letter = replace(letter, attachments=await _logs(run, steps))
+            await smtp.send(server, letter)
+    except TimeoutError:
+        logfmt.error("Mail was not sent", **about, error=f"no result within {DEADLINE_SECONDS}s")
+    except DaguError as fault:
+        logfmt.error("Mail was not sent", **about, error=run.explain(fault))
+    except Exception:  # noqa: BLE001 - a bug here must not change the outcome of the run
+        logfmt.bug("Sending mail raised an unexpected error", **about)
+
+
+async def _compose(
+    run: Run, place: Place, settings: Mail, headline: str, error: str, steps: list[pb.StepStatus]
+) -> Letter:
+    mask, task = run.secrets.mask, run.task
+    sender, prefix, *to = await place.resolve_all([settings.from_, settings.prefix, *settings.to])
+    recipients = addresses(*to)
+    if not recipients:
+        raise StepError('there is no recipient: set "to" under "error_mail" or "info_mail"')
+    started = (task.previous_status if task.handlers_only else run.delivery.status).started_at
+    facts = {
+        "DAG": run.dag.name,
+        "Run": task.run_id,
+        "Scheduled": rfc3339(task.scheduled_at) if task.scheduled_at else "",
+        "Started": rfc3339(started) if started else "",
+        "Result": headline,
+        "Error": error,
+    }
+    lines = [f"{name}: {value}" for name, value in facts.items() if value]
+    lines += ["", *(f"{step.name}: {describe_outcome(step)}" for step in _listed(steps))]
+    if len(steps) > _MAX_LISTED_STEPS:
+        lines.append(f"and {len(steps) - _MAX_LISTED_STEPS} more steps")
+    lines += ["", f"For more, run: dagu status {run.dag.name} --run-id {task.run_id}", ""]
+    return Letter(
+        await sender_of(run, place, sender),
+        recipients,
+        mask(f"{prefix} {run.dag.name} ({headline})"),
+        mask("\n".join(lines)),
+        headers={"Auto-Submitted": "auto-generated"},
+    )
+
+
+def _listed(steps: Iterable[pb.StepStatus]) -> list[pb.StepStatus]:
+    """Failed steps come first, so that no limit leaves them out."""
+    return sorted(steps, key=lambda step: step.state != pb.FAILED)[:_MAX_LISTED_STEPS]
+
+
+async def _logs(run: Run, steps: list[pb.StepStatus]) -> list[Attachment]:
+    """The logs that this attempt wrote. Their secrets were masked on the way to the spool."""
+    logs = [
+        (f"{file_name(step.name)}.{stream}.txt", log)
+        for step in _listed(steps)
+        for stream, kind in (("stdout", pb.STDOUT), ("stderr", pb.STDERR))
+        if (log := run.logs.get((step.name, kind))) and log.size
+    ]
+    opened = []
+    for name, log in logs[:_MAX_LOGS]:
+        with suppress(OSError):
+            opened.append((name, os.open(log.path, os.O_RDONLY)))
+    return await asyncio.shield(asyncio.to_thread(lambda: [_tail(*each) for each in opened]))
+
+
+def _tail(name: str, descriptor: int) -> Attachment:
+    with open(descriptor, "rb") as file:
+        skipped = file.seek(max(0, os.fstat(descriptor).st_size - _MAX_LOG_BYTES))
+        note = f"[dagu: the first {skipped} bytes are left out]\n" if skipped else ""
+        return Attachment(name, note.encode() + file.read(_MAX_LOG_BYTES))

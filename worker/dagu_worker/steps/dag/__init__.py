@@ -1,0 +1,1 @@
+"""`dag.run` and `dag.enqueue`."""

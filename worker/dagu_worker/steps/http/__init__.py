@@ -1,0 +1,1 @@
+"""`http.request`, and the choice of a proxy."""

@@ -1,0 +1,1 @@
+"""Sending mail, for `mail.send` and for a run's own reports."""

@@ -1,0 +1,213 @@
+"""Where commands run: a scope, a directory and a shell. A run has one, and so has each step."""
+
+import asyncio
+import re
+import shlex
+from collections import ChainMap
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+from dagu_common.errors import explain
+from dagu_common.text import from_bytes, shorten, to_bytes
+from dagu_common.workflow.references import Scope, Value
+from dagu_worker.engine.resources import Host
+from dagu_worker.errors import StepError, check_exit
+from dagu_worker.file_access import joined
+from dagu_worker.removal import remove_file
+from dagu_worker.runtimes.local import Stopping, Writer, run_process
+from dagu_worker.runtimes.shell import Shell, shebang
+from dagu_worker.values import classic_text
+from dagu_worker.values.shell_text import hand_over, paste_inert
+
+# Linux refuses one string over 128 KiB, and all of them together over about 2 MiB.
+_STRING_BYTES = 120 << 10
+_ENVIRONMENT_BYTES = 1 << 20
+_SUBSTITUTION_SECONDS = 60
+_SUBSTITUTION_BYTES = 8 << 20
+_SUBSTITUTION = re.compile(r"(?<!\\)(?:`((?:[^`\\]|\\.)*+)`|\$\()", re.DOTALL)
+
+
+def discard(_: bytes) -> None:
+    pass
+
+
+@dataclass(frozen=True)
+class Place:
+    host: Host
+    scope: Scope
+    cwd: str
+    shell: Shell
+    stopping: Stopping
+    classic: bool
+
+    def seeing(self, variables: Mapping[str, str]) -> "Place":
+        return replace(self, scope=replace(self.scope, variables=variables))
+
+    def seeing_host(self) -> "Place":
+        return self.seeing({**self.host.readable, **self.scope.variables})
+
+    def lenient(self) -> "Place":
+        """Without `-e`, for a command that is asked a question, such as `test -f x; echo $?`."""
+        return replace(self, shell=replace(self.shell, fail_fast=False))
+
+    def path(self, text: str) -> str:
+        """A path as the workflow wrote it, made absolute."""
+        return joined(self.cwd, self.scope.expand(text))
+
+    async def resolve_path(self, text: str) -> str:
+        """`path`, with what `resolve` adds. A blank in place of an unset variable could make it `/`."""
+        return joined(self.cwd, await self.resolve(text, blank=not text.startswith("$")))
+
+    async def execute(self, argv: Sequence[str], stdout: Writer, stderr: Writer | None) -> int:
+        env, _ = _fit(self.scope.variables)
+        return await self._spawn(argv, env, stdout, stderr)
+
+    async def run(self, text: str, stdout: Writer, stderr: Writer | None, *, script: bool = False) -> int:
+        """Run the author's shell text, with its references resolved."""
+        own = self._interpreter(text) if script and self.shell.fail_fast else None
+        shell = own or self.shell
+        variables: Mapping[str, str] = self.scope.variables
+        if "$" in text and shell.is_posix:
+            pieces = self._pieces(text)
+            if self.classic:
+                pieces = classic_text.for_shell(pieces, self.scope, self.host.inherited)
+            text, values = hand_over(pieces)
+            variables = {**variables, **values}
+        elif "$" in text:
+            pieces = self._pieces(text)
+            if self.classic:
+                pieces = classic_text.for_interpreter(pieces, self.scope, self.host.inherited, shell.name)
+            text = paste_inert(pieces, shell.name)
+        env, oversized = _fit(variables)
+        arguments = [variables[str(n)] for n in range(1, 100) if str(n) in env] if "1" in env else []
+        with ExitStack() as files:
+            if oversized and shell.is_posix:
+                text = self._reading_from_files(text, {name: variables[name] for name in oversized}, files)
+            if script or len(text) * 4 > _STRING_BYTES:
+                path = self._temporary(*shell.script_file(text), files)
+                argv = [*own.words, path, *arguments] if own else shell.script_line(path, arguments)
+            else:
+                argv = shell.command_line(text, arguments)
+            return await self._spawn(argv, env, stdout, stderr)
+
+    async def evaluate(self, text: str) -> str:
+        """Expand `text` and run the command substitutions that its author wrote in it."""
+        return await self._substitute(text, self.scope, only_backticks=False)
+
+    async def resolve(self, text: str, *, blank: bool = True) -> str:
+        """Expand a value. In a classic file its backticks run, and it may read the host's variables."""
+        if not self.classic or not ("$" in text or "`" in text):
+            return self.scope.expand(text)
+        variables = ChainMap(cast(dict[str, str], self.scope.variables), self.host.readable)
+        scope = replace(self.scope, variables=variables, blanks_unset=blank)
+        return await self._substitute(text, scope, only_backticks=True)
+
+    async def resolve_all(self, node: Any) -> Any:
+        """Resolve every string in nested maps and lists."""
+        if not self.classic:
+            return self.scope.expand_all(node)
+        if isinstance(node, dict):
+            return {key: await self.resolve_all(value) for key, value in node.items()}
+        if isinstance(node, list | tuple):
+            return [await self.resolve_all(item) for item in node]
+        return await self.resolve(node) if isinstance(node, str) and re.search("[$`]", node) else node
+
+    async def _substitute(self, text: str, scope: Scope, *, only_backticks: bool) -> str:
+        parts, start = [], 0
+        for first, end, command in substitutions(text, only_backticks=only_backticks):
+            parts += [scope.expand(text[start:first]), await self._output_of(command)]
+            start = end
+        return "".join(parts) + scope.expand(text[start:])
+
+    async def _output_of(self, command: str) -> str:
+        stdout, stderr = bytearray(), bytearray()
+
+        def into(buffer: bytearray) -> Writer:
+            return lambda data: buffer.extend(data[: _SUBSTITUTION_BYTES + 1 - len(buffer)])
+
+        try:
+            async with asyncio.timeout(_SUBSTITUTION_SECONDS):
+                check_exit(await self.lenient().run(command, into(stdout), into(stderr)))
+            if len(stdout) > _SUBSTITUTION_BYTES:
+                raise StepError("its output is larger than 8 MiB")
+        except (StepError, TimeoutError) as error:
+            reason = str(error) or f"no result within {_SUBSTITUTION_SECONDS}s"
+            if lines := from_bytes(bytes(stderr)).strip().splitlines():
+                reason += f": {lines[-1]}"
+            raise StepError(f"the command `{shorten(command, 100)}` failed: {reason}") from None
+        return from_bytes(bytes(stdout)).strip()
+
+    def _pieces(self, text: str) -> Iterable[str | Value]:
+        """A constant is the author's own text, and so may be code."""
+        for piece in self.scope.pieces(text, variables=False):
+            yield piece.text if isinstance(piece, Value) and piece.written.startswith("${consts.") else piece
+
+    def _interpreter(self, script: str) -> Shell | None:
+        """The `#!` line is split before values go in, so that a value stays one word."""
+        pieces = list(self._pieces(script.partition("\n")[0]))
+        own = shebang("".join(piece if isinstance(piece, str) else "\0" for piece in pieces))
+        if own is None:
+            return None
+        values = (piece.text for piece in pieces if isinstance(piece, Value))
+        return replace(own, words=tuple(re.sub("\0", lambda _: next(values, ""), word) for word in own.words))
+
+    def _reading_from_files(self, text: str, oversized: Mapping[str, str], files: ExitStack) -> str:
+        """Have the shell itself read the values that it uses and that no environment can carry."""
+        used, reads = set(re.findall(r"\$\{?#?([A-Za-z_]\w*)", text, re.ASCII)), []
+        for name, value in oversized.items():
+            if name in used:
+                # The dot keeps `$(...)` from dropping the value's last newlines.
+                path = shlex.quote(self._temporary(value.replace("\0", "") + ".", "value", files))
+                reads.append(f"{name}=$(cat {path}); {name}=${{{name}%.}}; ")
+        return "".join(reads) + text
+
+    def _temporary(self, text: str, suffix: str, files: ExitStack) -> str:
+        path = self.host.spool.new_path(suffix)
+        files.callback(remove_file, path)
+        try:
+            with open(path, "wb") as file:
+                file.write(to_bytes(text))
+        except OSError as error:
+            raise StepError(f"cannot write to the worker's temporary directory: {explain(error)}") from None
+        return path
+
+    async def _spawn(
+        self, argv: Sequence[str], env: dict[str, str], stdout: Writer, stderr: Writer | None
+    ) -> int:
+        return await run_process(argv, env, self.cwd, stdout, stderr, self.host, self.stopping)
+
+
+def substitutions(text: str, *, only_backticks: bool) -> Iterator[tuple[int, int, str]]:
+    """The span and the command of each outermost `$(...)` and pair of backticks. An unclosed one is text."""
+    opened, ends = [], {}
+    for mark in () if only_backticks else re.finditer(r"\\.|[()]", text, re.DOTALL):
+        if mark[0] == "(":
+            opened.append(mark.end())
+        elif mark[0] == ")" and opened:
+            ends[opened.pop()] = mark.end()
+    at = 0
+    while match := _SUBSTITUTION.search(text, at):
+        at = ends.get(match.end(), match.end())
+        if match[1] is not None:
+            yield match.start(), at, match[1]
+        elif at > match.end():
+            is_arithmetic = ends.get(match.end() + 1) == at - 1
+            command = f"echo {text[match.start() : at]}" if is_arithmetic else text[match.end() : at - 1]
+            yield match.start(), at, command
+
+
+def _fit(variables: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:
+    """The variables that a process can be given, and the names of those that are too large."""
+    everything = "".join(variables.values())
+    if len(everything) * 4 < _STRING_BYTES and "\0" not in everything:
+        return dict(variables), []
+    env, oversized, room = {}, [], _ENVIRONMENT_BYTES
+    for name, value in sorted(variables.items(), key=lambda item: len(item[1])):
+        size = len(to_bytes(name + value)) + 10
+        if size <= min(room, _STRING_BYTES):
+            env[name], room = value.replace("\0", ""), room - size
+        else:
+            oversized.append(name)
+    return env, oversized
