@@ -37,7 +37,7 @@ async def serve_scheduler(installation: Installation, parts: Parts) -> None:
         if parts.grpc:
             from dagu_coordinator.fleet.grpc_server import advertised_address, serve_workers
 
-            await listeners.enter_async_context(serve_workers(hub, health))
+            await listeners.enter_async_context(serve_workers(config, hub, health))
             address = advertised_address(config)
         distributed = (config.execution_mode or parts.default_mode) == "distributed"
         leadership = Leadership(installation, health, hub.instance, address, distributed=distributed)
@@ -66,7 +66,7 @@ async def serve_web_only(installation: Installation) -> None:
     health, stopping = Health(), asyncio.Event()
     startup.prepare(installation.config)
     on_signals(stopping.set, stopping.set)
-    discovery = Discovery(installation, lambda: None)
+    discovery = Discovery(installation.catalog, installation.store, lambda: None)
     async with (
         serve_web(installation, health),
         background(*_watch_files(installation, discovery, health, str)),
@@ -79,5 +79,9 @@ def _watch_files(
 ) -> list[Coroutine[None, None, None]]:
     return [
         repeat("catalog", discovery.once, health, discovery.wake),
-        repeat("warnings", partial(health_warnings.once, installation, health, log_fault), health),
+        repeat(
+            "warnings",
+            partial(health_warnings.once, installation.catalog, installation.store, health, log_fault),
+            health,
+        ),
     ]

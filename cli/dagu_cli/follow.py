@@ -4,7 +4,6 @@ import sys
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from functools import partial
 
 from dagu_cli import output
 from dagu_common.proto import worker_pb2 as pb
@@ -24,13 +23,12 @@ def updates(installation: Installation, first: Details) -> Iterator[Details]:
     """The attempt again and again, ending with its final state."""
     changed, found, run = threading.Event(), first, first.attempt
     installation.store.listen(Topic.PROGRESS, changed.set)
-    read = partial(history.read_details, dag=run.dag, run_id=run.run_id, number=run.number)
     yield found
     while not found.attempt.state.finished:
         if not changed.wait(_POLL_SECONDS):
             history.repair(installation)
         changed.clear()
-        found = installation.store.read(read)
+        found = history.stored_details(installation, run.dag, run.run_id, run.number)
         yield found
 
 

@@ -13,11 +13,10 @@ from dagu_common.clock import rfc3339
 from dagu_common.errors import DaguError
 from dagu_common.health import Health
 from dagu_common.protocol.states import UNMET, State
-from dagu_coordinator.operations import control, dags, history
+from dagu_coordinator.operations import control, history
 from dagu_coordinator.service import startup
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.store import runs
-from dagu_coordinator.store.records import Attempt, describe_labels, labels_of
+from dagu_coordinator.store.records import Attempt, describe_labels
 
 
 def run_in_foreground(
@@ -25,7 +24,7 @@ def run_in_foreground(
 ) -> None:
     """`launch` stores the attempt, given the instance of this process's worker."""
     startup.check_log_folder(installation.config, dag)
-    dags.follow_scheduler(installation)  # For its children.
+    installation.catalog.follow_scheduler()  # For its children.
     _conclude(processes.run(_run(installation, dag, run_id, launch)))
 
 
@@ -37,8 +36,7 @@ async def _run(installation: Installation, dag: str, run_id: str, launch: Callab
     def show() -> Attempt:
         first = history.details(installation, dag, run_id)
         output.say_marked(State.RUNNING, f"{dag}: run {run_id}, attempt {first.attempt.number}")
-        selector = installation.store.read(lambda tx: runs.selector_of(tx, first.attempt.run))
-        if (labels := labels_of(selector)) and first.attempt.selector != selector:
+        if labels := control.unmet_labels(installation, first.attempt):
             output.warn(f"no coordinator is running, so it runs here, without {describe_labels(labels)}")
         try:
             return follow.show_run(installation, first).attempt

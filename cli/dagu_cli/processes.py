@@ -78,12 +78,12 @@ async def local_worker(
             stack.callback(ProcessLock(config.lock_file(instance)).release)
         except OSError as error:
             raise DaguError(f"cannot create a lock file: {explain(error)}") from None
-        hub = Hub(installation, instance)
+        hub = Hub(installation.catalog, installation.store, installation.logs, instance)
         host = await stack.enter_async_context(
             Host(config, Registry(), installation.loader, local=True, service=service)
         )
         worker = Worker(config, host, health, id=LOCAL_WORKER, instance=instance, labels={})
-        detector = repeat("detector", Detector(hub, listens=listens).once, health)
+        detector = repeat("detector", Detector(config, installation.store, hub, listens=listens).once, health)
         await stack.enter_async_context(
             background(detector, repeat("children", hub.children.once, health, hub.children.finished))
         )

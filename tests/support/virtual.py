@@ -106,7 +106,7 @@ class World:
         self._notice()
 
     def sync(self, tx, term, *, first):
-        sync.apply(tx, term, sync.changes(schedules.select_dags(tx), list(self.files.values())), first=first)
+        sync.apply(tx, term, sync.changes(schedules.all_dags(tx), list(self.files.values())), first=first)
 
     def tick(self, tx, term):
         return tick(tx, term, self.installation.loader, self.zone)

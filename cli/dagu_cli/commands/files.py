@@ -3,7 +3,6 @@
 import os
 import sys
 from collections.abc import Iterator
-from datetime import tzinfo
 from graphlib import TopologicalSorter
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -27,18 +26,16 @@ from dagu_common.config import Config
 from dagu_common.errors import NotFoundError
 from dagu_common.protocol.states import State
 from dagu_common.workflow.param_text import format_params
-from dagu_coordinator.operations import dags, history
-from dagu_coordinator.operations.warnings import troubles
+from dagu_coordinator.operations import dags
+from dagu_coordinator.operations.warnings import of_installation
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.store import breakers
 from dagu_coordinator.store.catalog_state import Kind
-from dagu_coordinator.store.driver import Tx
-from dagu_coordinator.store.search import newest_run
 
 if TYPE_CHECKING:
     from dagu_common.workflow.dag import Dag
     from dagu_common.workflow.step import Step
     from dagu_coordinator.catalog.dag_file import DagFile
+    from dagu_coordinator.operations.dag_list import Standing
 
 _LISTING = {
     "DAG": "name",
@@ -147,14 +144,12 @@ def ls(
     format: FormatOption = Format.TABLE,
 ) -> None:
     """List DAGs with their schedule, next run and latest result."""
-    from dagu_coordinator.operations.scheduling import zone_in_force
+    from dagu_coordinator.operations.dag_list import standings
 
     wanted = pattern.lower()
-    dags.follow_scheduler(installation)
+    installation.catalog.follow_scheduler()
     files = [file for file in dags.listed(installation) if wanted in f"{file.name}/{file.file_name}".lower()]
-    history.repair(installation)
-    zone = installation.store.read(lambda tx: zone_in_force(tx, installation.config))
-    found = installation.store.read(lambda tx: [_dag_record(tx, zone, file) for file in files])
+    found = list(map(_dag_record, standings(installation, files)))
     if by_last:
         found.sort(key=lambda each: each["lastRunAt"] or "", reverse=True)
     elif by_next:
@@ -169,7 +164,7 @@ def ls(
         columns = {header: key for header, key in _LISTING.items() if has_groups or key != "group"}
         empty = f"No DAGs{matching} in {installation.config.dags_dir}."
         output.print_columns(map(_dag_row, found), columns, empty)
-    for trouble in installation.store.read(lambda tx: troubles(tx, installation.catalog.troubles)):
+    for trouble in of_installation(installation):
         if trouble.kind not in (Kind.INVALID_DAGS, Kind.OPEN_BREAKERS):  # Those are in the rows.
             output.warn(trouble.message)
 
@@ -183,26 +178,19 @@ def _dag_row(record: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _dag_record(tx: Tx, zone: tzinfo, file: "DagFile") -> dict[str, Any]:
-    from dagu_coordinator.operations.scheduling import entry_views, next_run, row_of
-
-    row = row_of(tx, file)
-    dag = None if file.error else file.dag
-    name = row.name if row else file.name
-    suspended = bool(row and row.suspended)
-    entries = entry_views(tx, name, dag, zone, "paused_manual" if suspended else "", 1) if dag else []
-    latest = newest_run(tx, name)
+def _dag_record(standing: "Standing") -> dict[str, Any]:
+    file, dag, latest = standing.file, standing.dag, standing.latest
     return {
-        "name": name,
+        "name": standing.name,
         "path": file.path,
-        "state": "invalid" if file.error else "suspended" if suspended else "active",
-        "breaker": breaker.state.value if (breaker := breakers.load(tx, name)) else "off",
+        "state": "invalid" if file.error else "suspended" if standing.suspended else "active",
+        "breaker": standing.breaker.state.value if standing.breaker else "off",
         "error": file.error,
         "description": dag.description if dag else "",
         "group": dag.group if dag else "",
         "labels": dag.labels if dag else (),
-        "schedule": "; ".join(entry.words for entry in entries),
-        "nextRunAt": output.instant(next_run(entries)),
+        "schedule": "; ".join(entry.words for entry in standing.entries),
+        "nextRunAt": output.instant(standing.next_run),
         "lastStatus": latest and latest.state.value,
         "lastRunAt": latest and output.instant(latest.started_at or latest.queued_at),
     }

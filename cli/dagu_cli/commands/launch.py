@@ -79,16 +79,11 @@ def restart(
     from dagu_cli.follow import updates
     from dagu_cli.foreground import run_in_foreground
     from dagu_coordinator.operations import control, dags, history, warnings
-    from dagu_coordinator.runs import inputs
 
     name = dags.name_of(installation, dag)
     running = history.search(installation, Filter(name, [State.RUNNING]), 1)
     found = history.details(installation, name, run_id or (running[0].run_id if running else ""))
-    definition = history.definition_of(installation, found.attempt)
-    loaded = installation.loader.load(definition)
-    run = control.labelled(
-        inputs.new_run(definition, loaded, found.attempt.param_values), found.attempt.label_list
-    )
+    run, pause = control.prepare_restart(installation, found.attempt)
     for warning in warnings.of_edits(installation, found.attempt):
         output.warn(warning)
     if found.attempt.active:
@@ -97,5 +92,5 @@ def restart(
             control.stop(installation, name, found.attempt.run_id, "stopped for a restart")
         for _ in updates(installation, found):
             pass
-    time.sleep(loaded.restart_wait_sec)
+    time.sleep(pause)
     run_in_foreground(installation, run.dag, run.run_id, lambda here: control.start(installation, run, here))

@@ -19,9 +19,8 @@ from dagu_cli.options import (
 )
 from dagu_common.config import Config
 from dagu_common.protocol.states import Trigger
-from dagu_coordinator.operations import control, dags
+from dagu_coordinator.operations import control, dags, system
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.store import lease
 
 
 @command(Config.dags_dir)
@@ -44,7 +43,7 @@ def enqueue(
     run = new_runs.prepare(installation, file, given, run_id, queue=queue, labels=labels, trigger=trigger)
     control.enqueue(installation, [run])
     print(run.run_id)
-    if not installation.store.read(lease.schedulers):
+    if not system.has_scheduler(installation):
         output.say("No scheduler is running: the run waits until one is.")
 
 

@@ -1,8 +1,6 @@
 """Commands about slots that have passed: catch-up and backfill."""
 
-import time
 from collections import Counter
-from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -13,10 +11,8 @@ from dagu_cli.output import counted
 from dagu_common.clock import format_duration, parse_duration, rfc3339
 from dagu_common.config import Config
 from dagu_common.protocol.states import State
-from dagu_coordinator.operations import control, dags
+from dagu_coordinator.operations import control, dags, history, system
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.store import lease
-from dagu_coordinator.store.records import latest
 from dagu_coordinator.store.slot_records import Decision, Hold, Skip
 
 if TYPE_CHECKING:
@@ -55,10 +51,9 @@ def catchup(
         )
     else:
         _print_preview(file.dag, tried, decisions)
-    queues_enabled = installation.store.read(partial(scheduling.queues_enabled, config=installation.config))
     if not tried and any(isinstance(each, Skip) for each in decisions):
         output.say("Pass --window to see what a catchup_window would replay.")
-    if tried and not queues_enabled:
+    if tried and not scheduling.catches_up(installation):
         output.say("catchup_window has no effect because queues.enabled is false.")
 
 
@@ -101,12 +96,12 @@ def backfill(
     Example: dagu backfill etl --start 2026-03-01 --end 2026-03-07 --wait
     """
     from dagu_coordinator.operations import backfill as backfills
-    from dagu_coordinator.operations.scheduling import zone_in_force
+    from dagu_coordinator.operations.scheduling import zone_of
 
     file = dags.find_to_run(installation, dag)
     for warning in control.warnings_about(installation, file, {}):
         output.warn(warning)
-    zone = installation.store.read(partial(zone_in_force, config=installation.config))
+    zone = zone_of(installation)
     first, last = parse_time(start, "--start", zone), parse_time(end, "--end", zone, end=True)
     planned = backfills.plan(installation, file, first, last, rerun=rerun)
     for warning in backfills.warnings_about(planned):
@@ -118,7 +113,7 @@ def backfill(
     _print_plan(planned, format)
     verb = "would be queued" if dry_run else "queued"
     output.say(f"{counted(len(queued), 'run')} {verb}, {len(planned) - len(queued)} skipped.")
-    if queued and not dry_run and not installation.store.read(lease.schedulers):
+    if queued and not dry_run and not system.has_scheduler(installation):
         output.say("No scheduler is running: the runs wait until one is.")
     if wait and not dry_run:
         _wait_for(installation, file.name, queued)
@@ -136,18 +131,10 @@ def _print_plan(planned: list["BackfillSlot"], format: Format) -> None:
         output.print_columns(records, {"SLOT": "scheduledTime", "RUN ID": "dagRunId", "ACTION": "action"})
 
 
-def _final_state(installation: Installation, dag: str, run_id: str) -> State:
-    while run := installation.store.read(lambda tx: latest(tx, dag, run_id)):
-        if not run.active:
-            return run.state
-        time.sleep(0.1)
-    return State.ABORTED  # It has been removed.
-
-
 def _wait_for(installation: Installation, dag: str, run_ids: list[str]) -> None:
     ended: Counter[State] = Counter()
     for done, run_id in enumerate(run_ids, 1):
-        state = _final_state(installation, dag, run_id)
+        state = history.final_state(installation, dag, run_id)
         ended[state] += 1
         output.say_marked(state, f"[{done}/{len(run_ids)}] {run_id}: {state}")
     totals = ", ".join(f"{number} {state}" for state, number in ended.items())

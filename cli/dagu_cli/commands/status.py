@@ -65,7 +65,7 @@ def status(
 
 def _run(installation: Installation, dag: str, run_id: str, attempt: int | None) -> Record:
     name = dags.name_of(installation, dag)
-    of_dag = installation.store.read(lambda tx: list(warnings.of_dag(tx, name)))
+    of_dag = warnings.of_dag(installation, name)
     try:
         found = history.details(installation, name, run_id, attempt)
     except NotFoundError:

@@ -270,14 +270,18 @@ class Config:
         return os.path.join(self.data_dir, "proc", f"{instance}.lock")
 
     @property
+    def peer_files(self) -> tuple[str, str, str]:
+        return self.peer_cert_file, self.peer_key_file, self.peer_ca_file
+
+    @property
     def peer_tls(self) -> bool:
         """Whether gRPC uses TLS. A contradiction is an error, never a fall back to plaintext."""
-        files = self.peer_cert_file or self.peer_key_file or self.peer_ca_file
+        files = any(self.peer_files)
         if files and self.peer_insecure and self.is_set(Config.peer_insecure):
             raise InvalidError("peer.insecure is true, but TLS files are given too; remove one or the other")
         if bool(self.peer_cert_file) != bool(self.peer_key_file):
             raise InvalidError("peer.cert_file and peer.key_file must be given together")
-        return bool(files) or not self.peer_insecure
+        return files or not self.peer_insecure
 
 
 def unread_variables(environ: Mapping[str, str], *, only_misspelt: bool = False) -> list[str]:

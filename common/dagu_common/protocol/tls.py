@@ -6,7 +6,6 @@ import re
 import ssl
 from typing import NamedTuple
 
-from dagu_common.config import Config
 from dagu_common.errors import InvalidError, explain
 
 _CERTIFICATE = re.compile(rb"-----BEGIN [A-Z0-9 ]*CERTIFICATE-----([^-]*)")
@@ -20,18 +19,16 @@ class TlsFiles(NamedTuple):
     ca: bytes | None
 
 
-def read_tls_files(config: Config) -> TlsFiles:
-    files = TlsFiles(
-        *(_read(path) for path in (config.peer_cert_file, config.peer_key_file, config.peer_ca_file))
-    )
-    if config.peer_cert_file:
-        check_key_pair(config.peer_cert_file, config.peer_key_file)
-        _check_key_type(config.peer_cert_file, files.certificate or b"")
-    if config.peer_ca_file:
+def read_tls_files(certificate: str, key: str, ca: str) -> TlsFiles:
+    files = TlsFiles(_read(certificate), _read(key), _read(ca))
+    if certificate:
+        check_key_pair(certificate, key)
+        _check_key_type(certificate, files.certificate or b"")
+    if ca:
         try:
-            ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(config.peer_ca_file)
+            ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(ca)
         except OSError:
-            raise InvalidError(f"{config.peer_ca_file} does not hold a CA certificate in PEM form") from None
+            raise InvalidError(f"{ca} does not hold a CA certificate in PEM form") from None
     return files
 
 

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from dagu_common.json_text import as_text
 from dagu_common.workflow.fields import (
     IDENTIFIER,
     VARIABLE_NAME,
@@ -26,7 +27,7 @@ from dagu_common.workflow.fields import (
 from dagu_common.workflow.params import Params
 from dagu_common.workflow.policies import Conditions, RunRetry
 from dagu_common.workflow.problems import NodeError
-from dagu_common.workflow.references import Scope, as_text
+from dagu_common.workflow.references import Scope
 from dagu_common.workflow.schedule import CircuitBreaker, Entry, Schedule
 from dagu_common.workflow.step import Defaults, LogOutput, Step
 from dagu_common.yamltree import typed

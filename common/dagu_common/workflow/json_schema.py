@@ -8,9 +8,9 @@ from functools import cache
 from typing import Any, cast
 
 from dagu_common.errors import InvalidError
+from dagu_common.json_text import as_text, parse_json
 from dagu_common.text import read_text, shorten
 from dagu_common.workflow import patterns
-from dagu_common.workflow.references import as_text, parse_json
 
 MAX_FILE_BYTES = 2 << 20
 

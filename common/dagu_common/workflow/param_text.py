@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 
 from dagu_common.errors import InvalidError
+from dagu_common.json_text import as_text, parse_json
 from dagu_common.text import WrittenFloat, shorten, to_bytes
-from dagu_common.workflow.references import as_text, parse_json
 
 MAX_BYTES = 1 << 20
 KEY = r"[A-Za-z_][\w.-]*+"

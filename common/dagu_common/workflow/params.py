@@ -7,13 +7,13 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, model_validator
 
 from dagu_common.errors import InvalidError
+from dagu_common.json_text import to_json
 from dagu_common.protocol.status import MAX_WARNINGS
 from dagu_common.text import did_you_mean, shorten
 from dagu_common.workflow import patterns
 from dagu_common.workflow.fields import IDENTIFIER, Count, Filled, Json, Node
 from dagu_common.workflow.param_text import KEY, NAMED, Pair, check_transportable, json_pairs, split_params
 from dagu_common.workflow.problems import NodeError
-from dagu_common.workflow.references import to_json
 from dagu_common.yamltree import typed
 
 _FORMS = {

@@ -4,21 +4,18 @@ Text is scanned once, and what is inserted is never scanned again. A reference t
 value stays as it was written, unless the scope is told to blank it as older files expect.
 """
 
-import json
-import math
 import re
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
 from fnmatch import translate
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from dagu_common.errors import InvalidError
-from dagu_common.text import WrittenFloat, from_bytes, to_bytes
+from dagu_common.json_text import as_text, parse_json, select
+from dagu_common.text import from_bytes, to_bytes
 
 MAX_EXPANDED = 16 << 20
-MAX_JSON_DEPTH = 200  # Whatever walks the data later must stay within Python's recursion limit.
 _DOLLAR = re.compile(r"(?<!\\)(\\*+)\$")
 _BRACED = re.compile(r"\{((?:[^{}]|\{[^{}]{0,256}+\}){1,1024}+)\}")
 _BARE = re.compile(r"[A-Za-z_]\w*|[1-9]", re.ASCII)
@@ -30,8 +27,6 @@ _SINGLE_QUOTED = re.compile(r"(?<!\w)'[^']*+'")
 _OPERATION = re.compile(r"([A-Za-z_]\w*|[1-9][0-9]*)(:?[-+?=]|##?|%%?|:)(.*)", re.ASCII | re.DOTALL)
 _SLICE = re.compile(r" *(-?[0-9]{1,9}) *(?:: *(-?[0-9]{1,9}))?")
 _GLOB_TOKEN = re.compile(r"\\(.)|(\[[!^]?+\]?+[^\]]*+\])|(.)", re.DOTALL)
-# JSON can spell half of a surrogate pair. Those left out here stand for bytes that are not UTF-8.
-_HALF_PAIR = re.compile("[\ud800-\udc7f\udd00-\udfff]")
 CONTEXT_FIELDS = frozenset(
     {
         *("dag.name", "attempt.id", "attempt.started_at"),
@@ -193,51 +188,6 @@ def references_in(text: str) -> dict[str, str]:
         if braced and not len(dollar[1]) % 2 and OWNED.fullmatch(braced[1]):
             found.setdefault(_ALIASES.get(braced[1], braced[1]), f"${braced[0]}")
     return found
-
-
-def parse_json(text: str, number: Callable[[str], float] = float) -> Any:
-    """JSON that can be written out again, or ValueError. `json.loads` also takes NaN and 1e999."""
-
-    def finite(written: str) -> float:
-        if not math.isfinite(value := number(written)):
-            raise ValueError(f"{written[:40]} is not a finite number")
-        return value
-
-    with suppress(RecursionError):
-        data = json.loads(text, parse_float=finite, parse_constant=finite)
-        level = [data]
-        for _ in range(MAX_JSON_DEPTH + 1):
-            if not (nested := [each for each in level if isinstance(each, dict | list)]):
-                return data
-            level = [item for each in nested for item in (each.values() if isinstance(each, dict) else each)]
-    raise ValueError(f"nesting is deeper than the limit of {MAX_JSON_DEPTH}")
-
-
-def select(data: Any, path: str) -> Any:
-    """Follow a path such as `.items[0].name` into JSON data, or raise LookupError."""
-    for key in re.findall(r"[^.\[\]]+", path):
-        if isinstance(data, list) and key.isdecimal() and len(key) < 20:
-            data = data[int(key)]
-        elif isinstance(data, dict):
-            data = data[key]
-        else:
-            raise KeyError(key)
-    return data
-
-
-def as_text(data: Any) -> str:
-    """JSON data as it is inserted into text: a string bare, and anything else as compact JSON."""
-    if isinstance(data, WrittenFloat):
-        return data.text
-    return _encodable(str(data)) if isinstance(data, str) else to_json(data)
-
-
-def to_json(data: Any) -> str:
-    return _encodable(json.dumps(data, separators=(",", ":"), ensure_ascii=False))
-
-
-def _encodable(text: str) -> str:
-    return text if text.isascii() else _HALF_PAIR.sub("\ufffd", text)
 
 
 def _quoted_positions(text: str) -> set[int]:

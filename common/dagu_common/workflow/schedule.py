@@ -9,10 +9,10 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from dagu_common.clock import DAY, HOUR, MINUTE, SECOND, parse_duration, parse_instant
+from dagu_common.json_text import to_json
 from dagu_common.workflow.cron import parse_cron
 from dagu_common.workflow.cron_fields import WEEKDAYS
 from dagu_common.workflow.fields import Duration, Filled, Json, Node, listed, matching, shaped
-from dagu_common.workflow.references import to_json
 from dagu_common.zones import zone_named
 
 MONTHLY = -1  # An `every` that is a calendar month and not a fixed length.

@@ -6,11 +6,11 @@ import shlex
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
+from dagu_common.json_text import parse_json
 from dagu_common.text import did_you_mean, snake_case
 from dagu_common.workflow.fields import listed, own_keys
 from dagu_common.workflow.generation import run_calls_a_dag
 from dagu_common.workflow.problems import Problems
-from dagu_common.workflow.references import parse_json
 from dagu_common.workflow.step import FOREACH, SHELL
 from dagu_common.yamltree import Map, map_at, mark_of, text_at, typed
 

@@ -6,7 +6,7 @@ No DAG is built from a file that is being rewritten: `load` waits for it, and `s
 import os
 import shutil
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -17,11 +17,13 @@ from dagu_common.text import shorten
 from dagu_common.workflow import generation, json_schema
 from dagu_common.workflow.definition import SUFFIXES, freeze, stem
 from dagu_common.workflow.loader import Documents, Loader
-from dagu_coordinator.catalog.base_config import BaseConfig
+from dagu_coordinator.catalog.base_config import BaseConfig, published
 from dagu_coordinator.catalog.dag_file import DagFile, is_contested, without_duplicates
 from dagu_coordinator.catalog.folder import Listing, Signature, a_dag_in, list_folder, signature_of
 from dagu_coordinator.catalog.rewrites import BeingWrittenError, read_whole, when_whole
+from dagu_coordinator.store import schedules
 from dagu_coordinator.store.catalog_state import Kind, Trouble
+from dagu_coordinator.store.store import Store
 
 ANY_DAG = "steps: [{action: noop}]"  # base.yaml is checked as part of a DAG.
 _MOST_SUBFOLDERS = 50  # Of those that are passed over, how many are looked into.
@@ -35,9 +37,9 @@ class _Loaded(NamedTuple):
 
 
 class Catalog:
-    """`held_names` gives the name that each path has had so far. It is asked only when that matters."""
+    """`store` gives the store, if there is one yet. It is asked only when that matters."""
 
-    def __init__(self, config: Config, loader: Loader, held_names: Callable[[], Mapping[str, str]]) -> None:
+    def __init__(self, config: Config, loader: Loader, store: Callable[[], Store | None]) -> None:
         self.base = BaseConfig(config)
         self.files: list[DagFile] = []  # By path. Replaced whole, so that other threads may read it.
         self.troubles: tuple[Trouble, ...] = ()
@@ -45,12 +47,17 @@ class Catalog:
         self.scanned = False
         self.sees_every_file = False
         self.awaits_a_writer = False
-        self._config, self._loader, self._held_names = config, loader, held_names
+        self.config, self.loader, self.store = config, loader, store
         self._loaded: dict[str, _Loaded] = {}
         self._paths: dict[str, str] = {}  # By name. A valid file comes before a broken one.
         self._seen: object = None
         self._checked_base = "", ""  # A text, and its first error.
         self._lock = threading.Lock()
+
+    def follow_scheduler(self) -> None:
+        """From here on, DAGs inherit from the scheduler's base.yaml, unless this process has its own."""
+        if store := self.store():
+            self.base.compare_with(store.read(published))
 
     def load(self, path: str, name: str = "") -> DagFile:
         """Any file, in the folder or not, as it is now. `name` overrides the DAG's own."""
@@ -78,7 +85,7 @@ class Catalog:
         """Bring `files` and `troubles` up to date, and say whether the files changed."""
         with self._lock:
             try:
-                listing, self.error = list_folder(self._config.dags_dir, self._config.recursive), ""
+                listing, self.error = list_folder(self.config.dags_dir, self.config.recursive), ""
             except OSError as error:
                 self.error = f"cannot read the DAG folder {explain(error)}"
                 self.sees_every_file = False
@@ -95,14 +102,14 @@ class Catalog:
             return changed
 
     def is_in_folder(self, path: str) -> bool:
-        return path.startswith(os.path.join(self._config.dags_dir, ""))
+        return path.startswith(os.path.join(self.config.dags_dir, ""))
 
     def is_setting(self, path: str) -> bool:
         """These files hold passwords, so no other way of writing their folder may list them as DAGs."""
         return any(
             os.path.basename(path) == os.path.basename(own)
             and os.path.realpath(path) == os.path.realpath(own)
-            for own in (self._config.base_config, self.base.path, self._config.file)
+            for own in (self.config.base_config, self.base.path, self.config.file)
         )
 
     def _reload(self, paths: list[str], listing: Listing) -> bool:
@@ -117,7 +124,8 @@ class Catalog:
         present = {file.path for file in files}
         self._loaded = {path: known for path, known in self._loaded.copy().items() if path in present}
         if is_contested(files):
-            files = without_duplicates(files, self._config.dags_dir, self._held_names())
+            held = store.read(schedules.names_by_path) if (store := self.store()) else {}
+            files = without_duplicates(files, self.config.dags_dir, held)
         if self.scanned and list(map(_identity, files)) == list(map(_identity, self.files)):
             return False
         self.files = files
@@ -162,7 +170,7 @@ class Catalog:
         callable = self._callable(path, source, generation.one_word_runs(source))
         definition = freeze(path, source, base, name=name, callable=callable)
         try:
-            documents = self._loader.documents(definition)
+            documents = self.loader.documents(definition)
             _check_schemas(path, documents)
         except InvalidError as error:
             return DagFile(path, definition, error=shorten(str(error), 20_000))
@@ -173,7 +181,7 @@ class Catalog:
 
     def _callable(self, path: str, source: str, words: frozenset[str]) -> list[str]:
         """The words that name another DAG file. One that is a program too does so only in an older file."""
-        folders = (os.path.dirname(path), self._config.dags_dir)
+        folders = (os.path.dirname(path), self.config.dags_dir)
 
         def names_a_dag(word: str) -> bool:
             candidates = (f"{folder}/{word}{suffix}" for folder in folders for suffix in SUFFIXES)
@@ -192,7 +200,7 @@ class Catalog:
             yield Trouble(Kind.IGNORED_SUBFOLDER, f"cannot read the subfolder {reason}")
         remedy = (
             "a link to a folder is not followed"
-            if self._config.recursive
+            if self.config.recursive
             else "dag_discovery.recursive is off"
         )
         for path in filter(None, map(a_dag_in, sorted(listing.passed_over)[:_MOST_SUBFOLDERS])):

@@ -11,19 +11,20 @@ from collections.abc import Callable
 from dagu_common import logfmt
 from dagu_common.errors import UnavailableError
 from dagu_coordinator.catalog import base_config
+from dagu_coordinator.catalog.catalog import Catalog
 from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.catalog.folder import signature_of
-from dagu_coordinator.service.installation import Installation
+from dagu_coordinator.store.store import Store
 
 _SECONDS = 1.0
 _IDLE_RATIO = 800  # Scanning unchanged files takes at most this fraction of the time.
 
 
 class Discovery:
-    def __init__(self, installation: Installation, changed: Callable[[], None]) -> None:
+    def __init__(self, catalog: Catalog, store: Store, changed: Callable[[], None]) -> None:
         self.wake = asyncio.Event()
-        self._catalog, self._store, self._changed = installation.catalog, installation.store, changed
-        self._directory = installation.config.dags_dir
+        self._catalog, self._store, self._changed = catalog, store, changed
+        self._directory = catalog.config.dags_dir
         self._leads, self._scanned_leading = False, False
         self._stamp: object = None
         self._next_scan = 0.0

@@ -4,20 +4,11 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from dagu_coordinator.store import lease
+from dagu_coordinator.store import lease, queues
 from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.queues import Ticket
 from dagu_coordinator.store.records import ANYWHERE, LOCAL, PINNED, Priority, describe_labels, labels_of
 from dagu_coordinator.store.workers import Worker
-
-
-class Ticket(NamedTuple):
-    """As much of a queued attempt as admission looks at."""
-
-    id: int
-    priority: int
-    queue: str
-    queue_limit: int  # For a queue that is not configured; -1 is any number. 0 skips the wait in any queue.
-    selector: str
 
 
 class QueueFull(NamedTuple):
@@ -44,9 +35,7 @@ class Admission:
         self.load: Counter[str] = Counter()
         self._lease = lease.read(tx)
         self.policy = self._lease.policy
-        sql = """SELECT instance, queue, priority, count(*) FROM attempts
-                 WHERE state = 'running' GROUP BY instance, queue, priority"""
-        for instance, queue, priority, count in tx.rows(sql):
+        for instance, queue, priority, count in queues.occupancy(tx):
             self._count(instance, queue, priority, count)
 
     @property

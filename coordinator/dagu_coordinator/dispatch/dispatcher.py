@@ -6,15 +6,13 @@ from typing import NamedTuple
 
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import State
-from dagu_coordinator.dispatch.admission import Admission, NoWorker, QueueFull, Ticket
-from dagu_coordinator.store import definitions, lifecycle, records, runs, workers
-from dagu_coordinator.store.driver import Topic, Tx, marks
+from dagu_coordinator.dispatch.admission import Admission, NoWorker, QueueFull
+from dagu_coordinator.store import definitions, lifecycle, queues, records, runs, workers
+from dagu_coordinator.store.driver import Topic, Tx
+from dagu_coordinator.store.queues import Ticket
 from dagu_coordinator.store.records import PINNED, Attempt, Cause, Priority, labels_of
 from dagu_coordinator.store.workers import Worker
 
-_PAGE = 64
-_MAX_EXCLUDED = 500  # In one NOT IN list. The rest are read, and refused again.
-_TICKET_COLUMNS = ", ".join(Ticket._fields)
 MAX_CLAIMS = 256  # In one transaction.
 
 
@@ -27,7 +25,7 @@ def claim(tx: Tx, connected: Sequence[Worker]) -> list[Claim]:
     """Assign what can start to the workers that this process holds sessions with."""
     if not connected:
         return []
-    lowest = tx.value("SELECT min(priority) FROM attempts WHERE state = 'queued'")
+    lowest = queues.lowest_priority(tx)
     if lowest is None:
         return []
     admission = Admission(tx, connected)
@@ -60,7 +58,7 @@ def _admit(tx: Tx, admission: Admission, priority: Priority, room: int) -> Itera
     full: dict[str, int] = {}
     unserved: set[str] = set()
     while room and (priority is Priority.CHILD or admission.has_free_slot):
-        tickets = _page(tx, priority, after, full, list(unserved))
+        tickets = queues.page(tx, priority, after, full, list(unserved))
         for ticket in tickets:
             after = ticket.id
             place = _place(tx, admission, ticket, vouched)
@@ -76,7 +74,7 @@ def _admit(tx: Tx, admission: Admission, priority: Priority, room: int) -> Itera
                 room -= 1
                 if not room:
                     return
-        if len(tickets) < _PAGE:
+        if len(tickets) < queues.PAGE:
             return
 
 
@@ -92,19 +90,6 @@ def _place(
             vouched.add(place.session)
             return place
         admission.workers.remove(place)
-
-
-def _page(tx: Tx, priority: Priority, after: int, full: dict[str, int], unserved: list[str]) -> list[Ticket]:
-    sql = f"SELECT {_TICKET_COLUMNS} FROM attempts WHERE state = 'queued' AND priority = ? AND id > ?"
-    arguments: list[object] = [priority.value, after]
-    for limit in set(full.values()):
-        queues = [queue for queue in full if full[queue] == limit][:_MAX_EXCLUDED]
-        sql += f" AND NOT (queue_limit = ? AND queue IN ({marks(queues)}))"
-        arguments += [limit, *queues]
-    if selectors := unserved[:_MAX_EXCLUDED]:
-        sql += f" AND selector NOT IN ({marks(selectors)})"
-        arguments += selectors
-    return [Ticket._make(row) for row in tx.rows(f"{sql} ORDER BY id LIMIT {_PAGE}", *arguments)]
 
 
 def _assign(
@@ -129,19 +114,11 @@ def _assign(
         will_retry=will_retry,
         handlers_only=attempt.cause is Cause.HANDLERS,
     )
-    if attempt.root and (root := tx.row("SELECT dag, run_id FROM runs WHERE id = ?", attempt.root)):
-        task.root_dag, task.root_run_id = root
+    if attempt.root and (root := records.latest_of(tx, attempt.root)):
+        task.root_dag, task.root_run_id = root.dag, root.run_id
     if attempt.root and pinned and not labels_of(runs.selector_of(tx, attempt.run)):
         task.parent_attempt_id = int(attempt.invocation.partition(".")[0])
         task.parent_step = attempt.parent_step
     assignment = {"instance": worker.instance, "worker_id": worker.worker_id, "alerts_held": will_retry}
     lifecycle.move(tx, attempt, State.RUNNING, started_at=tx.now, **assignment)
     return task
-
-
-def stop_requests(tx: Tx) -> list[tuple[str, int, pb.Stop]]:
-    """For each running attempt that should stop: its worker, how often it was asked, and the order."""
-    rows = tx.rows(
-        "SELECT instance, stops, id, stop_reason FROM attempts WHERE stops > 0 AND finished_at IS NULL"
-    )
-    return [(instance, stops, pb.Stop(attempt_id=id, reason=reason)) for instance, stops, id, reason in rows]

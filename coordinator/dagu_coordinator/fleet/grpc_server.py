@@ -34,8 +34,7 @@ def advertised_address(config: Config) -> str:
 
 
 @asynccontextmanager
-async def serve_workers(hub: Hub, health: Health) -> AsyncIterator[None]:
-    config = hub.installation.config
+async def serve_workers(config: Config, hub: Hub, health: Health) -> AsyncIterator[None]:
     address = join_address(config.coordinator_host or "0.0.0.0", config.coordinator_port)
     server = grpc.aio.server(options=_OPTIONS)
     service = CoordinatorService(hub, config.peer_token)
@@ -88,7 +87,7 @@ def _why_unbound(config: Config) -> str:
 def _reloading_credentials(config: Config) -> grpc.ServerCredentials:
     if not config.peer_cert_file:
         raise InvalidError("TLS needs --peer.cert-file and --peer.key-file on a coordinator")
-    current, complaint = read_tls_files(config), ""
+    current, complaint = read_tls_files(*config.peer_files), ""
 
     def configuration(files: TlsFiles) -> grpc.ServerCertificateConfiguration:
         return grpc.ssl_server_certificate_configuration(
@@ -99,7 +98,7 @@ def _reloading_credentials(config: Config) -> grpc.ServerCredentials:
         """Asked before each handshake. Half-replaced files leave the old certificate in use."""
         nonlocal current, complaint
         try:
-            files = read_tls_files(config)
+            files = read_tls_files(*config.peer_files)
         except InvalidError as error:
             if str(error) != complaint:
                 logfmt.warning("Keeping the TLS certificate in use", reason=(complaint := str(error)))

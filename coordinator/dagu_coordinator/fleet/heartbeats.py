@@ -10,11 +10,13 @@ from functools import partial
 
 from dagu_common import logfmt
 from dagu_common.clock import SECOND
+from dagu_common.config import Config
 from dagu_common.errors import UnavailableError
 from dagu_coordinator.fleet.session import Session
 from dagu_coordinator.fleet.session_manager import Hub
 from dagu_coordinator.store import lifecycle, workers
 from dagu_coordinator.store.driver import Topic, Tx
+from dagu_coordinator.store.store import Store
 
 _LOOK_AGAIN_SECONDS = 5
 _MOST_RESTS = 2  # Passes in a row that leave the store alone.
@@ -34,9 +36,9 @@ def add_silence(before: Silences, heard: Mapping[str, int], seconds: float) -> S
 class Detector:
     """Only a process that `listens` for remote workers may judge them."""
 
-    def __init__(self, hub: Hub, *, listens: bool) -> None:
-        self._hub, self._listens = hub, listens
-        self._threshold = hub.installation.config.worker_stale / SECOND
+    def __init__(self, config: Config, store: Store, hub: Hub, *, listens: bool) -> None:
+        self._store, self._hub, self._listens = store, hub, listens
+        self._threshold = config.worker_stale / SECOND
         self._interval = min(1.0, self._threshold / 4)
         self._silences: Silences = {}
         self._last_pass: float | None = None
@@ -72,7 +74,7 @@ class Detector:
 
     async def _record(self) -> dict[str, int]:
         """Store the heartbeats heard here. Returns when each remote worker was last heard by anyone."""
-        store, sequences = self._hub.installation.store, {each: each.sequence for each in self._unrecorded}
+        store, sequences = self._store, {each: each.sequence for each in self._unrecorded}
         heard = [session.token for session in sequences]
         if time.monotonic() - self._looked_at > _LOOK_AGAIN_SECONDS:
             # A wake-up that came while the store was out of reach is lost, and nothing repeats it.
@@ -96,9 +98,7 @@ class Detector:
         for instance, (seen_at, silence) in self._silences.items():
             if silence < self._threshold:
                 continue
-            lost = await self._hub.installation.store.submit(
-                partial(_fail, instance=instance, seen_at=seen_at)
-            )
+            lost = await self._store.submit(partial(_fail, instance=instance, seen_at=seen_at))
             if lost:
                 worker, failed_runs = lost
                 self._hub.close_sessions({worker.session or ""})
@@ -108,7 +108,7 @@ class Detector:
 
 
 def _fail(tx: Tx, instance: str, seen_at: int) -> tuple[workers.Worker, int] | None:
-    for worker in workers.select(tx, "instance = ? AND seen_at = ?", instance, seen_at):
+    if worker := workers.silent_since(tx, instance, seen_at):
         failed = lifecycle.abandon_worker(tx, instance, f"worker {worker.worker_id} became unresponsive")
         return worker, len(failed)
     return None

@@ -13,14 +13,15 @@ from dagu_common.clock import SECOND
 from dagu_common.errors import UnavailableError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.connection import LOCAL_WORKER, PROTOCOL_VERSION, RefusedError, version_mismatch
+from dagu_coordinator.catalog.catalog import Catalog
 from dagu_coordinator.dispatch import dispatcher
 from dagu_coordinator.fleet import log_intake
 from dagu_coordinator.fleet.session import Session
 from dagu_coordinator.runs.children import Children
-from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.store import lifecycle, workers
+from dagu_coordinator.store import lifecycle, migrate, queues, workers
 from dagu_coordinator.store.driver import Topic, Tx, batched
-from dagu_coordinator.store.store import call_in
+from dagu_coordinator.store.logs import Logs
+from dagu_coordinator.store.store import Store, call_in
 from dagu_coordinator.store.workers import Worker
 
 _OPEN_ELSEWHERE = 5 * SECOND  # Another coordinator's session counts as open if it was heard this recently.
@@ -30,16 +31,15 @@ _WORKER_ID = re.compile(r"[^\x00-\x1f]{1,255}")
 
 
 class Hub:
-    def __init__(self, installation: Installation, instance: str) -> None:
-        self.installation, self.instance = installation, instance
-        self._store, self._logs = installation.store, installation.logs
-        self.store_id: str = self._store.read(lambda tx: tx.value("SELECT store_id FROM identity"))
+    def __init__(self, catalog: Catalog, store: Store, logs: Logs, instance: str) -> None:
+        self.instance, self.store_id = instance, store.read(migrate.store_id)
+        self._config, self._store, self._logs = catalog.config, store, logs
         self._sessions: dict[str, Session] = {}
         self._connected: tuple[Worker, ...] = ()  # Replaced whole: the store's thread reads it.
         self._log_fault = 0.0, ""
         self._loop = asyncio.get_running_loop()
         self._store.follow_up = self
-        self.children = Children(installation)
+        self.children = Children(catalog, store)
 
     async def open(self, hello: pb.Hello, *, local: bool) -> tuple[Session, pb.Orders]:
         _check_hello(hello, self.store_id, local)
@@ -130,7 +130,7 @@ class Hub:
         try:
             with tx.savepoint():
                 claims = dispatcher.claim(tx, self._connected) if topics & Topic.QUEUE else []
-                stops = dispatcher.stop_requests(tx) if topics & Topic.STOP else []
+                stops = queues.stop_requests(tx) if topics & Topic.STOP else []
         except Exception as error:
             if tx.is_broken_by(error):
                 raise
@@ -164,7 +164,7 @@ class Hub:
         self._connected = tuple(session.worker for session in self._sessions.values())
 
     def _welcome(self, local: bool) -> pb.Welcome:
-        config = self.installation.config
+        config = self._config
         if local:
             beat = min(config.proc_heartbeat, config.proc_sync, 2**31)
             return pb.Welcome(store_id=self.store_id, heartbeat_ms=beat, lease_ms=config.proc_stale)
@@ -176,8 +176,7 @@ class Hub:
 
     def _register(self, tx: Tx, worker: Worker) -> set[int]:
         """Returns the attempts that are running on the worker as far as the store knows."""
-        where = "instance = ? OR (worker_id = ? AND is_local = 0)"
-        for other in workers.select(tx, where, worker.instance, worker.worker_id):
+        for other in workers.namesakes(tx, worker):
             if other.instance != worker.instance:
                 self._replace(tx, other)
             elif (other.worker_id, other.is_local) != (worker.worker_id, worker.is_local):

@@ -7,11 +7,11 @@ from dagu_common.clock import rfc3339
 from dagu_common.errors import ConflictError, InvalidError
 from dagu_common.protocol.states import State
 from dagu_coordinator.catalog.dag_file import DagFile
-from dagu_coordinator.operations.scheduling import zone_in_force
-from dagu_coordinator.runs import inputs
+from dagu_coordinator.operations.scheduling import zone_of
 from dagu_coordinator.schedule.rules import Rule, rules_of
+from dagu_coordinator.schedule.slot_inputs import slot_run
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.store import records, runs, schedules
+from dagu_coordinator.store import records, runs, schedules, slot_runs
 from dagu_coordinator.store.driver import Tx, batched
 from dagu_coordinator.store.records import Attempt, Cause, Priority
 from dagu_coordinator.store.slot_records import Slot
@@ -33,7 +33,7 @@ def plan(
 ) -> list[BackfillSlot]:
     """Every start slot from `start` to `end`, both included, and what a backfill would do with it."""
     definition, dag = file.valid()
-    zone = installation.store.read(partial(zone_in_force, config=installation.config))
+    zone = zone_of(installation)
     rules = [rule for rule in rules_of(dag, zone) if rule.starts]
     if not rules:
         raise InvalidError(f"{dag.name} has no start schedule, so it has no slots to backfill")
@@ -45,7 +45,7 @@ def plan(
         planned: list[BackfillSlot] = []
         for rule in rules:
             first_seen_at = states[rule.key].first_seen_at if rule.key in states else start
-            earlier = _runs_between(tx, dag.name, rule.key, start, end)
+            earlier = slot_runs.between(tx, dag.name, rule.key, start, end, 2 * MAX_BACKFILL)
             for count, at in enumerate(rule.timetable.after(start - 1, first_seen_at)):
                 if at > end:
                     break
@@ -75,9 +75,7 @@ def submit(installation: Installation, file: DagFile, planned: list[BackfillSlot
     """Queue a plan's runs behind live ones, in order. Returns the ids of those that were queued."""
     definition, dag = file.valid()
     wanted = [
-        (each, inputs.slot_run(definition, dag, each.rule, each.slot))
-        for each in planned
-        if each.action != "skip"
+        (each, slot_run(definition, dag, each.rule, each.slot)) for each in planned if each.action != "skip"
     ]
     placement, queued = runs.Placement(Priority.BACKFILL), []
 
@@ -107,12 +105,3 @@ def _backfill_slot(rule: Rule, slot: Slot, earlier: Attempt | None, rerun: bool,
     return BackfillSlot(
         rule, slot, earlier.run_id, action, earlier.state, action == "rerun" and earlier.definition != today
     )
-
-
-def _runs_between(tx: Tx, dag: str, entry: str, start: int, end: int) -> dict[int | None, Attempt]:
-    where = """r.dag = ? AND r.entry = ? AND r.scheduled_at BETWEEN ? AND ? AND a.latest = 1
-               ORDER BY r.scheduled_at LIMIT ?"""
-    return {
-        run.scheduled_at: run
-        for run in records.select(tx, where, dag, entry, start, end, 2 * MAX_BACKFILL, by_run=True)
-    }

@@ -1,11 +1,9 @@
 """Removing history on request."""
 
-import shutil
 from functools import partial
 from typing import NamedTuple
 
-from dagu_common.file_names import run_directory
-from dagu_coordinator.operations import dags
+from dagu_coordinator.runs.housekeeping import remove_leftovers
 from dagu_coordinator.runs.retention_rules import UnknownRuleError, rule_now
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import retention
@@ -22,7 +20,7 @@ def plan(installation: Installation, dag: str = "", days: int | None = None) -> 
     """To remove finished runs older than `days`, or else those past each DAG's own retention."""
     store, planned = installation.store, Plan({}, {}, {})
     if days is None:
-        dags.follow_scheduler(installation)
+        installation.catalog.follow_scheduler()
         installation.catalog.scan()
     for name in [dag] if dag else store.read(retention.known):
         try:
@@ -41,13 +39,4 @@ def remove(installation: Installation, planned: Plan) -> None:
 
     for dag in planned.rules:
         while installation.store.write(partial(remove_batch, dag=dag)):
-            remove_leftovers(installation)
-
-
-def remove_leftovers(installation: Installation) -> None:
-    """The logs and directories of removed runs, those that a crash left behind included."""
-    while found := installation.store.read(retention.leftovers):
-        installation.logs.remove(found)
-        for dag, run_id in {(each.dag, each.run_id) for each in found if not each.reused}:
-            shutil.rmtree(run_directory(installation.config.work_dir, dag, run_id), ignore_errors=True)
-        installation.store.write(partial(retention.forget, gone=found))
+            remove_leftovers(installation.store, installation.logs, installation.config.work_dir)

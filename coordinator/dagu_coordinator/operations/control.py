@@ -9,9 +9,9 @@ from dagu_common.protocol.states import State
 from dagu_common.text import shorten
 from dagu_coordinator.operations import history
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.store import lease, lifecycle, records, runs
+from dagu_coordinator.store import lease, lifecycle, queues, records, runs
 from dagu_coordinator.store.driver import Tx
-from dagu_coordinator.store.records import ANYWHERE, LOCAL, PINNED, Attempt, Cause
+from dagu_coordinator.store.records import ANYWHERE, LOCAL, PINNED, Attempt, Cause, labels_of
 from dagu_coordinator.store.runs import NewRun, Placement
 
 if TYPE_CHECKING:
@@ -25,6 +25,15 @@ def prepare(file: "DagFile", params: Mapping[str, str], run_id: str = "", queue:
     from dagu_coordinator.runs import inputs
 
     return inputs.new_run(*file.valid(), params, run_id, queue)
+
+
+def prepare_restart(installation: Installation, run: Attempt) -> tuple[NewRun, float]:
+    """A new run with the definition, parameters and labels of this one, and the seconds to wait first."""
+    from dagu_coordinator.runs import inputs
+
+    definition = history.definition_of(installation, run)
+    dag = installation.loader.load(definition)
+    return labelled(inputs.new_run(definition, dag, run.param_values), run.label_list), dag.restart_wait_sec
 
 
 def labelled(run: NewRun, labels: Sequence[str]) -> NewRun:
@@ -78,19 +87,25 @@ def retry(installation: Installation, dag: str, run_id: str, step: str = "", her
     return installation.store.write(add)
 
 
+def unmet_labels(installation: Installation, attempt: Attempt) -> Mapping[str, str]:
+    """Those that its run asks for, if it was started here for want of a coordinator."""
+    selector = installation.store.read(lambda tx: runs.selector_of(tx, attempt.run))
+    return labels_of(selector) if attempt.selector != selector else {}
+
+
 def stop(installation: Installation, dag: str, run_id: str = "", reason: str = _ON_REQUEST) -> list[Attempt]:
     """Stop one run. Without an id, stop the DAG's running runs or, if none is, those that wait."""
 
     def stop_runs(tx: Tx) -> list[Attempt]:
         if run_id:
             run = history.find_run(tx, dag, run_id)
-            chosen = [each for each in records.select(tx, "a.run = ?", run.run) if each.active]
+            chosen = [each for each in records.of_run(tx, run.run) if each.active]
             if not chosen:
                 raise ConflictError(
                     f"run {run.run_id} of {dag} has already finished: {run.state}", "not_running"
                 )
         else:
-            active = active_runs(tx, dag)
+            active = records.active(tx, shorten(dag, 512))
             chosen = [each for each in active if each.state is State.RUNNING] or active
         return _stop(tx, chosen, reason)
 
@@ -100,15 +115,18 @@ def stop(installation: Installation, dag: str, run_id: str = "", reason: str = _
 
 def stop_all(installation: Installation, dag: str) -> list[Attempt]:
     """Stop every run of a DAG that is running, queued or waiting for a retry."""
-    return installation.store.write(lambda tx: _stop(tx, active_runs(tx, dag), _ON_REQUEST))
+    return installation.store.write(lambda tx: _stop(tx, records.active(tx, shorten(dag, 512)), _ON_REQUEST))
 
 
 def dequeue(installation: Installation, *, queue: str = "", dag: str = "", run_id: str = "") -> Attempt:
     """Abort a queued run: the one named, or else the next in `queue`."""
 
     def remove(tx: Tx) -> Attempt:
-        where = "a.state = 'queued' AND a.queue = ? ORDER BY a.priority, a.id LIMIT 1"
-        run = history.find_run(tx, dag, run_id) if run_id else records.first(tx, where, shorten(queue, 512))
+        run: Attempt | None = None
+        if run_id:
+            run = history.find_run(tx, dag, run_id)
+        elif queue:
+            run = next(iter(queues.in_order(tx, State.QUEUED, 1, queue=queue)), None)
         if run is None:
             raise NotFoundError(f'nothing is waiting in the queue "{queue}"')
         if run.state is not State.QUEUED:
@@ -119,11 +137,6 @@ def dequeue(installation: Installation, *, queue: str = "", dag: str = "", run_i
     return installation.store.write(remove)
 
 
-def active_runs(tx: Tx, dag: str) -> list[Attempt]:
-    dag = shorten(dag, 512)
-    return records.live(tx, dag) + records.select(tx, "a.retry_at IS NOT NULL AND a.dag = ?", dag)
-
-
 def _stop(tx: Tx, attempts: list[Attempt], reason: str) -> list[Attempt]:
     for attempt in attempts:
         lifecycle.stop(tx, attempt, reason)
@@ -131,8 +144,7 @@ def _stop(tx: Tx, attempts: list[Attempt], reason: str) -> list[Attempt]:
 
 
 def _create(tx: Tx, run: NewRun, placement: Placement, singleton: bool) -> None:
-    unfinished = "SELECT 1 FROM attempts WHERE dag = ? AND finished_at IS NULL LIMIT 1"
-    if singleton and tx.value(unfinished, run.dag):
+    if singleton and records.is_busy(tx, run.dag):
         raise ConflictError(f"{run.dag} is already queued or running", "max_run_reached")
     runs.create(tx, run, placement)
 

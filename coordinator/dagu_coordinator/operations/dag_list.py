@@ -4,11 +4,14 @@ from collections.abc import Iterable, Sequence
 from datetime import tzinfo
 from typing import NamedTuple
 
+from dagu_common.text import shorten
+from dagu_common.workflow.dag import Dag
 from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.operations import history, scheduling
 from dagu_coordinator.schedule.rules import STOP
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.store import schedules, summaries
+from dagu_coordinator.store import breakers, lease, schedules, summaries
+from dagu_coordinator.store.breaker_state import Breaker, Circuit
 from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.store.search import newest_run
@@ -16,11 +19,32 @@ from dagu_coordinator.store.search import newest_run
 
 class Standing(NamedTuple):
     file: DagFile
-    name: str
+    name: str  # What its runs are kept under, which a broken file cannot say.
     suspended: bool
-    next_run: int | None
+    entries: list[scheduling.EntryView]
+    breaker: Breaker | None
     latest: Attempt | None
-    waiting: str = ""  # Why that run is still queued, if it is.
+    results: list[summaries.Result]  # Oldest first.
+    waiting: str = ""  # Why the latest run is still queued, if it is.
+
+    @property
+    def dag(self) -> Dag | None:
+        return None if self.file.error else self.file.dag
+
+    @property
+    def next_run(self) -> int | None:
+        return scheduling.next_run(self.entries)
+
+    @property
+    def tripped(self) -> bool:
+        return self.breaker is not None and self.breaker.state is not Circuit.CLOSED
+
+
+class Activity(NamedTuple):
+    running: set[str]
+    suspended: set[str]
+    scheduler_active: bool
+    catchup: schedules.Progress | None
 
 
 def matching(installation: Installation, text: str, labels: Iterable[str], *, active: bool) -> list[DagFile]:
@@ -43,18 +67,18 @@ def ordered(
     by_name = sorted(files, key=lambda file: file.name.lower(), reverse=descending and not by_next_run)
     if not by_next_run:
         return by_name
-    sql = f"""SELECT dag, min(next_slot) FROM entries JOIN dags ON name = dag
-              WHERE next_slot IS NOT NULL AND entry <> ? AND {schedules.FIRING} GROUP BY dag"""
-    due: dict[str, int] = dict(installation.store.read(lambda tx: tx.rows(sql, STOP)))
+    due = installation.store.read(lambda tx: schedules.next_slots(tx, except_entry=STOP))
     firing = [file for file in by_name if file.name in due]
     firing.sort(key=lambda file: due[file.name], reverse=descending)
     return firing + [file for file in by_name if file.name not in due]
 
 
-def standings(installation: Installation, files: Sequence[DagFile]) -> list[Standing]:
+def standings(installation: Installation, files: Sequence[DagFile], results: int = 0) -> list[Standing]:
+    """With up to `results` recent results for each."""
+
     def read(tx: Tx) -> list[Standing]:
         zone = scheduling.zone_in_force(tx, installation.config)
-        found = [_standing(tx, file, zone) for file in files]
+        found = [_standing(tx, file, zone, results) for file in files]
         why = history.why_waiting(tx, [each.latest for each in found if each.latest])
         return [each._replace(waiting=why.get(each.latest.id, "")) if each.latest else each for each in found]
 
@@ -62,16 +86,30 @@ def standings(installation: Installation, files: Sequence[DagFile]) -> list[Stan
     return installation.store.read(read)
 
 
+def activity(installation: Installation) -> Activity:
+    def read(tx: Tx) -> Activity:
+        active = lease.active(tx) is not None
+        return Activity(summaries.running(tx), summaries.suspended(tx), active, schedules.progress(tx))
+
+    history.repair(installation)
+    return installation.store.read(read)
+
+
+def failing(installation: Installation) -> set[str]:
+    return installation.store.read(summaries.failing)
+
+
 def all_labels(installation: Installation) -> list[str]:
     return sorted({label for file in installation.catalog.files for label in _labels(file)})
 
 
-def _standing(tx: Tx, file: DagFile, zone: tzinfo) -> Standing:
+def _standing(tx: Tx, file: DagFile, zone: tzinfo, results: int) -> Standing:
     row = scheduling.row_of(tx, file)
-    name, suspended = row.name if row else file.name, bool(row and row.suspended)
-    fires = _is_scheduled(file) and not suspended
-    entries = scheduling.entry_views(tx, name, file.dag, zone, "", 1) if fires else []
-    return Standing(file, name, suspended, scheduling.next_run(entries), newest_run(tx, name))
+    name, suspended = row.name if row else shorten(file.name, 512), bool(row and row.suspended)
+    paused = "paused_manual" if suspended else ""
+    entries = [] if file.error else scheduling.entry_views(tx, name, file.dag, zone, paused, 1)
+    recent = summaries.recent_results(tx, name, results) if results else []
+    return Standing(file, name, suspended, entries, breakers.load(tx, name), newest_run(tx, name), recent)
 
 
 def _is_scheduled(file: DagFile) -> bool:

@@ -1,22 +1,27 @@
 """Reading runs: lists of them, and everything about one."""
 
+import time
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from dagu_common.errors import NotFoundError
+from dagu_common.errors import InvalidError, NotFoundError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import State
 from dagu_common.protocol.status import all_steps
 from dagu_common.text import did_you_mean, shorten
-from dagu_coordinator.dispatch.admission import Admission, Ticket
+from dagu_coordinator.dispatch.admission import Admission
 from dagu_coordinator.fleet.zombies import Zombies
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.store import definitions, records, runs, workers
+from dagu_coordinator.store import definitions, records, runs, summaries, workers
 from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.logs import LogKey
+from dagu_coordinator.store.queues import Ticket
 from dagu_coordinator.store.records import Attempt, Cause
 from dagu_coordinator.store.search import Filter, newest_run, select_runs
 from dagu_coordinator.store.workers import Worker
+
+if TYPE_CHECKING:
+    from dagu_common.workflow.step import Step
 
 LATEST = "latest"
 ABOUT_TO_START = "about to start"  # Why a queued run waits, when nothing holds it up.
@@ -65,7 +70,37 @@ def find_run(tx: Tx, dag: str, run_id: str) -> Attempt:
 def details(installation: Installation, dag: str, run_id: str = "", number: int | None = None) -> Details:
     """`number` picks an earlier attempt."""
     repair(installation)
+    return stored_details(installation, dag, run_id, number)
+
+
+def stored_details(installation: Installation, dag: str, run_id: str, number: int | None) -> Details:
+    """`details` for someone who asks again and again: it looks for no dead process first."""
     return installation.store.read(lambda tx: read_details(tx, dag, run_id, number))
+
+
+def recent_statuses(
+    installation: Installation, dag: str, limit: int
+) -> list[tuple[Attempt, pb.DAGRunStatus]]:
+    """Oldest first."""
+    repair(installation)
+    return installation.store.read(
+        lambda tx: [
+            (run, runs.status_of(tx, run.id)) for run in reversed(select_runs(tx, Filter(dag), limit))
+        ]
+    )
+
+
+def count_active(installation: Installation, dag: str) -> int:
+    return installation.store.read(lambda tx: summaries.count_active(tx, dag))
+
+
+def final_state(installation: Installation, dag: str, run_id: str) -> State:
+    """Wait for a run to end, with its automatic retries."""
+    while run := installation.store.read(lambda tx: records.latest(tx, dag, run_id)):
+        if not run.active:
+            return run.state
+        time.sleep(0.1)
+    return State.ABORTED  # It has been removed.
 
 
 def recent_details(installation: Installation, dag: str, limit: int) -> list[Details]:
@@ -78,7 +113,7 @@ def recent_details(installation: Installation, dag: str, limit: int) -> list[Det
 
 def read_details(tx: Tx, dag: str, run_id: str, number: int | None = None) -> Details:
     run = find_run(tx, dag, run_id)
-    attempts = sorted(records.select(tx, "a.run = ?", run.run))
+    attempts = records.of_run(tx, run.run)
     attempt = next((each for each in attempts if each.number == (number or run.number)), None)
     if attempt is None:
         raise NotFoundError(f"run {run.run_id} of {dag} has no attempt {number}")
@@ -101,15 +136,21 @@ def _with_handlers(status: pb.DAGRunStatus, raised: Sequence[pb.StepStatus]) -> 
 
 
 def children_of(installation: Installation, run: Attempt, limit: int = 10_000) -> list[Attempt]:
-    where = "r.parent = ? AND a.latest = 1 ORDER BY r.id LIMIT ?"
-    return installation.store.read(lambda tx: records.select(tx, where, run.run, limit, by_run=True))
+    return installation.store.read(lambda tx: records.children(tx, run.run, limit))
+
+
+def telling_children(installation: Installation, run: Attempt, limit: int) -> tuple[list[Attempt], int]:
+    """Some of a run's children, failed ones first, and how many it has."""
+    return installation.store.read(
+        lambda tx: (summaries.children(tx, run, limit), summaries.count_children(tx, run))
+    )
 
 
 def ancestors(installation: Installation, run: Attempt) -> tuple[Attempt | None, Attempt]:
     """A run's parent, if it has one that is still kept, and its root, which may be itself."""
 
     def read(tx: Tx, key: int | None) -> Attempt | None:
-        return records.first(tx, "a.run = ? AND a.latest = 1", key) if key else None
+        return records.latest_of(tx, key) if key else None
 
     if not run.parent:
         return None, run
@@ -121,10 +162,8 @@ def descendant(installation: Installation, dag: str, run_id: str, child_id: str)
 
     def read(tx: Tx) -> Attempt:
         run = find_run(tx, dag, run_id)
-        for link in ("parent", "root"):
-            where = f"r.{link} = ? AND r.run_id = ? AND a.latest = 1"
-            if found := records.first(tx, where, run.run, shorten(child_id, 200), by_run=True):
-                return found
+        if found := records.descendant(tx, run.run, shorten(child_id, 200)):
+            return found
         raise NotFoundError(f'run {run.run_id} of {dag} has no child run "{shorten(child_id, 200)}"')
 
     return installation.store.read(read)
@@ -132,6 +171,13 @@ def descendant(installation: Installation, dag: str, run_id: str, child_id: str)
 
 def definition_of(installation: Installation, run: Attempt) -> pb.Definition:
     return installation.store.read(lambda tx: definitions.load(tx, run.definition))
+
+
+def defined_steps(installation: Installation, run: Attempt) -> Sequence["Step"]:
+    try:
+        return installation.loader.load(definition_of(installation, run)).steps
+    except InvalidError:
+        return ()  # Another release may have accepted it. Its status and logs are still worth showing.
 
 
 def step_named(installation: Installation, found: Details, reference: str) -> str:
@@ -147,6 +193,10 @@ def step_named(installation: Installation, found: Details, reference: str) -> st
             return shorten(reference, 2000)
         names.append(step.name)
     raise NotFoundError(f'{dag.name} has no step "{shorten(reference, 200)}"{did_you_mean(reference, names)}')
+
+
+def waiting_reasons(installation: Installation, attempts: Sequence[Attempt]) -> dict[int, str]:
+    return installation.store.read(lambda tx: why_waiting(tx, attempts))
 
 
 def why_waiting(tx: Tx, attempts: Sequence[Attempt]) -> dict[int, str]:

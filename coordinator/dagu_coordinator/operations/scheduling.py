@@ -53,9 +53,13 @@ def zone_in_force(tx: Tx, config: Config) -> tzinfo:
     return config.zone
 
 
-def queues_enabled(tx: Tx, config: Config) -> bool:
-    held = lease.read(tx)
-    return held.policy.queues_enabled if held.holder else config.queues_enabled
+def zone_of(installation: Installation) -> tzinfo:
+    return installation.store.read(lambda tx: zone_in_force(tx, installation.config))
+
+
+def catches_up(installation: Installation) -> bool:
+    """Whether `catchup_window` has any effect, which takes queues."""
+    return installation.store.read(lambda tx: _queues_enabled(tx, installation.config))
 
 
 def show(installation: Installation, file: DagFile, upcoming: int = 5, slots: int = 20) -> ScheduleView:
@@ -179,7 +183,9 @@ def preview_catchup(installation: Installation, file: DagFile, window: int | Non
         if row is None:
             return []
         facts = replace(tick.gather(tx, row, dag, held), watching_since=tx.now, last_tick=held.renewed_at)
-        rules = rules_of(dag, zone_in_force(tx, installation.config), queues_enabled(tx, installation.config))
+        rules = rules_of(
+            dag, zone_in_force(tx, installation.config), _queues_enabled(tx, installation.config)
+        )
         actions = planner.plan(rules, facts, tx.now).actions
         decided = {action.slot: action for action in actions if isinstance(action, Decision)}
         every = {**{slot: Hold(slot) for slot in facts.backlog}, **decided}
@@ -217,3 +223,8 @@ def _ensure_row(tx: Tx, file: DagFile) -> str:
         return row.name
     schedules.ensure_dag(tx, file.name, shorten(file.path, 4096))
     return file.name
+
+
+def _queues_enabled(tx: Tx, config: Config) -> bool:
+    held = lease.read(tx)
+    return held.policy.queues_enabled if held.holder else config.queues_enabled

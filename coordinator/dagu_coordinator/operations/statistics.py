@@ -1,86 +1,19 @@
 """The numbers that monitoring asks for. They come from the store, so every server gives the same ones."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
-
-from dagu_common.clock import DAY, SECOND, to_datetime, to_instant
+from dagu_common.clock import to_datetime, to_instant
 from dagu_coordinator.operations import scheduling
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.store import breakers, schedules
+from dagu_coordinator.store import aggregates
 from dagu_coordinator.store.driver import Tx
 
-DURATION_BOUNDS = (1, 5, 15, 30, 60, 120, 300, 600, 1800, 3600)  # Seconds, as in Dagu.
-WAIT_BOUNDS = (1, 5, 10, 30, 60, 120, 300, 600)
-# Attempt ids rise with time, so that of the last run before an instant bounds all that were queued since.
-_FINISHED_SINCE = """FROM attempts WHERE finished_at >= ? AND cause <> 'handlers' AND id >= coalesce((
-    SELECT id FROM attempts WHERE number = 1 AND run = (
-        SELECT id FROM runs WHERE created_at < ? ORDER BY created_at DESC LIMIT 1)), 0)"""
+
+def present(installation: Installation) -> aggregates.Present:
+    return installation.store.read(aggregates.present)
 
 
-class Histogram(NamedTuple):
-    total: int  # Milliseconds.
-    within: tuple[int, ...]  # How many are within each bound, and lastly how many there are.
-
-
-class Today(NamedTuple):
-    """Of the attempts that finished since midnight. A finished attempt never changes, so these only rise."""
-
-    outcomes: list[tuple[str, str, int]]  # DAG, state and count.
-    durations: dict[str, Histogram]
-    waits: dict[str, Histogram]
-
-
-class Present(NamedTuple):
-    now: int
-    running: dict[str, int]  # By DAG.
-    queued: dict[str, int]
-    tasks: dict[str, tuple[int, int]]  # By worker: how many it runs, and when the oldest started.
-    schedule_lag: int
-    skipped: dict[str, int]  # By reason.
-    open_breakers: list[str]
-
-
-def present(installation: Installation) -> Present:
-    def read(tx: Tx) -> Present:
-        by_dag = "SELECT dag, count(*) FROM attempts WHERE state = '{}' GROUP BY dag"
-        by_worker = (
-            "SELECT worker_id, count(*), min(started_at) FROM attempts WHERE state = 'running' GROUP BY 1"
-        )
-        # A wake-up at 0 is a prompt to look again, not a time at which something was due.
-        due = tx.value(
-            f"SELECT wake_at FROM dags WHERE wake_at > 0 AND {schedules.FIRING} ORDER BY 1 LIMIT 1"
-        )
-        return Present(
-            now=tx.now,
-            running=dict(tx.rows(by_dag.format("running"))),
-            queued=dict(tx.rows(by_dag.format("queued"))),
-            tasks={worker: (count, oldest) for worker, count, oldest in tx.rows(by_worker)},
-            schedule_lag=max(0, tx.now - (due or tx.now)),
-            skipped=schedules.skip_totals(tx),
-            open_breakers=sorted(breakers.tripped(tx)),
-        )
-
-    return installation.store.read(read)
-
-
-def today(installation: Installation) -> Today:
-    """Passes over an attempt that was queued before yesterday, to spare a walk through all history."""
-
-    def read(tx: Tx) -> Today:
+def today(installation: Installation) -> aggregates.Today:
+    def read(tx: Tx) -> aggregates.Today:
         local = to_datetime(tx.now, scheduling.zone_in_force(tx, installation.config))
-        midnight = to_instant(local.replace(hour=0, minute=0, second=0, microsecond=0))
-        since = (midnight, midnight - DAY)
-        return Today(
-            tx.rows(f"SELECT dag, state, count(*) {_FINISHED_SINCE} GROUP BY dag, state", *since),
-            _histograms(tx, "finished_at - started_at", DURATION_BOUNDS, since),
-            _histograms(tx, "started_at - queued_at", WAIT_BOUNDS, since),
-        )
+        return aggregates.today(tx, to_instant(local.replace(hour=0, minute=0, second=0, microsecond=0)))
 
     return installation.store.read(read)
-
-
-def _histograms(tx: Tx, span: str, bounds: Iterable[int], since: tuple[int, int]) -> dict[str, Histogram]:
-    buckets = "".join(f"count(*) FILTER (WHERE {span} <= {bound * SECOND}), " for bound in bounds)
-    sql = f"""SELECT dag, sum({span}), {buckets}count(*) {_FINISHED_SINCE}
-              AND started_at IS NOT NULL GROUP BY dag"""
-    return {row[0]: Histogram(int(row[1]), row[2:]) for row in tx.rows(sql, *since)}

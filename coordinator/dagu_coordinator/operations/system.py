@@ -1,16 +1,17 @@
 """The state of the whole installation: schedulers, workers, queues and active runs."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from dagu_common.clock import SECOND
-from dagu_common.text import shorten
-from dagu_coordinator.dispatch.admission import Admission, Ticket
-from dagu_coordinator.operations import history, warnings
+from dagu_common.protocol.states import State
+from dagu_coordinator.catalog import troubles
+from dagu_coordinator.dispatch.admission import Admission
+from dagu_coordinator.operations import history
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.store import lease, records, schedules, workers
+from dagu_coordinator.store import lease, queues, records, schedules, workers
 from dagu_coordinator.store.catalog_state import Trouble
 from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.queues import Ticket
 from dagu_coordinator.store.records import Attempt, Priority
 from dagu_coordinator.store.schedules import Progress
 
@@ -71,29 +72,31 @@ def active(installation: Installation, dag: str = "", limit: int = 1000) -> list
     """Running attempts, then queued ones in their order, each with why it waits."""
 
     def read(tx: Tx) -> list[tuple[Attempt, str]]:
-        only, names = (" AND a.dag = ?", [dag]) if dag else ("", [])
-        found = _in_order(tx, f"a.state = 'running'{only}", names, limit)
-        return found + _in_order(tx, f"a.state = 'queued'{only}", names, limit - len(found))
+        found = queues.in_order(tx, State.RUNNING, limit, dag=dag)
+        return _with_reasons(tx, found + queues.in_order(tx, State.QUEUED, limit - len(found), dag=dag))
 
     history.repair(installation)
     return installation.store.read(read)
 
 
 def running(installation: Installation) -> list[Attempt]:
-    return sorted(installation.store.read(lambda tx: records.select(tx, "a.state = 'running'")))
+    return installation.store.read(records.running)
+
+
+def has_scheduler(installation: Installation) -> bool:
+    return bool(installation.store.read(lease.schedulers))
 
 
 def queued(
     installation: Installation, queue: str, limit: int, after: tuple[int, int] = (0, 0)
 ) -> list[tuple[Attempt, str]]:
     """What waits in one queue, or in all of them, from `after` a priority and an id, each with why."""
-    only, names = (" AND a.queue = ?", [shorten(queue, 512)]) if queue else ("", [])
-    where = f"a.state = 'queued'{only} AND (a.priority, a.id) > (?, ?)"
-    return installation.store.read(lambda tx: _in_order(tx, where, [*names, *after], limit))
+    return installation.store.read(
+        lambda tx: _with_reasons(tx, queues.in_order(tx, State.QUEUED, limit, queue=queue, after=after))
+    )
 
 
-def _in_order(tx: Tx, where: str, arguments: Sequence[object], limit: int) -> list[tuple[Attempt, str]]:
-    found = records.select(tx, f"{where} ORDER BY a.priority, a.id LIMIT ?", *arguments, limit)
+def _with_reasons(tx: Tx, found: list[Attempt]) -> list[tuple[Attempt, str]]:
     reasons = history.why_waiting(tx, found)
     return [(attempt, reasons.get(attempt.id, "")) for attempt in found]
 
@@ -103,10 +106,10 @@ def _overview(tx: Tx) -> Overview:
     return Overview(
         schedulers=_schedulers(tx),
         catchup=schedules.progress(tx),
-        backlog=tx.value("SELECT count(*) FROM slots WHERE outcome = 'pending'"),
+        backlog=schedules.backlog_size(tx),
         workers=_workers(tx, admission),
         queues=_queues(tx, admission),
-        troubles=warnings.troubles(tx),
+        troubles=troubles.gather(tx),
     )
 
 
@@ -131,15 +134,13 @@ def _workers(tx: Tx, admission: Admission) -> list[WorkerView]:
             seen_at=worker.seen_at,
             silence=max(0, tx.now - worker.seen_at),
         )
-        for worker in workers.select(tx)
+        for worker in workers.everyone(tx)
     ]
 
 
 def _queues(tx: Tx, admission: Admission) -> list[QueueView]:
     configured = admission.policy.queues
-    sql = """SELECT queue, max(queue_limit), count(*) - count(started_at) FROM attempts
-             WHERE finished_at IS NULL AND queue <> '' GROUP BY queue"""
-    in_use = {queue: (limit, waiting) for queue, limit, waiting in tx.rows(sql)}
+    in_use = queues.usage(tx)
     views = []
     for name in sorted({*configured, *in_use}):
         own_limit, waiting = in_use.get(name, (0, 0))

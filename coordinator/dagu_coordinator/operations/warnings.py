@@ -1,42 +1,37 @@
 """What is not an error, but should be said where someone is looking: of the installation, a file or a run."""
 
 import os
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 
 from dagu_common.errors import InvalidError
 from dagu_common.text import read_text
 from dagu_common.workflow.definition import MAX_FILE_BYTES
+from dagu_coordinator.catalog import troubles
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import breakers, catalog_state, definitions, lease, schedules
-from dagu_coordinator.store.catalog_state import Kind, Trouble
+from dagu_coordinator.store.catalog_state import Trouble
 from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.records import Attempt
 
-_NAMED = 5
+
+def of_installation(installation: Installation) -> list[Trouble]:
+    return installation.store.read(lambda tx: troubles.gather(tx, installation.catalog.troubles))
 
 
-def troubles(tx: Tx, here: Iterable[Trouble] = ()) -> list[Trouble]:
-    """The scheduler's, after those that this process sees in its own DAG folder."""
-    found = list(here)
-    if lease.active(tx):
-        found += catalog_state.troubles(tx)
-        if not any(each.kind is Kind.BASE_CONFIG for each in found) and (names := schedules.invalid_dags(tx)):
-            found.append(Trouble(Kind.INVALID_DAGS, f"invalid, and so not scheduled: {_some(names)}"))
-    if tripped := breakers.tripped(tx):
-        found.append(Trouble(Kind.OPEN_BREAKERS, f"the circuit breaker is open for {_some(tripped)}"))
-    return list(dict.fromkeys(found))
-
-
-def of_dag(tx: Tx, name: str) -> Iterator[str]:
+def of_dag(installation: Installation, name: str) -> list[str]:
     """Why its schedule is not firing, as far as the scheduler has seen."""
-    if (row := schedules.dag_row(tx, name)) and row.gone_at is None:
-        if row.error and lease.active(tx):
-            yield "its file is invalid, so it is not scheduled: " + row.error.partition("\n")[0]
-        if row.suspended:
-            yield "its schedule is suspended"
-    if (breaker := breakers.load(tx, name)) and breaker.state != "closed":
-        yield "its circuit breaker is open, so its slots are skipped"
+
+    def read(tx: Tx) -> Iterator[str]:
+        if (row := schedules.dag_row(tx, name)) and row.gone_at is None:
+            if row.error and lease.active(tx):
+                yield "its file is invalid, so it is not scheduled: " + row.error.partition("\n")[0]
+            if row.suspended:
+                yield "its schedule is suspended"
+        if (breaker := breakers.load(tx, name)) and breaker.state != "closed":
+            yield "its circuit breaker is open, so its slots are skipped"
+
+    return installation.store.read(lambda tx: list(read(tx)))
 
 
 def of_edits(installation: Installation, run: Attempt) -> list[str]:
@@ -63,8 +58,3 @@ def _differs(path: str, copy: str | None, frozen: str) -> bool:
     with suppress(InvalidError):
         return read_text(path, MAX_FILE_BYTES) != frozen
     return copy not in (None, frozen)
-
-
-def _some(names: Collection[str]) -> str:
-    more = f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
-    return ", ".join(sorted(names)[:_NAMED]) + more

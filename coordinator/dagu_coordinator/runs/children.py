@@ -11,19 +11,18 @@ from dataclasses import replace
 from functools import partial
 
 from dagu_common.errors import ConflictError, DaguError, InvalidError, UnavailableError
+from dagu_common.json_text import to_json
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.connection import LOCAL_WORKER
 from dagu_common.protocol.states import State, Trigger
 from dagu_common.protocol.status import outputs_of
 from dagu_common.workflow.definition import amended
-from dagu_common.workflow.references import to_json
 from dagu_common.workflow.step import CHILD_ACTIONS
-from dagu_coordinator.operations.dags import find_listed
+from dagu_coordinator.catalog.catalog import Catalog
+from dagu_coordinator.catalog.lookup import find_listed
 from dagu_coordinator.runs import inputs
-from dagu_coordinator.service.duty_loop import alarm
-from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import definitions, lease, lifecycle, records, runs, workers
-from dagu_coordinator.store.driver import Topic, Tx, batched, marks
+from dagu_coordinator.store.driver import Topic, Tx
 from dagu_coordinator.store.records import (
     LOCAL,
     PINNED,
@@ -34,15 +33,16 @@ from dagu_coordinator.store.records import (
     labels_of,
 )
 from dagu_coordinator.store.runs import NewRun, Placement
+from dagu_coordinator.store.store import Store
 
 MAX_DEPTH = 32
 
 
 class Children:
-    def __init__(self, installation: Installation) -> None:
-        self._installation, self._store = installation, installation.store
+    def __init__(self, catalog: Catalog, store: Store) -> None:
+        self._catalog, self._store = catalog, store
         self._waiting: dict[asyncio.Future[None], int] = {}
-        self.finished = alarm(self._store, Topic.FINISHED)
+        self.finished = store.alarm(Topic.FINISHED)
 
     async def start(self, request: pb.ChildRequest) -> pb.ChildRun:
         try:
@@ -80,7 +80,7 @@ class Children:
         """Wake those whose child has finished, with one look at the store for all of them."""
         if waiting := dict(self._waiting):
             ids = list(waiting.values())
-            unfinished = await asyncio.to_thread(self._store.read, lambda tx: _unfinished(tx, ids))
+            unfinished = await asyncio.to_thread(self._store.read, lambda tx: records.unfinished(tx, ids))
             for ended, attempt_id in waiting.items():
                 if attempt_id not in unfinished and not ended.done():
                     ended.set_result(None)
@@ -92,7 +92,7 @@ class Children:
     def _prepare(self, request: pb.ChildRequest) -> tuple[NewRun, list[str]]:
         """The run, and what to warn its parent of."""
         parent, calling = self._store.read(partial(_caller, request=request))
-        loader = self._installation.loader
+        loader = self._catalog.loader
         if not any(step.action in CHILD_ACTIONS for step in loader.load(calling).every_step()):
             raise InvalidError(f"{parent.dag} has no step that runs a child DAG")
         if parent.depth >= MAX_DEPTH and not request.enqueue:
@@ -118,10 +118,10 @@ class Children:
 
     def _definition(self, request: pb.ChildRequest, calling: pb.Definition) -> pb.Definition:
         """The DAG that is called: a later document of the caller's own file, or else another file."""
-        if request.dag and request.dag in self._installation.loader.documents(calling):
+        if request.dag and request.dag in self._catalog.loader.documents(calling):
             source, document = calling, request.dag
         else:
-            source, _ = find_listed(self._installation, request.dag, os.path.dirname(calling.path)).valid()
+            source, _ = find_listed(self._catalog, request.dag, os.path.dirname(calling.path)).valid()
             document = ""
         return amended(source, name="", document=document, child=not request.enqueue, working_dir="")
 
@@ -153,7 +153,7 @@ def _create(tx: Tx, request: pb.ChildRequest, run: NewRun) -> pb.ChildRun:
     if run.awaited:
         selector = _selector(tx, parent, run)
         placement = Placement(Priority.CHILD, selector=selector, invocation=f"{parent.id}.{request.retry}")
-        tx.run("UPDATE attempts SET has_children = 1 WHERE id = ? AND has_children = 0", parent.id)
+        runs.note_children(tx, parent)
     if existing is None:
         runs.create(tx, run, placement)
     elif (
@@ -186,7 +186,7 @@ def _selector(tx: Tx, parent: Attempt, run: NewRun) -> str:
     if not labels:
         is_elsewhere = run.selector == LOCAL and parent.worker_id != LOCAL_WORKER
         return LOCAL if is_elsewhere else beside_parent
-    remote = workers.select(tx, "is_local = 0")
+    remote = workers.remote(tx)
     if not remote and not lease.serves_workers(tx):
         raise InvalidError(
             f"{run.dag} needs a worker with {describe_labels(labels)}, and no coordinator is running"
@@ -211,11 +211,3 @@ def _describe(tx: Tx, child: Attempt) -> pb.ChildRun:
         warnings=status.warnings,
         queue=child.queue,
     )
-
-
-def _unfinished(tx: Tx, ids: list[int]) -> set[int]:
-    unfinished: set[int] = set()
-    for some in batched(ids):
-        rows = tx.rows(f"SELECT id, finished_at FROM attempts WHERE id IN ({marks(some)})", *some)
-        unfinished.update(attempt_id for attempt_id, finished_at in rows if not finished_at)
-    return unfinished

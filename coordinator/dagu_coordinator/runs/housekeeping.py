@@ -1,29 +1,31 @@
 """Removing history that is past its retention, a bounded batch at a time."""
 
 import asyncio
+import shutil
 from functools import partial
 
 from dagu_common import logfmt
 from dagu_common.clock import DAY
-from dagu_coordinator.operations.cleanup import remove_leftovers
+from dagu_common.file_names import run_directory
+from dagu_coordinator.catalog.catalog import Catalog
 from dagu_coordinator.runs.retention_rules import UnknownRuleError, rule_now
-from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import lease, retention, schedules
 from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.logs import Logs
+from dagu_coordinator.store.store import Store
 
 _SECONDS = 10.0
 _BREATHER_SECONDS = 0.05
 
 
-async def once(installation: Installation, term: int) -> float:
-    more = await asyncio.to_thread(sweep, installation, term)
-    await asyncio.to_thread(remove_leftovers, installation)
+async def once(catalog: Catalog, store: Store, logs: Logs, term: int) -> float:
+    more = await asyncio.to_thread(sweep, catalog, store, term)
+    await asyncio.to_thread(remove_leftovers, store, logs, catalog.config.work_dir)
     return _BREATHER_SECONDS if more else _SECONDS
 
 
-def sweep(installation: Installation, term: int) -> bool:
+def sweep(catalog: Catalog, store: Store, term: int) -> bool:
     """Returns whether more is due."""
-    store, catalog = installation.store, installation.catalog
     rules: dict[str, retention.Keep | None] = {}
     for dag in store.read(partial(retention.due, limit=50)):
         try:
@@ -45,3 +47,12 @@ def remove_due(tx: Tx, term: int, rules: dict[str, retention.Keep | None], sees_
         elif removed < retention.BATCH:
             removed += retention.enforce(tx, dag, keep)
     return bool(retention.due(tx, limit=1))
+
+
+def remove_leftovers(store: Store, logs: Logs, work_dir: str) -> None:
+    """The logs and directories of removed runs, those that a crash left behind included."""
+    while found := store.read(retention.leftovers):
+        logs.remove(found)
+        for dag, run_id in {(each.dag, each.run_id) for each in found if not each.reused}:
+            shutil.rmtree(run_directory(work_dir, dag, run_id), ignore_errors=True)
+        store.write(partial(retention.forget, gone=found))

@@ -6,23 +6,19 @@ import re
 import uuid
 from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import replace
 
 from dagu_common import clock
 from dagu_common.errors import InvalidError
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.protocol.states import Trigger
 from dagu_common.text import shorten
 from dagu_common.workflow import fields, json_schema
 from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.params import Params
-from dagu_common.workflow.references import Scope, as_text, to_json
+from dagu_common.workflow.references import Scope
 from dagu_common.workflow.schedule import DEFAULT_COMMAND
-from dagu_coordinator.schedule.rules import Rule
 from dagu_coordinator.store.records import ANYWHERE, LOCAL
 from dagu_coordinator.store.retention import DEFAULT_DAYS, Keep
 from dagu_coordinator.store.runs import NewRun
-from dagu_coordinator.store.slot_records import Slot
 
 _MAX_QUEUE_NAME = 255
 _NO_PARAMS = Params.model_construct()
@@ -52,24 +48,6 @@ def new_run(
         labels=tuple(shorten(label, 255) for label in dag.labels),
         keep=keep_of(dag),
         command=DEFAULT_COMMAND,
-    )
-
-
-def slot_run(definition: pb.Definition, dag: Dag, rule: Rule, slot: Slot) -> NewRun:
-    entry = rule.entry
-    declared = _declared_names(definition, dag) if entry.payload else ()
-    given = {name: as_text(value) for name, value in entry.payload.items() if name in declared}
-    return replace(
-        new_run(definition, dag, given, rule.run_id(slot)),
-        trigger=Trigger.CATCHUP if slot.catchup else Trigger.SCHEDULER,
-        entry=rule.key,
-        scheduled_at=slot.at,
-        command=entry.command,
-        variables={
-            "DAG_SCHEDULE_ID": entry.id or "default",
-            "DAG_SCHEDULE_COMMAND": entry.command,
-            "DAG_SCHEDULE_PAYLOAD": to_json(entry.payload),
-        },
     )
 
 
@@ -107,16 +85,6 @@ def encode_selector(labels: Mapping[str, str]) -> str:
     if fields.LOCAL in labels:
         return LOCAL
     return json.dumps(dict(labels), sort_keys=True) if labels else ANYWHERE
-
-
-def _declared_names(definition: pb.Definition, dag: Dag) -> set[str]:
-    params = dag.params or _NO_PARAMS
-    names = {param.name for param in params.declared}
-    if params.json_schema:
-        schema = json_schema.load_schema(params.json_schema, definition.path)
-        if isinstance(schema, dict):
-            names.update(schema.get("properties", ()))
-    return names
 
 
 def _resolve_selector(dag: Dag, params: Mapping[str, str]) -> Mapping[str, str]:

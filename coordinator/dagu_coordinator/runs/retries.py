@@ -26,7 +26,7 @@ async def once(store: Store, term: int) -> float:
 def retry_due(tx: Tx, term: int) -> list[tuple[Attempt, bool]]:
     window = lease.check(tx, term).policy.retry_window
     handled = []
-    for attempt in records.select(tx, "a.retry_at <= ? ORDER BY a.retry_at LIMIT 200", tx.now):
+    for attempt in records.retries_due(tx, limit=200):
         in_window = tx.now - (attempt.finished_at or 0) < window
         if in_window:
             runs.add_attempt(tx, attempt, Cause.AUTOMATIC, runs.Placement(Priority(attempt.priority)))
@@ -37,5 +37,5 @@ def retry_due(tx: Tx, term: int) -> list[tuple[Attempt, bool]]:
 
 
 def _until_due(tx: Tx) -> float:
-    due = tx.value("SELECT min(retry_at) FROM attempts WHERE retry_at IS NOT NULL")
+    due = records.next_retry(tx)
     return _LONGEST_SLEEP if due is None else float(due - tx.now) / SECOND

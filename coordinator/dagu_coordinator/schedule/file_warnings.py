@@ -1,26 +1,27 @@
 """What is suspicious in a DAG file that loads."""
 
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Iterator
 from datetime import tzinfo
 
 from dagu_common import clock
 from dagu_common.errors import InvalidError
-from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.notices import notices_of
+from dagu_coordinator.catalog import lookup
+from dagu_coordinator.catalog.catalog import Catalog
 from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.runs import inputs
 from dagu_coordinator.schedule.rules import STOP, rules_of
+from dagu_coordinator.schedule.slot_inputs import slot_run
 from dagu_coordinator.store.slot_records import Slot
 
 
-def warnings_of(
-    file: DagFile, zone: tzinfo, find: Callable[[str], Dag | None], *, unresolved: bool = False
-) -> Iterator[str]:
-    """`find` gives a DAG of another file. `unresolved` adds the references that only a run can settle."""
+def warnings_of(catalog: Catalog, file: DagFile, *, unresolved: bool = False) -> Iterator[str]:
+    """Lines such as `path: warning: ...`. `unresolved` adds the references that only a run can settle."""
     if file.error or not file.documents:
         return
     yield from file.documents.warnings
-    yield from (f"{file.path}: warning: {reason}" for reason in _futile_entries(file, zone))
+    yield from (f"{file.path}: warning: {reason}" for reason in _futile_entries(file, catalog.config.zone))
     for name, dag in file.documents.items():
         where = f'{file.path} (DAG "{name}")' if name else file.path
         for notice in notices_of(dag):
@@ -28,7 +29,9 @@ def warnings_of(
                 yield f"{where}: {'warning' if notice.defect else 'note'}: {notice}"
         called = (str(step.with_.get("dag")) for step in dag.every_step() if step.action == "dag.run")
         for reference in dict.fromkeys(called):
-            child = file.documents.get(reference) or find(reference)
+            child = file.documents.get(reference) or lookup.find_at_once(
+                catalog, reference, os.path.dirname(file.path)
+            )
             if child and (warning := inputs.queue_warning(child)):
                 yield f"{where}: warning: {child.name}: {warning}"
 
@@ -43,6 +46,6 @@ def _futile_entries(file: DagFile, zone: tzinfo) -> Iterator[str]:
             yield f'the schedule entry "{rule.label}" never fires: only_between or not_on rules out its slots'
         try:
             if rule.key != STOP:
-                inputs.slot_run(definition, dag, rule, Slot(0, rule.key))
+                slot_run(definition, dag, rule, Slot(0, rule.key))
         except InvalidError as error:
             yield f'the schedule entry "{rule.label}" can start no run: {error}'

@@ -8,17 +8,17 @@ from functools import partial
 from dagu_common import clock, logfmt
 from dagu_common.clock import format_duration, format_elapsed, rfc3339
 from dagu_common.text import shorten
+from dagu_coordinator.catalog.catalog import Catalog
 from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.catalog.discovery import Discovery
-from dagu_coordinator.operations import dags
-from dagu_coordinator.schedule import sync
+from dagu_coordinator.schedule import file_warnings, sync
 from dagu_coordinator.schedule.planner import Replay
 from dagu_coordinator.schedule.tick import Tick, tick
-from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import schedules
 from dagu_coordinator.store.catalog_state import Base, CatalogState
 from dagu_coordinator.store.driver import Tx, batched
 from dagu_coordinator.store.slot_records import Decision, Dispatch, Hold
+from dagu_coordinator.store.store import Store
 
 _LONGEST_SLEEP = 2.0  # Seconds. Timers do not notice the wall clock jumping.
 _LOG_AFTER_TICKS = 200
@@ -26,9 +26,8 @@ _CHECKED_AT_ONCE, _BREATHER = 50, 0.05
 
 
 class Scheduler:
-    def __init__(self, installation: Installation, discovery: Discovery, term: int) -> None:
-        self._installation, self._discovery, self._term = installation, discovery, term
-        self._store = installation.store
+    def __init__(self, catalog: Catalog, store: Store, discovery: Discovery, term: int) -> None:
+        self._catalog, self._store, self._discovery, self._term = catalog, store, discovery, term
         self._synced: Sequence[DagFile] | None = None
         self._published: CatalogState | None = None
         self._unlogged: list[Tick] = []
@@ -39,16 +38,16 @@ class Scheduler:
         return self._synced is not None
 
     async def once(self) -> float:
-        installation = self._installation
+        catalog = self._catalog
         await self._publish()
         if not self._discovery.ready:
             return _LONGEST_SLEEP
-        if (files := installation.catalog.files) is not self._synced:
+        if (files := catalog.files) is not self._synced:
             await self._sync(files)
         wait = await asyncio.to_thread(self._store.read, _until_next_wake)
         if wait <= 0:
             ticked = await self._store.submit(
-                partial(tick, term=self._term, loader=installation.loader, zone=installation.config.zone)
+                partial(tick, term=self._term, loader=catalog.loader, zone=catalog.config.zone)
             )
             self._unlogged.append(ticked)
             more_due = ticked.wake_at is not None and ticked.wake_at <= ticked.now
@@ -60,7 +59,7 @@ class Scheduler:
 
     async def _publish(self) -> None:
         """Tell other processes of our base.yaml and our troubles, even if the folder cannot be read."""
-        catalog = self._installation.catalog
+        catalog = self._catalog
         if not self._discovery.has_looked:
             return
         troubles = tuple(each._replace(message=shorten(each.message, 1000)) for each in catalog.troubles)
@@ -74,19 +73,19 @@ class Scheduler:
     async def _sync(self, files: Sequence[DagFile]) -> None:
         first = self._synced is None
         found = await asyncio.to_thread(
-            self._store.read, lambda tx: sync.changes(schedules.select_dags(tx), files)
+            self._store.read, lambda tx: sync.changes(schedules.all_dags(tx), files)
         )
         for some in batched(found, 200):
             await self._store.submit(partial(sync.apply, term=self._term, found=some, first=first))
         if first:
             await self._store.submit(partial(sync.wake_all, term=self._term))
-            logfmt.info("DAGs loaded", folder=self._installation.config.dags_dir, count=len(files))
+            logfmt.info("DAGs loaded", folder=self._catalog.config.dags_dir, count=len(files))
         else:
             for name, file in found:
                 logfmt.info("DAG changed" if file else "DAG removed", dag=name)
         loaded = files if first else [change.file for change in found if change.file]
         self._unchecked.extend(loaded)
-        if not self._installation.config.queues_enabled:
+        if not self._catalog.config.queues_enabled:
             for file in loaded:
                 if not file.error and file.dag.catchup_window:
                     logfmt.warning(
@@ -103,7 +102,7 @@ class Scheduler:
 
     def _log_warnings(self, files: list[DagFile]) -> None:
         for file in files:
-            for warning in dags.warnings_of(self._installation, file):
+            for warning in file_warnings.warnings_of(self._catalog, file):
                 logfmt.warning("DAG may not do what is meant", dag=file.name, warning=warning)
 
 

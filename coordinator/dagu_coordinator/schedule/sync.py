@@ -48,9 +48,7 @@ def wake_all(tx: Tx, term: int) -> None:
     """Have every schedule looked at again, since a new holder's time zone may differ."""
     last_tick = lease.check(tx, term).last_tick
     # Like an edit, a new zone must not reach back into time that the last holder covered.
-    sql = f"""UPDATE dags SET wake_at = 0, changed_at = CASE WHEN changed_at < ? THEN ? ELSE changed_at END
-              WHERE {schedules.FIRING} AND name IN (SELECT dag FROM entries)"""
-    tx.run(sql, last_tick, last_tick)
+    schedules.wake_all(tx, last_tick)
 
 
 def _differs(row: DagRow | None, file: DagFile) -> bool:

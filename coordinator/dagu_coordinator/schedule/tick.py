@@ -10,17 +10,24 @@ from dagu_common import logfmt
 from dagu_common.clock import SECOND
 from dagu_common.errors import DaguError
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.protocol.states import State
 from dagu_common.text import shorten
 from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.loader import Loader
-from dagu_coordinator.runs import inputs
 from dagu_coordinator.schedule.planner import Facts, Plan, Replay, plan
 from dagu_coordinator.schedule.rules import Rule, rules_of
-from dagu_coordinator.store import breakers, definitions, lease, lifecycle, records, runs, schedules
+from dagu_coordinator.schedule.slot_inputs import slot_run
+from dagu_coordinator.store import (
+    breakers,
+    definitions,
+    lease,
+    lifecycle,
+    records,
+    runs,
+    schedules,
+    slot_runs,
+)
 from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.lease import Lease
-from dagu_coordinator.store.records import Cause, Priority
 from dagu_coordinator.store.schedules import DagRow, Progress
 from dagu_coordinator.store.slot_records import Decision, Dispatch, Reason, Skip, Stop
 
@@ -41,7 +48,7 @@ class Tick:
 
 def tick(tx: Tx, term: int, loader: Loader, zone: tzinfo) -> Tick:
     held, result = lease.check(tx, term), Tick(tx.now)
-    for row in schedules.select_dags(tx, "wake_at <= ? ORDER BY wake_at LIMIT ?", tx.now, BATCH):
+    for row in schedules.due(tx, BATCH):
         try:
             with tx.savepoint():
                 _decide(tx, row, held, loader, zone, result)
@@ -61,16 +68,17 @@ def gather(tx: Tx, row: DagRow, dag: Dag, held: Lease) -> Facts:
     oldest = {key: state.watermark for key, state in entries.items()}
     for slot in backlog:
         oldest[slot.entry] = min(oldest.get(slot.entry, slot.at), slot.at - 1)
-    sql = "SELECT entry, scheduled_at FROM runs WHERE dag = ? AND entry = ? AND scheduled_at > ?"
-    ran = {(entry, at) for key, since in oldest.items() for entry, at in tx.rows(sql, row.name, key, since)}
+    ran = {
+        (key, at) for key, since in oldest.items() for at in slot_runs.times_after(tx, row.name, key, since)
+    }
     breaker = breakers.load(tx, row.name) if dag.circuit_breaker else None
     probe = records.latest(tx, row.name, breaker.probe) if breaker and breaker.probe else None
     return Facts(
         entries=entries,
         backlog=backlog,
-        busy=_busy_commands(tx, row.name),
+        busy=slot_runs.busy_commands(tx, row.name),
         ran=ran,
-        successes=_successes(tx, row.name) if dag.skip_if_successful else (),
+        successes=slot_runs.other_successes(tx, row.name) if dag.skip_if_successful else (),
         breaker=breaker,
         probing=bool(probe and probe.active),
         # A time that is still to come was noted before the clock was set back.
@@ -78,21 +86,6 @@ def gather(tx: Tx, row: DagRow, dag: Dag, held: Lease) -> Facts:
         last_tick=row.changed_at,
         forgo_until=row.forgo_until,
     )
-
-
-def _busy_commands(tx: Tx, dag: str) -> set[str]:
-    """A backfill never makes the DAG busy, and neither does a run that only waits for one."""
-    sql = """SELECT DISTINCT r.command, a.priority, a.state FROM attempts a CROSS JOIN runs r
-             WHERE a.run = r.id AND a.dag = ? AND a.finished_at IS NULL AND a.cause <> ?"""
-    rows = tx.rows(sql, dag, Cause.HANDLERS.value)
-    backfilling = any(priority == Priority.BACKFILL and state == State.RUNNING for _, priority, state in rows)
-    ordinary = [(command, state) for command, priority, state in rows if priority == Priority.NORMAL]
-    return {command for command, state in ordinary if state == State.RUNNING or not backfilling}
-
-
-def _successes(tx: Tx, dag: str) -> list[int]:
-    newest = records.select(tx, "r.dag = ? AND a.latest = 1 ORDER BY r.id DESC LIMIT 100", dag, by_run=True)
-    return [run.finished_at or 0 for run in newest if run.completed and run.entry is None]
 
 
 def _decide(tx: Tx, row: DagRow, held: Lease, loader: Loader, zone: tzinfo, result: Tick) -> None:
@@ -125,10 +118,11 @@ def _carry_out(
     decisions: list[Decision] = []
     for action in planned.actions:
         if isinstance(action, Stop):
-            _stop(tx, dag.name, action)
+            for attempt in slot_runs.stoppable(tx, dag.name, action.command):
+                lifecycle.stop(tx, attempt, action.reason)
         elif isinstance(action, Dispatch) and action.run_id:
             try:
-                runs.create(tx, inputs.slot_run(definition, dag, rules[action.slot.entry], action.slot))
+                runs.create(tx, slot_run(definition, dag, rules[action.slot.entry], action.slot))
                 decisions.append(action)
             except DaguError as error:
                 detail = shorten(str(error), 500)
@@ -136,17 +130,6 @@ def _carry_out(
         else:
             decisions.append(action)
     return decisions
-
-
-def _stop(tx: Tx, dag: str, action: Stop) -> None:
-    where = "a.dag = ? AND a.finished_at IS NULL AND a.latest = 1 AND a.stops = 0"
-    if action.command is None:
-        attempts = records.select(tx, f"{where} AND a.started_at IS NOT NULL", dag)
-    else:
-        where += " AND r.command = ? AND a.priority = ?"
-        attempts = records.select(tx, where, dag, action.command, Priority.NORMAL.value)
-    for attempt in attempts:
-        lifecycle.stop(tx, attempt, action.reason)
 
 
 def _track_progress(tx: Tx, result: Tick) -> None:

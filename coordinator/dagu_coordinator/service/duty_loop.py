@@ -7,19 +7,10 @@ from contextlib import suppress
 from dagu_common import logfmt
 from dagu_common.errors import DaguError
 from dagu_common.health import Health
-from dagu_coordinator.store.driver import Topic
 from dagu_coordinator.store.lease import FencedError
-from dagu_coordinator.store.store import Store, call_in
 
 _PASS_SECONDS = 15  # A pass that takes longer than this has stalled.
 _AFTER_FAULT_SECONDS = 1.0
-
-
-def alarm(store: Store, topics: Topic) -> asyncio.Event:
-    """An event that is set whenever any process commits a change to one of `topics`."""
-    event, loop = asyncio.Event(), asyncio.get_running_loop()
-    store.listen(topics, lambda: None if event.is_set() else call_in(loop, event.set))
-    return event
 
 
 async def repeat(

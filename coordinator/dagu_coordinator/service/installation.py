@@ -1,14 +1,12 @@
 """One installation, as a process sees it: its settings, store, logs and DAG files."""
 
-import os
 from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 from dagu_common.config import Config
-from dagu_coordinator.store import schedules
 from dagu_coordinator.store.logs import Logs, open_logs
-from dagu_coordinator.store.store import Store, open_store, sqlite_path
+from dagu_coordinator.store.store import Store, has_store, open_store
 
 if TYPE_CHECKING:
     from dagu_common.workflow.loader import Loader
@@ -38,14 +36,7 @@ class Installation:
     def catalog(self) -> "Catalog":
         from dagu_coordinator.catalog.catalog import Catalog
 
-        return Catalog(self.config, self.loader, self._held_names)
-
-    @property
-    def has_store(self) -> bool:
-        return bool(self.config.store_url) or os.path.exists(sqlite_path(self.config))
-
-    def _held_names(self) -> dict[str, str]:
-        return self.store.read(schedules.names_by_path) if self.has_store else {}
+        return Catalog(self.config, self.loader, lambda: self.store if has_store(self.config) else None)
 
     def __enter__(self) -> Self:
         return self

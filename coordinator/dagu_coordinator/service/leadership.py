@@ -17,7 +17,7 @@ from dagu_coordinator.catalog.discovery import Discovery
 from dagu_coordinator.fleet.zombies import Zombies
 from dagu_coordinator.runs import housekeeping, retries
 from dagu_coordinator.schedule.scheduler import Scheduler
-from dagu_coordinator.service.duty_loop import alarm, repeat
+from dagu_coordinator.service.duty_loop import repeat
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import lease
 from dagu_coordinator.store.driver import Topic, Tx
@@ -33,7 +33,8 @@ class Leadership:
     ) -> None:
         config, store = installation.config, installation.store
         self.term: int | None = None
-        self._installation, self._config, self._store, self._health = installation, config, store, health
+        self._config, self._store, self._health = config, store, health
+        self._catalog, self._logs = installation.catalog, installation.logs
         self._me = lease.Scheduler(instance, socket.gethostname(), os.getpid(), address, clock.now())
         self._policy = Policy(
             distributed, config.queues_enabled, config.queues, config.retry_window, str(config.zone)
@@ -42,8 +43,8 @@ class Leadership:
         self._announced_at: float | None = None
         self._said_standby = False
         self._won, self._lost = asyncio.Event(), asyncio.Event()
-        self._schedule_changed, self._retry_stored = alarm(store, Topic.SCHEDULE), alarm(store, Topic.RETRY)
-        self.discovery = Discovery(installation, self._schedule_changed.set)
+        self._schedule_changed, self._retry_stored = store.alarm(Topic.SCHEDULE), store.alarm(Topic.RETRY)
+        self.discovery = Discovery(installation.catalog, installation.store, self._schedule_changed.set)
 
     def describe(self) -> dict[str, object]:
         return {"scheduler": "active" if self.term else "standby"}
@@ -52,7 +53,7 @@ class Leadership:
         try:
             async with asyncio.TaskGroup() as group:
                 group.create_task(
-                    repeat("lease", self._tend_lease, self._health, alarm(self._store, Topic.LEASE))
+                    repeat("lease", self._tend_lease, self._health, self._store.alarm(Topic.LEASE))
                 )
                 while True:
                     await self._won.wait()
@@ -67,7 +68,7 @@ class Leadership:
         logfmt.info("Scheduler is active", term=term)
         self.discovery.lead(True)
         zombies, swept = Zombies(self._config, self._store, self._config.zombie_checks), asyncio.Event()
-        scheduler = Scheduler(self._installation, self.discovery, term)
+        scheduler = Scheduler(self._catalog, self._store, self.discovery, term)
 
         async def schedule() -> float:
             await swept.wait()  # Or a run that died with the last holder would make its DAG look busy.
@@ -75,7 +76,9 @@ class Leadership:
 
         async def keep_house() -> float:
             """Nothing is deleted before the store has been told what the files say now."""
-            return await housekeeping.once(self._installation, term) if scheduler.has_synced else _SOON
+            if not scheduler.has_synced:
+                return _SOON
+            return await housekeeping.once(self._catalog, self._store, self._logs, term)
 
         duties: list[tuple[str, Callable[[], Awaitable[float]], asyncio.Event | None]] = [
             ("zombies", partial(self._find_zombies, zombies, swept), None),

@@ -28,6 +28,10 @@ def migrate(driver: Driver, directory: str = _DIRECTORY) -> None:
             tx.run("INSERT INTO lease (term) VALUES (0)")
 
 
+def store_id(tx: Tx) -> str:
+    return str(tx.value("SELECT store_id FROM identity"))
+
+
 def _version(driver: Driver, tx: Tx, known: int) -> int:
     if not driver.has_table(tx, "migrations"):
         return 0

@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from dagu_common.protocol.states import State, Trigger
-from dagu_coordinator.store.driver import Row, Tx, marks
+from dagu_coordinator.store.driver import Row, Tx, batched, marks
 
 # What a selector column holds: one of these, `@` and the instance it is pinned to, or JSON labels.
 ANYWHERE, LOCAL, PINNED = "", "local", "@"
@@ -114,7 +114,10 @@ _CAUSE, _STATE, _TRIGGER = map(Attempt._fields.index, ("cause", "state", "trigge
 
 
 def select(tx: Tx, where: str, *arguments: object, by_run: bool = False) -> list[Attempt]:
-    """Attempts, as `a`, joined with their runs, as `r`. `by_run` says which of the two `where` narrows."""
+    """Attempts, as `a`, joined with their runs, as `r`. `by_run` says which of the two `where` narrows.
+
+    Like all that takes SQL, it is for the store's own modules.
+    """
     tables = "runs r CROSS JOIN attempts a" if by_run else "attempts a CROSS JOIN runs r"
     sql = f"SELECT {_COLUMNS} FROM {tables} WHERE a.run = r.id AND {where}"
     return [_attempt(row) for row in tx.rows(sql, *arguments)]
@@ -139,8 +142,60 @@ def latest(tx: Tx, dag: str, run_id: str) -> Attempt | None:
     return first(tx, "r.dag = ? AND r.run_id = ? AND a.latest = 1", dag, run_id, by_run=True)
 
 
-def live(tx: Tx, dag: str) -> list[Attempt]:
-    return sorted(select(tx, "a.dag = ? AND a.finished_at IS NULL", dag))
+def latest_of(tx: Tx, run: int) -> Attempt | None:
+    return first(tx, "a.run = ? AND a.latest = 1", run)
+
+
+def of_run(tx: Tx, run: int) -> list[Attempt]:
+    """Oldest first."""
+    return sorted(select(tx, "a.run = ?", run))
+
+
+def running(tx: Tx) -> list[Attempt]:
+    return sorted(select(tx, "a.state = 'running'"))
+
+
+def active(tx: Tx, dag: str) -> list[Attempt]:
+    """A DAG's attempts that are queued or running, then those that wait for an automatic retry."""
+    live = sorted(select(tx, "a.dag = ? AND a.finished_at IS NULL", dag))
+    return live + select(tx, "a.retry_at IS NOT NULL AND a.dag = ?", dag)
+
+
+def is_busy(tx: Tx, dag: str) -> bool:
+    return bool(tx.value("SELECT 1 FROM attempts WHERE dag = ? AND finished_at IS NULL LIMIT 1", dag))
+
+
+def has_runs(tx: Tx, dag: str) -> bool:
+    return bool(tx.value("SELECT 1 FROM runs WHERE dag = ? LIMIT 1", dag))
+
+
+def unfinished(tx: Tx, ids: Sequence[int]) -> set[int]:
+    found: set[int] = set()
+    for some in batched(ids):
+        rows = tx.rows(f"SELECT id, finished_at FROM attempts WHERE id IN ({marks(some)})", *some)
+        found.update(attempt_id for attempt_id, finished_at in rows if not finished_at)
+    return found
+
+
+def children(tx: Tx, run: int, limit: int) -> list[Attempt]:
+    return select(tx, "r.parent = ? AND a.latest = 1 ORDER BY r.id LIMIT ?", run, limit, by_run=True)
+
+
+def descendant(tx: Tx, run: int, run_id: str) -> Attempt | None:
+    """A child of a run or, if that run is a root, any run below it."""
+    for link in ("parent", "root"):
+        if found := first(tx, f"r.{link} = ? AND r.run_id = ? AND a.latest = 1", run, run_id, by_run=True):
+            return found
+    return None
+
+
+def retries_due(tx: Tx, limit: int) -> list[Attempt]:
+    return select(tx, "a.retry_at <= ? ORDER BY a.retry_at LIMIT ?", tx.now, limit)
+
+
+def next_retry(tx: Tx) -> int | None:
+    due: int | None = tx.value("SELECT min(retry_at) FROM attempts WHERE retry_at IS NOT NULL")
+    return due
 
 
 def _attempt(row: Row) -> Attempt:

@@ -154,3 +154,7 @@ def status_of(tx: Tx, attempt_id: int) -> pb.DAGRunStatus:
 def selector_of(tx: Tx, run: int) -> str:
     """What the run asks for. An attempt of it may have been placed otherwise."""
     return str(tx.value("SELECT selector FROM runs WHERE id = ?", run))
+
+
+def note_children(tx: Tx, parent: Attempt) -> None:
+    tx.run("UPDATE attempts SET has_children = 1 WHERE id = ? AND has_children = 0", parent.id)

@@ -51,17 +51,24 @@ class Progress(NamedTuple):
     skipped: int = 0
 
 
-def select_dags(tx: Tx, where: str = "1 = 1", *arguments: object) -> list[DagRow]:
-    sql = f"SELECT {', '.join(DagRow._fields)} FROM dags WHERE {where}"
-    return [DagRow._make(row) for row in tx.rows(sql, *arguments)]
+def all_dags(tx: Tx) -> list[DagRow]:
+    return _select_dags(tx, "1 = 1")
+
+
+def present_dags(tx: Tx) -> list[DagRow]:
+    return _select_dags(tx, "gone_at IS NULL")
+
+
+def due(tx: Tx, limit: int) -> list[DagRow]:
+    return _select_dags(tx, "wake_at <= ? ORDER BY wake_at LIMIT ?", tx.now, limit)
 
 
 def dag_row(tx: Tx, name: str) -> DagRow | None:
-    return next(iter(select_dags(tx, "name = ?", name)), None)
+    return next(iter(_select_dags(tx, "name = ?", name)), None)
 
 
 def dag_row_at(tx: Tx, path: str) -> DagRow | None:
-    return next(iter(select_dags(tx, "path = ? AND gone_at IS NULL", shorten(path, 4096))), None)
+    return next(iter(_select_dags(tx, "path = ? AND gone_at IS NULL", shorten(path, 4096))), None)
 
 
 def names_by_path(tx: Tx) -> dict[str, str]:
@@ -86,6 +93,13 @@ def wake(tx: Tx, name: str) -> None:
     tx.notify(Topic.SCHEDULE)
 
 
+def wake_all(tx: Tx, unchanged_until: int) -> None:
+    """Have every schedule looked at again, as if it had been edited no earlier than that."""
+    sql = f"""UPDATE dags SET wake_at = 0, changed_at = CASE WHEN changed_at < ? THEN ? ELSE changed_at END
+              WHERE {FIRING} AND name IN (SELECT dag FROM entries)"""
+    tx.run(sql, unchanged_until, unchanged_until)
+
+
 def wake_backlog(tx: Tx, name: str) -> None:
     if tx.run("UPDATE dags SET wake_at = 0 WHERE name = ? AND backlog > 0", name):
         tx.notify(Topic.SCHEDULE)
@@ -98,7 +112,7 @@ def next_wake(tx: Tx) -> int | None:
 
 def prune_gone(tx: Tx, before: int, limit: int) -> None:
     """Forget the schedule state of DAGs whose files have been gone since `before`."""
-    for row in select_dags(tx, "gone_at < ? LIMIT ?", before, limit):
+    for row in _select_dags(tx, "gone_at < ? LIMIT ?", before, limit):
         for table in ("entries", "slots", "breakers", "breaker_transitions"):
             tx.run(f"DELETE FROM {table} WHERE dag = ?", row.name)
         tx.run("DELETE FROM dags WHERE name = ?", row.name)
@@ -108,6 +122,13 @@ def prune_gone(tx: Tx, before: int, limit: int) -> None:
 def entries(tx: Tx, dag: str) -> dict[str, EntryState]:
     rows = tx.rows(f"SELECT {', '.join(EntryState._fields)} FROM entries WHERE dag = ?", dag)
     return {state.entry: state for state in map(EntryState._make, rows)}
+
+
+def next_slots(tx: Tx, except_entry: str) -> dict[str, int]:
+    """By DAG, for those that are firing."""
+    sql = f"""SELECT dag, min(next_slot) FROM entries JOIN dags ON name = dag
+              WHERE next_slot IS NOT NULL AND entry <> ? AND {FIRING} GROUP BY dag"""
+    return dict(tx.rows(sql, except_entry))
 
 
 def save_entries(tx: Tx, dag: str, before: Mapping[str, EntryState], after: Mapping[str, EntryState]) -> None:
@@ -128,6 +149,10 @@ def note_success(tx: Tx, dag: str, entry: str, run_id: str) -> None:
 def backlog(tx: Tx, dag: str) -> list[Slot]:
     rows = tx.rows("SELECT first_at, entry, catchup FROM slots WHERE dag = ? AND outcome = 'pending'", dag)
     return [Slot(at, entry, bool(catchup)) for at, entry, catchup in rows]
+
+
+def backlog_size(tx: Tx) -> int:
+    return int(tx.value("SELECT count(*) FROM slots WHERE outcome = 'pending'"))
 
 
 def record(tx: Tx, dag: str, decisions: Iterable[Decision], pending: Iterable[Slot]) -> None:
@@ -200,3 +225,8 @@ def is_catching_up(tx: Tx) -> bool:
 
 def catchup_backlog(tx: Tx) -> int:
     return int(tx.value(f"SELECT count(*) {_CATCHING_UP}"))
+
+
+def _select_dags(tx: Tx, where: str, *arguments: object) -> list[DagRow]:
+    sql = f"SELECT {', '.join(DagRow._fields)} FROM dags WHERE {where}"
+    return [DagRow._make(row) for row in tx.rows(sql, *arguments)]

@@ -79,6 +79,14 @@ class Store:
             self.driver.watch(self._changed_elsewhere)
         self._listeners = [*self._listeners, (topics, callback)]
 
+    def alarm(self, topics: Topic) -> "asyncio.Event":
+        """`listen` for an event loop: an event that is set at each such change."""
+        import asyncio
+
+        event, loop = asyncio.Event(), asyncio.get_running_loop()
+        self.listen(topics, lambda: None if event.is_set() else call_in(loop, event.set))
+        return event
+
     def prompt(self, topics: Topic) -> None:
         """Have the follow-up look at `topics`, though this process has changed nothing."""
         self._jobs.put(topics)
@@ -153,6 +161,10 @@ def call_in(loop: "asyncio.AbstractEventLoop", callback: Callable[..., object], 
 
 def sqlite_path(config: Config) -> str:
     return os.path.join(config.data_dir, "dagu.db")
+
+
+def has_store(config: Config) -> bool:
+    return bool(config.store_url) or os.path.exists(sqlite_path(config))
 
 
 def open_store(config: Config) -> Store:

@@ -1,13 +1,8 @@
 """What pages and the API show of many DAGs or many runs at once."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
-from dagu_common.errors import InvalidError
 from dagu_common.protocol.states import State
-from dagu_common.workflow.step import Step
-from dagu_coordinator.operations import history
-from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import records
 from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.records import Attempt
@@ -65,10 +60,3 @@ def children(tx: Tx, run: Attempt, limit: int) -> list[Attempt]:
     """Failed ones first, so that no limit hides them."""
     where = "r.parent = ? AND a.latest = 1 ORDER BY a.state <> 'failed', r.id LIMIT ?"
     return records.select(tx, where, run.run, limit, by_run=True)
-
-
-def defined_steps(installation: Installation, run: Attempt) -> Sequence[Step]:
-    try:
-        return installation.loader.load(history.definition_of(installation, run)).steps
-    except InvalidError:
-        return ()  # Another release may have accepted it. Its status and logs are still worth showing.

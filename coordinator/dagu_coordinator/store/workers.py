@@ -19,12 +19,22 @@ class Worker(NamedTuple):
     seen_at: int = 0
 
 
-def select(tx: Tx, where: str = "1 = 1", *arguments: object) -> list[Worker]:
-    sql = f"SELECT {', '.join(Worker._fields)} FROM workers WHERE {where} ORDER BY worker_id"
-    return [
-        Worker(instance, worker_id, bool(is_local), json.loads(labels), slots, bool(draining), *rest)
-        for instance, worker_id, is_local, labels, slots, draining, *rest in tx.rows(sql, *arguments)
-    ]
+def everyone(tx: Tx) -> list[Worker]:
+    return _select(tx, "1 = 1")
+
+
+def remote(tx: Tx) -> list[Worker]:
+    return _select(tx, "is_local = 0")
+
+
+def namesakes(tx: Tx, worker: Worker) -> list[Worker]:
+    """Those that are stored under its instance or its id."""
+    return _select(tx, "instance = ? OR (worker_id = ? AND is_local = 0)", worker.instance, worker.worker_id)
+
+
+def silent_since(tx: Tx, instance: str, seen_at: int) -> Worker | None:
+    """The worker, unless it has been heard again."""
+    return next(iter(_select(tx, "instance = ? AND seen_at = ?", instance, seen_at)), None)
 
 
 def save(tx: Tx, worker: Worker) -> None:
@@ -70,4 +80,12 @@ def doubt(tx: Tx, instance: str) -> int:
 def connected(tx: Tx) -> list[Worker]:
     """A session outlives a coordinator that was killed, so that coordinator must still be listed too."""
     alive = "coordinator IN (SELECT instance FROM schedulers WHERE expires_at >= ?)"
-    return select(tx, f"session IS NOT NULL AND (is_local = 1 OR {alive})", tx.now)
+    return _select(tx, f"session IS NOT NULL AND (is_local = 1 OR {alive})", tx.now)
+
+
+def _select(tx: Tx, where: str, *arguments: object) -> list[Worker]:
+    sql = f"SELECT {', '.join(Worker._fields)} FROM workers WHERE {where} ORDER BY worker_id"
+    return [
+        Worker(instance, worker_id, bool(is_local), json.loads(labels), slots, bool(draining), *rest)
+        for instance, worker_id, is_local, labels, slots, draining, *rest in tx.rows(sql, *arguments)
+    ]

@@ -19,9 +19,10 @@ from dagu_common import VERSION
 from dagu_common.clock import SECOND
 from dagu_common.protocol.states import State
 from dagu_coordinator.operations import statistics, system
-from dagu_coordinator.operations.statistics import Histogram, Present, Today
 from dagu_coordinator.operations.system import Overview, WorkerView
 from dagu_coordinator.service.installation import Installation
+from dagu_coordinator.store import aggregates
+from dagu_coordinator.store.aggregates import Histogram, Present, Today
 from dagu_coordinator.store.slot_records import Reason
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -101,10 +102,10 @@ def _finished(today: Today) -> Iterator[bytes]:
     yield from _family("dagu_dag_runs_total", "Attempts finished today.", _by("status", totals), "counter")
     yield from _family("dagu_dag_runs_total_by_dag", "Attempts finished today, by DAG.", by_dag, "counter")
     yield from _histogram(
-        "dagu_dag_run_duration_seconds", "How long they ran.", statistics.DURATION_BOUNDS, today.durations
+        "dagu_dag_run_duration_seconds", "How long they ran.", aggregates.DURATION_BOUNDS, today.durations
     )
     yield from _histogram(
-        "dagu_queue_wait_seconds", "How long they waited.", statistics.WAIT_BOUNDS, today.waits
+        "dagu_queue_wait_seconds", "How long they waited.", aggregates.WAIT_BOUNDS, today.waits
     )
 
 

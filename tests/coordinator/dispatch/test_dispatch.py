@@ -1,8 +1,9 @@
 import pytest
 
 from dagu_common.proto import worker_pb2 as pb
-from dagu_coordinator.dispatch.admission import Admission, Ticket
+from dagu_coordinator.dispatch.admission import Admission
 from dagu_coordinator.store import runs, workers
+from dagu_coordinator.store.queues import Ticket
 from dagu_coordinator.store.records import Priority
 from dagu_coordinator.store.runs import Placement
 

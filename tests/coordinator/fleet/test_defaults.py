@@ -27,8 +27,10 @@ def test_by_default_a_worker_beats_each_second_and_is_failed_after_thirty_of_sil
     assert site.installation.config.worker_stale == 30_000
 
     async def scenario():
-        hub = Hub(site.installation, "the-coordinator")
-        detector = Detector(hub, listens=True)
+        hub = Hub(
+            site.installation.catalog, site.installation.store, site.installation.logs, "the-coordinator"
+        )
+        detector = Detector(site.installation.config, site.installation.store, hub, listens=True)
         hello = pb.Hello(
             protocol_version=PROTOCOL_VERSION,
             store_id=hub.store_id,

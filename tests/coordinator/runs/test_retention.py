@@ -14,7 +14,7 @@ from tests.support.virtual import HOURLY, today
 
 def sweep(world, later=0):
     world.now += later
-    while housekeeping.sweep(world.installation, world.term):
+    while housekeeping.sweep(world.installation.catalog, world.installation.store, world.term):
         pass
 
 
@@ -68,7 +68,7 @@ def test_a_long_history_goes_in_batches_with_its_slot_records(world, monkeypatch
     world.start()
     world.run_until(today("09:30") + 2 * DAY, State.SUCCEEDED)
     assert cleanup.plan(world.installation).counts == {"job": 24}
-    assert housekeeping.sweep(world.installation, world.term)
+    assert housekeeping.sweep(world.installation.catalog, world.installation.store, world.term)
     assert cleanup.plan(world.installation).counts == {"job": 19}
     sweep(world)
     assert world.fired("job") == [time for time, *_ in world.slots("job")]
@@ -93,7 +93,9 @@ def test_files_that_a_crash_left_behind_go_later_and_a_new_run_with_that_id_keep
     new = run_and_leave_files("again")
     assert [logs.size(key) for key in old] == [4, 4]
 
-    cleanup.remove_leftovers(world.installation)
+    housekeeping.remove_leftovers(
+        world.installation.store, world.installation.logs, world.installation.config.work_dir
+    )
 
     assert [logs.size(key) for key in (*old, new)] == [0, 0, 4]
     assert os.listdir(f"{config.log_dir}/job") == os.listdir(f"{config.work_dir}/job") == ["again"]

@@ -179,7 +179,7 @@ def test_a_deleted_dag_stops_at_once_and_is_forgotten_after_a_day(any_world):
     world.remove("job")
     for later, remembered in ((DAY - 1, 1), (2, 0)):
         world.run_until(world.now + later)
-        housekeeping.sweep(world.installation, world.term)
+        housekeeping.sweep(world.installation.catalog, world.installation.store, world.term)
         assert len(world.read(schedules.entries, "job")) == len(world.slots("job")) == remembered
     assert world.fired("job") == [today("10:00")]
 

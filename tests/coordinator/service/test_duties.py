@@ -15,7 +15,9 @@ from tests.support.virtual import STALE
 
 def test_discovery_announces_a_change_that_another_scan_found_first(site):
     catalog, announced = site.installation.catalog, []
-    discovery = Discovery(site.installation, lambda: announced.append(len(catalog.files)))
+    discovery = Discovery(
+        site.installation.catalog, site.installation.store, lambda: announced.append(len(catalog.files))
+    )
     discovery.lead(True)
     for name in ("one", "two"):
         site.write(name, "steps: [{command: 'true'}]")

@@ -11,10 +11,11 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from dagu_common.errors import DaguError
+from dagu_common.json_text import to_json
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.text import from_bytes, to_bytes
 from dagu_common.workflow.param_text import format_params, parse_params
-from dagu_common.workflow.references import Scope, to_json
+from dagu_common.workflow.references import Scope
 from dagu_common.workflow.step import DeclaredOutput
 from dagu_worker.engine.graph import Graph, Passage, upstream
 from dagu_worker.errors import StepError

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from dagu_common import clock
 from dagu_common.errors import DaguError
+from dagu_common.json_text import to_json
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.workflow.references import to_json
 from dagu_common.workflow.step import Step
 from dagu_worker.concurrency import cancel_all
 from dagu_worker.engine import run_mail

@@ -39,7 +39,7 @@ class RemoteCoordinator:
         if not parts or not 0 < int(parts[1]) < 65536:
             raise InvalidError(f'the coordinator address "{address}" must be host:port')
         if config.peer_tls:
-            read_tls_files(config)
+            read_tls_files(*config.peer_files)
         authorization(config.peer_token)
         self.address = address
         self._config = config
@@ -144,7 +144,7 @@ class RemoteConnection:
 def _channel(address: str, config: Config) -> grpc.aio.Channel:
     if not config.peer_tls:
         return grpc.aio.insecure_channel(address, _OPTIONS)
-    files = read_tls_files(config)
+    files = read_tls_files(*config.peer_files)
     name = [("grpc.ssl_target_name_override", config.peer_server_name)] if config.peer_server_name else []
     credentials = grpc.ssl_channel_credentials(files.ca or system_authorities(), files.key, files.certificate)
     return grpc.aio.secure_channel(address, credentials, [*_OPTIONS, *name])

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
+from dagu_common.json_text import to_json
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.workflow.fields import Node, parse
-from dagu_common.workflow.references import to_json
 from dagu_common.workflow.step import Step
 from dagu_worker.engine.run import Run
 from dagu_worker.values.commands import Place

@@ -3,8 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
+from dagu_common.json_text import as_text, to_json
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.workflow.references import as_text, references_in, to_json
+from dagu_common.workflow.references import references_in
 from dagu_common.workflow.step import FOREACH, Foreach
 from dagu_worker.concurrency import check_count, fan_out
 from dagu_worker.engine.flow import Flow

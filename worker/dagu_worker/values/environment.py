@@ -16,11 +16,12 @@ from functools import cached_property
 
 from dagu_common.clock import rfc3339
 from dagu_common.errors import explain
+from dagu_common.json_text import to_json
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.text import from_bytes
 from dagu_common.workflow.dag import Dag, Secret
 from dagu_common.workflow.params import Param
-from dagu_common.workflow.references import MAX_EXPANDED, Scope, names_in, to_json
+from dagu_common.workflow.references import MAX_EXPANDED, Scope, names_in
 from dagu_worker.engine.resources import Host
 from dagu_worker.errors import StepError
 from dagu_worker.file_access import joined, read_file

@@ -2,9 +2,9 @@
 
 import re
 
+from dagu_common.json_text import to_json
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.text import from_bytes, to_bytes
-from dagu_common.workflow.references import to_json
 
 MASK = b"*******"
 _IN_JSON = " as JSON"

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from dagu_common import yamltree
+from dagu_common.json_text import as_text, parse_json, select, to_json
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.text import shorten
 from dagu_common.workflow import json_schema
-from dagu_common.workflow.references import as_text, parse_json, select, to_json
 from dagu_common.workflow.step import DeclaredOutput, OutputField, StdoutOutputs, Step
 from dagu_worker.errors import StepError
 from dagu_worker.file_access import read_file

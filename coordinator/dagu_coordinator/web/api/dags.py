@@ -30,7 +30,7 @@ def list_dags(
     files = dag_list.ordered(installation, files, by_next_run=sort == "nextRun", descending=order == "desc")
     shown = files[(page - 1) * size : page * size]
     pages = max(1, math.ceil(len(files) / size))
-    troubles = installation.store.read(lambda tx: warnings.troubles(tx, installation.catalog.troubles))
+    troubles = warnings.of_installation(installation)
     view: responses.DagPage = {
         "dags": [_listed(each) for each in dag_list.standings(installation, shown)],
         "errors": _errors(installation.catalog.error),

@@ -11,7 +11,6 @@ from dagu_common.workflow.param_text import format_params
 from dagu_coordinator.operations import history
 from dagu_coordinator.operations.history import Details
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.store import summaries
 from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.web.api import responses
 from dagu_coordinator.web.api.dag_views import step_view
@@ -33,7 +32,7 @@ def instant(value: int | None) -> str:
 
 
 def with_reasons(installation: Installation, runs: Sequence[Attempt]) -> list[responses.RunSummary]:
-    waiting = installation.store.read(lambda tx: history.why_waiting(tx, runs))
+    waiting = history.waiting_reasons(installation, runs)
     return [summary(run, waiting.get(run.id, "")) for run in runs]
 
 
@@ -72,7 +71,7 @@ def details(installation: Installation, found: Details) -> responses.RunDetails:
     run, status = found.attempt, found.status
     parent, root = history.ancestors(installation, run)
     path = f"/dag-runs/{quote(run.dag, safe='')}/{run.run_id}"
-    steps = {step.name: step_view(step) for step in summaries.defined_steps(installation, run)}
+    steps = {step.name: step_view(step) for step in history.defined_steps(installation, run)}
     children = _children(installation, run)
 
     def node(step: pb.StepStatus) -> responses.Node:

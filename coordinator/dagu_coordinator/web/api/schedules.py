@@ -54,7 +54,7 @@ def run_backfill(installation: Reading, file: File, body: bodies.Backfill) -> re
     """Queue a run for each slot from `start` to `end`, both included. `dryRun` only counts them."""
     if not body.dry_run:
         require(installation, Config.run_dags)
-    zone = installation.store.read(lambda tx: scheduling.zone_in_force(tx, installation.config))
+    zone = scheduling.zone_of(installation)
     start, end = _time("start", body.start, zone), _time("end", body.end, zone)
     planned = backfill.plan(installation, file, start, end, rerun=body.rerun)
     wanted = (each.run_id for each in planned if each.action != "skip")

@@ -4,11 +4,10 @@ import os
 import time
 from typing import NamedTuple
 
+from dagu_coordinator.catalog import lookup
 from dagu_coordinator.catalog.dag_file import DagFile
-from dagu_coordinator.operations import dags
+from dagu_coordinator.operations import dag_list, dags
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.store import summaries
-from dagu_coordinator.store.driver import Tx
 
 _MANY_DAGS = 500
 _FAILING_SECONDS = 10.0
@@ -42,13 +41,13 @@ class Directory:
 
     def find(self, reference: str) -> Listed:
         known = self._current().by_reference.get(reference) or self.named(reference)
-        return known or self._listed(dags.find_listed(self._installation, reference))
+        return known or self._listed(lookup.find_listed(self._installation.catalog, reference))
 
-    def failing(self, tx: Tx) -> set[str]:
+    def failing(self) -> set[str]:
         """This alone costs more with more DAGs, so a large installation reuses it for a while."""
         good_until, names = self._failing
         if len(self._index.ordered) < _MANY_DAGS or time.monotonic() >= good_until:
-            names = summaries.failing(tx)
+            names = dag_list.failing(self._installation)
             self._failing = (time.monotonic() + _FAILING_SECONDS, names)
         return names
 

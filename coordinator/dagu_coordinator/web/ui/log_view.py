@@ -55,7 +55,7 @@ def read_window(logs: Logs, key: LogKey, start: int, end: int, *, growing: bool)
 
 def _key(visit: Visit) -> LogKey:
     dag, run_id, number = visit.path("name"), visit.path("run_id"), visit.number("attempt")
-    found = visit.installation.store.read(lambda tx: history.read_details(tx, dag, run_id, number))
+    found = history.stored_details(visit.installation, dag, run_id, number)
     step = visit.text("step")
     if all(each.name != step for each in all_steps(found.status)):
         raise NotFoundError(f'this attempt has no step "{shorten(step, 200)}"')

@@ -48,8 +48,7 @@ class Visit:
     @cached_property
     def times(self) -> wording.Times:
         """In the scheduler's zone, which is the one that slots and a backfill's dates are in."""
-        store, config = self.installation.store, self.installation.config
-        return wording.Times(clock.now(), store.read(lambda tx: scheduling.zone_in_force(tx, config)))
+        return wording.Times(clock.now(), scheduling.zone_of(self.installation))
 
     def path(self, name: str) -> str:
         return shorten(self._request.path_params[name], 1024)

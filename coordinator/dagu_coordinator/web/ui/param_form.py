@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
+from dagu_common.json_text import as_text
 from dagu_common.workflow import json_schema
 from dagu_common.workflow.params import Param, Params
-from dagu_common.workflow.references import as_text
 
 _BOOLEANS = ("true", "false")
 

@@ -13,7 +13,6 @@ from dagu_common.protocol.status import describe_outcome, outputs_of, run_log
 from dagu_common.text import shorten
 from dagu_common.workflow.step import Step
 from dagu_coordinator.operations import history, warnings
-from dagu_coordinator.store import summaries
 from dagu_coordinator.store.logs import STREAMS
 from dagu_coordinator.web.ui import graph_layout
 from dagu_coordinator.web.ui.page_request import Visit
@@ -52,16 +51,14 @@ class Timeline(NamedTuple):
 def page(visit: Visit) -> Response:
     installation = visit.installation
     found = history.details(installation, visit.path("name"), visit.path("run_id"), visit.number("attempt"))
-    run, defined = found.attempt, summaries.defined_steps(installation, found.attempt)
+    run, defined = found.attempt, history.defined_steps(installation, found.attempt)
     rows = _rows(found.status, defined)
     chosen = _chosen(rows, visit.text("step"))
     sizes = {
         stream: installation.logs.size(found.log_key(chosen.name, stream)) if chosen else 0
         for stream in STREAMS
     }
-    children, child_count = installation.store.read(
-        lambda tx: (summaries.children(tx, run, MAX_CHILDREN), summaries.count_children(tx, run))
-    )
+    children, child_count = history.telling_children(installation, run, MAX_CHILDREN)
     may_be_retried = run.latest and not run.root and (run.number > 1 or run.state.finished)
     return visit.render(
         "run.html",

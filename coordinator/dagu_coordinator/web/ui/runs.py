@@ -43,7 +43,7 @@ def page(visit: Visit) -> Response:
     return visit.render(
         "runs.html",
         runs=shown,
-        waiting=visit.installation.store.read(lambda tx: history.why_waiting(tx, shown)),
+        waiting=history.waiting_reasons(visit.installation, shown),
         older=shown[-1].run if len(found) > PAGE_SIZE else None,
         is_first_page=wanted.before is None,
         given=given,

@@ -11,10 +11,7 @@ from dagu_common.protocol.states import State
 from dagu_common.workflow.dag import RunConfig
 from dagu_coordinator.operations import history, scheduling
 from dagu_coordinator.schedule.rules import RESTART, STOP, entry_label
-from dagu_coordinator.store import runs, summaries
-from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.records import Attempt
-from dagu_coordinator.store.search import Filter, select_runs
 from dagu_coordinator.store.slot_records import Reason
 from dagu_coordinator.web.ui import graph_layout, highlight, param_form
 from dagu_coordinator.web.ui.dag_index import Listed
@@ -34,13 +31,7 @@ class Column(NamedTuple):
 
 def grid(visit: Visit) -> Response:
     listed, view = _subject(visit)
-
-    def read(tx: Tx) -> list[tuple[Attempt, pb.DAGRunStatus]]:
-        recent = select_runs(tx, Filter(view.name), GRID_RUNS)
-        return [(run, runs.status_of(tx, run.id)) for run in reversed(recent)]
-
-    history.repair(visit.installation)
-    columns = _columns(visit.installation.store.read(read), visit.times.now)
+    columns = _columns(history.recent_statuses(visit.installation, view.name, GRID_RUNS), visit.times.now)
     latest = [column.run for column in columns[::-1][:LATEST_RUNS]]
     steps = () if listed.file.error else listed.file.dag.steps
     # Steps that the file no longer has come last, so that older runs still show whole.
@@ -53,7 +44,7 @@ def grid(visit: Visit) -> Response:
         view,
         columns=columns,
         latest=latest,
-        waiting=visit.installation.store.read(lambda tx: history.why_waiting(tx, latest)),
+        waiting=history.waiting_reasons(visit.installation, latest),
         step_names=names[:GRID_STEPS],
         more_steps=max(0, len(names) - GRID_STEPS),
         state_of=State.of,
@@ -117,7 +108,7 @@ def _render(
         view=view,
         dag=None if listed.file.error else listed.file.dag,
         next_run=scheduling.next_run(view.entries),
-        active=visit.installation.store.read(lambda tx: summaries.count_active(tx, view.name)),
+        active=history.count_active(visit.installation, view.name),
         **values,
     )
 

@@ -3,7 +3,7 @@
 from collections import Counter
 
 from dagu_coordinator.operations import statistics
-from dagu_coordinator.operations.statistics import Histogram, Today
+from dagu_coordinator.store.aggregates import Histogram, Today
 from dagu_coordinator.web.metrics import Metrics
 
 FAMILIES = {

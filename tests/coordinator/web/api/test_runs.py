@@ -238,7 +238,7 @@ def test_workers_and_services_are_listed_without_their_instances(live):
         "dag-runs/remote/far",
     )
     shown = "".join(live.get(path).text for path in paths)
-    instances = [each.instance for each in live.site.installation.store.read(workers.select)]
+    instances = [each.instance for each in live.site.installation.store.read(workers.everyone)]
     assert len(instances) == 2
     assert not any(instance in shown for instance in instances)
     live.send_json("/dags/remote/stop-all")

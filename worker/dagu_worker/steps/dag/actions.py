@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from dagu_common.errors import DaguError
+from dagu_common.json_text import as_text, to_json
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import UNMET, State
 from dagu_common.text import from_bytes, shorten
@@ -14,7 +15,6 @@ from dagu_common.workflow.param_text import (
     check_transportable,
     format_params,
 )
-from dagu_common.workflow.references import as_text, to_json
 from dagu_worker.concurrency import fan_out
 from dagu_worker.errors import SkippedError, StepError
 from dagu_worker.steps.action import Action, StepContext

@@ -4,8 +4,9 @@ import json
 import re
 from typing import Any
 
+from dagu_common.json_text import as_text, parse_json, to_json
 from dagu_common.workflow.param_text import KEY, Pair, numbered, parse_params, split_noting_quotes, text_pairs
-from dagu_common.workflow.references import Value, as_text, parse_json, to_json
+from dagu_common.workflow.references import Value
 from dagu_common.workflow.step import Parallel
 from dagu_worker.concurrency import MAX_ITEMS, check_count
 from dagu_worker.errors import StepError

@@ -15,9 +15,9 @@ from urllib.parse import urlencode
 from pydantic import model_validator
 
 from dagu_common import VERSION
+from dagu_common.json_text import to_json
 from dagu_common.text import from_bytes, to_bytes
 from dagu_common.workflow.fields import Filled, Node, Seconds, Texts, matching, shaped
-from dagu_common.workflow.references import to_json
 from dagu_common.yamltree import typed
 from dagu_worker.errors import StepError
 from dagu_worker.file_access import open_regular

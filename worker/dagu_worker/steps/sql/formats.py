@@ -12,7 +12,7 @@ from itertools import chain, islice
 from typing import Any, NamedTuple
 
 from dagu_common.errors import InvalidError
-from dagu_common.workflow.references import to_json
+from dagu_common.json_text import to_json
 from dagu_worker.steps.sql.options import Import
 from dagu_worker.steps.sql.results import Bare
 from dagu_worker.steps.sql.table import Column, Kind, Table, read_cell

@@ -16,8 +16,8 @@ import psycopg
 from psycopg.pq import DiagnosticField, ExecStatus, TransactionStatus
 from psycopg.pq.abc import PGresult
 
+from dagu_common.json_text import as_text
 from dagu_common.text import from_bytes, to_bytes
-from dagu_common.workflow.references import as_text
 from dagu_worker.errors import StepError
 from dagu_worker.steps.sql.postgres_dsn import Dsn
 

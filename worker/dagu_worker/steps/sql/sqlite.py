@@ -13,8 +13,8 @@ from typing import Any, BinaryIO, NamedTuple
 from urllib.parse import parse_qsl, quote, unquote
 
 from dagu_common.errors import explain
+from dagu_common.json_text import as_text
 from dagu_common.text import from_bytes, to_bytes
-from dagu_common.workflow.references import as_text
 from dagu_worker.errors import StepError
 from dagu_worker.steps.action import StepContext
 from dagu_worker.steps.sql.options import Sqlite, SqliteQuery
