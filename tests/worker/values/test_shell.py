@@ -5,7 +5,7 @@ import json
 import pytest
 
 from dagu_worker.errors import StepError
-from dagu_worker.runtimes.shell import Shell, shebang
+from dagu_worker.runtimes.interpreters import Shell, shebang
 
 
 def step(run, head, /, **fields):

@@ -27,8 +27,8 @@ from dagu_worker.link.outbox import Delivery
 from dagu_worker.removal import remove_file, remove_tree
 from dagu_worker.values.commands import Place
 from dagu_worker.values.conditions import first_unmet
-from dagu_worker.values.environment import Environment, run_context, usable_directory
 from dagu_worker.values.outputs import Output
+from dagu_worker.values.run_environment import Environment, run_context, usable_directory
 
 Outcome = tuple[pb.State, str]
 _SUCCESSFUL = (pb.SUCCEEDED, pb.PARTIALLY_SUCCEEDED)

@@ -13,8 +13,8 @@ from dagu_common.workflow.loader import Loader
 from dagu_worker.link.spool import Spool
 from dagu_worker.runtimes.fd_watcher import Readers
 from dagu_worker.runtimes.guard import Guard
+from dagu_worker.runtimes.interpreters import Shell
 from dagu_worker.runtimes.login_shell import usable_shell
-from dagu_worker.runtimes.shell import Shell
 from dagu_worker.runtimes.stopper import Stopper
 from dagu_worker.runtimes.work_dirs import WorkDirs
 

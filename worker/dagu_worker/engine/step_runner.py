@@ -28,8 +28,8 @@ from dagu_worker.steps.shell import step_shell
 from dagu_worker.values import outputs
 from dagu_worker.values.commands import Place
 from dagu_worker.values.conditions import first_unmet
-from dagu_worker.values.environment import set_variables, usable_directory
 from dagu_worker.values.output_stream import Sink
+from dagu_worker.values.run_environment import set_variables, usable_directory
 
 _TIMED_OUT = 124  # As timeout(1) reports it.
 

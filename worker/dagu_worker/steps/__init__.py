@@ -20,7 +20,7 @@ FAMILIES = {
     "log": "log",
     "mail": "mail.send",
     "noop": "noop",
-    "outputs": "outputs",
+    "outputs": "outputs_write",
     "postgres": "sql.postgres_actions",
     "shell": "shell",
     "sqlite": "sql.sqlite_actions",

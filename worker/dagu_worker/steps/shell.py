@@ -8,7 +8,7 @@ from dagu_common.workflow.fields import Node, Texts, Words, parse
 from dagu_common.workflow.references import Value
 from dagu_common.workflow.step import SHELL, Step
 from dagu_worker.errors import StepError, check_exit
-from dagu_worker.runtimes.shell import Shell
+from dagu_worker.runtimes.interpreters import Shell
 from dagu_worker.steps.action import Action, StepContext
 from dagu_worker.values.commands import Place
 

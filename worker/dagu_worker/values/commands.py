@@ -16,8 +16,8 @@ from dagu_worker.engine.resources import Host
 from dagu_worker.errors import StepError, check_exit
 from dagu_worker.file_access import joined
 from dagu_worker.removal import remove_file
+from dagu_worker.runtimes.interpreters import Shell, shebang
 from dagu_worker.runtimes.local import Stopping, Writer, run_process
-from dagu_worker.runtimes.shell import Shell, shebang
 from dagu_worker.values import classic_text
 from dagu_worker.values.shell_text import hand_over, paste_inert
 

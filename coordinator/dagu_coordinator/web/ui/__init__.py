@@ -9,22 +9,22 @@ from fastapi import FastAPI, Request, Response
 
 from dagu_common.errors import DaguError, InvalidError, NotFoundError
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.web.ui import assets, log_view, run, runs, system, workflow, workflows
+from dagu_coordinator.web.ui import assets, dag_pages, home_page, log_view, run_page, runs_page, system_page
 from dagu_coordinator.web.ui.dag_index import Directory
 from dagu_coordinator.web.ui.page_request import Visit
 
 Page = Callable[[Visit], Response]
 
 _PAGES: dict[str, Page] = {
-    "/": workflows.page,
-    "/dags/{reference}": workflow.grid,
-    "/dags/{reference}/schedule": workflow.schedule,
-    "/dags/{reference}/definition": workflow.definition,
-    "/dags/{reference}/start": workflow.start_form,
-    "/dag-runs": runs.page,
-    "/dag-runs/{name}/{run_id}": run.page,
+    "/": home_page.page,
+    "/dags/{reference}": dag_pages.grid,
+    "/dags/{reference}/schedule": dag_pages.schedule,
+    "/dags/{reference}/definition": dag_pages.definition,
+    "/dags/{reference}/start": dag_pages.start_form,
+    "/dag-runs": runs_page.page,
+    "/dag-runs/{name}/{run_id}": run_page.page,
     "/dag-runs/{name}/{run_id}/log": log_view.piece,
-    "/system": system.page,
+    "/system": system_page.page,
     "/assets/{name}": lambda visit: assets.serve(visit.path("name")),
 }
 

@@ -25,8 +25,8 @@ from dagu_common.workflow.references import MAX_EXPANDED, Scope, names_in
 from dagu_worker.engine.resources import Host
 from dagu_worker.errors import StepError
 from dagu_worker.file_access import joined, read_file
+from dagu_worker.runtimes.interpreters import Shell
 from dagu_worker.runtimes.local import Stopping
-from dagu_worker.runtimes.shell import Shell
 from dagu_worker.values.commands import Place
 from dagu_worker.values.dotenv_file import read_dotenv
 from dagu_worker.values.masking import Secrets
