@@ -25,8 +25,8 @@ from dagu_worker.engine.step_runner import StepRunner
 from dagu_worker.link.link import Link
 from dagu_worker.link.outbox import Delivery
 from dagu_worker.removal import remove_file, remove_tree
-from dagu_worker.values.commands import Place
 from dagu_worker.values.conditions import first_unmet
+from dagu_worker.values.environment import Place
 from dagu_worker.values.outputs import Output
 from dagu_worker.values.run_environment import Environment, run_context, usable_directory
 

@@ -14,7 +14,7 @@ from dagu_worker.engine import run_mail
 from dagu_worker.engine.graph import Graph, Passage, upstream
 from dagu_worker.engine.run import Run
 from dagu_worker.engine.step_runner import StepRunner, passage_of_skipped
-from dagu_worker.values.commands import Place
+from dagu_worker.values.environment import Place
 from dagu_worker.values.outputs import Output, read_json
 
 _SKIPPED_UPSTREAM = "an upstream step was skipped"

@@ -20,7 +20,7 @@ from dagu_worker.engine.run import Run
 from dagu_worker.errors import StepError
 from dagu_worker.steps.mail import smtp
 from dagu_worker.steps.mail.message import Address, Attachment, Letter, addresses
-from dagu_worker.values.commands import Place
+from dagu_worker.values.environment import Place
 
 DEADLINE_SECONDS = 30
 _MAX_LOG_BYTES = 512 << 10

@@ -26,8 +26,8 @@ from dagu_worker.runtimes.process_tree import ProcessTree
 from dagu_worker.steps.action import Action, StepContext
 from dagu_worker.steps.shell import step_shell
 from dagu_worker.values import outputs
-from dagu_worker.values.commands import Place
 from dagu_worker.values.conditions import first_unmet
+from dagu_worker.values.environment import Place
 from dagu_worker.values.output_stream import Sink
 from dagu_worker.values.run_environment import set_variables, usable_directory
 

@@ -10,7 +10,7 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_common.workflow.fields import Node, parse
 from dagu_common.workflow.step import Step
 from dagu_worker.engine.run import Run
-from dagu_worker.values.commands import Place
+from dagu_worker.values.environment import Place
 from dagu_worker.values.output_stream import Sink
 from dagu_worker.values.outputs import Output
 

@@ -11,7 +11,7 @@ from dagu_worker.concurrency import check_count, fan_out
 from dagu_worker.engine.flow import Flow
 from dagu_worker.errors import StepError
 from dagu_worker.steps.action import Action, NoOptions, StepContext
-from dagu_worker.values.commands import Place
+from dagu_worker.values.environment import Place
 from dagu_worker.values.outputs import read_json
 
 

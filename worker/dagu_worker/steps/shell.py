@@ -10,7 +10,7 @@ from dagu_common.workflow.step import SHELL, Step
 from dagu_worker.errors import StepError, check_exit
 from dagu_worker.runtimes.interpreters import Shell
 from dagu_worker.steps.action import Action, StepContext
-from dagu_worker.values.commands import Place
+from dagu_worker.values.environment import Place
 
 
 class Options(Node):

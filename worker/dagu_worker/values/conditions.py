@@ -9,7 +9,7 @@ from dagu_common.workflow import comparisons
 from dagu_common.workflow.patterns import matcher
 from dagu_common.workflow.policies import Condition
 from dagu_worker.errors import StartError, StepError
-from dagu_worker.values.commands import Place, discard
+from dagu_worker.values.environment import Place, discard
 
 _TEST = re.compile(r"\s*(\[\[? .* \]\]?|test .*)\s*", re.DOTALL)
 

@@ -12,7 +12,7 @@ from dagu_common.workflow import json_schema
 from dagu_common.workflow.step import DeclaredOutput, OutputField, StdoutOutputs, Step
 from dagu_worker.errors import StepError
 from dagu_worker.file_access import read_file
-from dagu_worker.values.commands import Place
+from dagu_worker.values.environment import Place
 from dagu_worker.values.output_stream import Sink
 
 _MULTILINE = re.compile(r"([^=<]+)<<([A-Za-z_]\w*)", re.ASCII)

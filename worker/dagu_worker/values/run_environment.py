@@ -27,8 +27,8 @@ from dagu_worker.errors import StepError
 from dagu_worker.file_access import joined, read_file
 from dagu_worker.runtimes.interpreters import Shell
 from dagu_worker.runtimes.local import Stopping
-from dagu_worker.values.commands import Place
 from dagu_worker.values.dotenv_file import read_dotenv
+from dagu_worker.values.environment import Place
 from dagu_worker.values.masking import Secrets
 
 _MAX_FILE_BYTES = 1 << 20

@@ -10,7 +10,7 @@ from dagu_common.workflow.references import Value
 from dagu_common.workflow.step import Parallel
 from dagu_worker.concurrency import MAX_ITEMS, check_count
 from dagu_worker.errors import StepError
-from dagu_worker.values.commands import Place
+from dagu_worker.values.environment import Place
 from dagu_worker.values.outputs import read_json
 
 _NOT_BLANK = re.compile(r"\S")

@@ -18,7 +18,7 @@ from dagu_common.workflow.dag import Smtp
 from dagu_worker.errors import StepError
 from dagu_worker.steps.mail.message import Letter
 from dagu_worker.steps.tls_client import client_context, root_cause
-from dagu_worker.values.commands import Place
+from dagu_worker.values.environment import Place
 
 if TYPE_CHECKING:
     from aiosmtplib import SMTP
