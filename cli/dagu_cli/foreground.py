@@ -50,10 +50,10 @@ async def _run(installation: Installation, dag: str, run_id: str, launch: Callab
             signal.signal(signal.SIGINT, signal.SIG_DFL)
             signal.raise_signal(signal.SIGINT)
 
-    async with processes.local_worker(installation, Health(), service=False) as (hub, worker):
+    async with processes.local_worker(installation, Health(), service=False) as (manager, worker):
         await worker.wait_until_connected()
         processes.on_signals(stop, halt)
-        launch(hub.instance)
+        launch(manager.instance)
         return await asyncio.to_thread(show)
 
 

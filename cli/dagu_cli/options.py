@@ -147,9 +147,9 @@ def settings_under(*prefixes: str) -> list[Setting[Any]]:
 
 def make_loader() -> "Loader":
     from dagu_common.workflow.loader import Loader
-    from dagu_worker.steps import Registry
+    from dagu_worker.steps import ACTIONS
 
-    return Loader(Registry())
+    return Loader(ACTIONS)
 
 
 def parse_time(text: str, flag: str, zone: tzinfo, *, end: bool = False) -> int:

@@ -18,20 +18,19 @@ from dagu_common.health import Health, serve_health
 from dagu_common.locks import ProcessLock
 from dagu_common.protocol.connection import LOCAL_WORKER
 from dagu_common.workflow.loader import Loader
-from dagu_coordinator.fleet.heartbeats import Detector
+from dagu_coordinator.fleet.heartbeats import HeartbeatMonitor
 from dagu_coordinator.fleet.local_connection import LocalCoordinator
-from dagu_coordinator.fleet.session_manager import Hub
+from dagu_coordinator.fleet.session_manager import SessionManager
 from dagu_coordinator.service.duty_loop import repeat
 from dagu_coordinator.service.installation import Installation
-from dagu_worker.engine.resources import Host
-from dagu_worker.steps import Registry
+from dagu_worker.engine.resources import Resources
 from dagu_worker.worker import Worker
 
 T = TypeVar("T")
 
 
 class LocalWorker(NamedTuple):
-    hub: Hub
+    manager: SessionManager
     worker: Worker
 
 
@@ -71,26 +70,28 @@ async def background(*duties: Coroutine[Any, Any, None]) -> AsyncIterator[list[a
 async def local_worker(
     installation: Installation, health: Health, *, listens: bool = False, service: bool = True
 ) -> AsyncIterator[LocalWorker]:
-    """A hub with a worker of its own. Leaving the block drains that worker."""
+    """A session manager with a worker of its own. Leaving the block drains that worker."""
     config, instance = installation.config, os.urandom(16).hex()
     async with AsyncExitStack() as stack:
         try:
             stack.callback(ProcessLock(config.lock_file(instance)).release)
         except OSError as error:
             raise DaguError(f"cannot create a lock file: {explain(error)}") from None
-        hub = Hub(installation.catalog, installation.store, installation.logs, instance)
-        host = await stack.enter_async_context(
-            Host(config, Registry(), installation.loader, local=True, service=service)
+        manager = SessionManager(installation.catalog, installation.store, installation.logs, instance)
+        resources = await stack.enter_async_context(
+            Resources(config, installation.loader, local=True, service=service)
         )
-        worker = Worker(config, host, health, id=LOCAL_WORKER, instance=instance, labels={})
-        detector = repeat("detector", Detector(config, installation.store, hub, listens=listens).once, health)
+        worker = Worker(config, resources, health, id=LOCAL_WORKER, instance=instance, labels={})
+        monitor = repeat(
+            "detector", HeartbeatMonitor(config, installation.store, manager, listens=listens).once, health
+        )
         await stack.enter_async_context(
-            background(detector, repeat("children", hub.children.once, health, hub.children.finished))
+            background(monitor, repeat("children", manager.children.once, health, manager.children.finished))
         )
         group = await stack.enter_async_context(asyncio.TaskGroup())
-        working = group.create_task(worker.run([LocalCoordinator(hub)]))
+        working = group.create_task(worker.run([LocalCoordinator(manager)]))
         try:
-            yield LocalWorker(hub, worker)
+            yield LocalWorker(manager, worker)
         finally:
             worker.drain()
             await asyncio.wait([working])
@@ -105,9 +106,9 @@ async def serve_remote_worker(config: Config, loader: Loader) -> None:
     if not coordinators:
         raise DaguError("--worker.coordinators needs at least one host:port address")
     health, name = Health(), config.worker_id or f"{socket.gethostname()}@{os.getpid()}"
-    async with Host(config, Registry(), loader, local=False, service=True) as host:
+    async with Resources(config, loader, local=False, service=True) as resources:
         worker = Worker(
-            config, host, health, id=name, instance=os.urandom(16).hex(), labels=config.worker_labels
+            config, resources, health, id=name, instance=os.urandom(16).hex(), labels=config.worker_labels
         )
         on_signals(worker.drain, worker.halt)
 

@@ -11,7 +11,8 @@ from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.fields import Node
 from dagu_common.workflow.params import Param
 from dagu_common.workflow.step import FOREACH, SHELL
-from dagu_worker.steps import Registry
+from dagu_worker.steps import ACTIONS
+from dagu_worker.steps.reference import options_of, summary_of
 
 _DIALECT = "https://json-schema.org/draft/2020-12/schema"
 _SCALAR = ["string", "number", "boolean", "null"]
@@ -85,17 +86,17 @@ def _add_shorthands(schema: dict[str, Any]) -> None:
 
 def _add_actions(step: dict[str, Any]) -> None:
     """Only the keys of `with` are described, since any of its values may be a reference."""
-    actions, step["allOf"] = Registry(), []
-    step["properties"]["action"] = {"enum": sorted(actions.keys() - {SHELL, FOREACH})}
-    for name, action in actions.items():
-        fields = action.options.model_fields
-        keys = [*(field.alias or key for key, field in fields.items()), *action.options.renames]
-        inputs = {"properties": {each: True for key in keys for each in (key, to_camel(key))}}
+    step["properties"]["action"], step["allOf"] = {"enum": sorted(ACTIONS.keys() - {SHELL, FOREACH})}, []
+    for name, action in ACTIONS.items():
+        rules = {option.key: {"description": option.meaning} for option in options_of(action.options)}
+        rules |= {older: {"deprecated": True} for older in action.options.renames}
+        inputs = {"properties": {each: rule for key, rule in rules.items() for each in (key, to_camel(key))}}
         applies = {"required": ["action"], "properties": {"action": {"const": name}}}
+        described = {**inputs, "description": summary_of(action), "additionalProperties": False}
         step["allOf"].append(
             {
                 "if": {"required": ["run"]} if name == SHELL else applies,
-                "then": {"properties": {"with": {**inputs, "additionalProperties": False}}},
+                "then": {"properties": {"with": described}},
             }
         )
 

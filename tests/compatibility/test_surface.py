@@ -9,7 +9,7 @@ from dagu_cli.main import build_app
 from dagu_cli.schemas import dag_schema
 from dagu_common.config import Config
 from dagu_common.proto import worker_pb2 as pb
-from dagu_worker.steps import Registry
+from dagu_worker.steps import ACTIONS
 
 RECORD = Path(__file__).with_name("offered.txt")
 
@@ -32,7 +32,7 @@ def workflow_keys():
     schema = dag_schema()
     for part, rules in {"Dag": schema, **schema["$defs"]}.items():
         yield from (f"key {part} {key}" for key in rules.get("properties", ()) if key.islower())
-    for name, action in Registry().items():
+    for name, action in ACTIONS.items():
         yield f"action {name}"
         yield from (
             f"action {name} {field.alias or key}" for key, field in action.options.model_fields.items()

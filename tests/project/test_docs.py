@@ -7,7 +7,7 @@ import pytest
 from dagu_cli.options import make_loader
 from dagu_common.config import load_config
 from dagu_common.workflow.definition import freeze
-from scripts.write_reference import with_settings
+from scripts.write_reference import GENERATED, regenerated
 
 ROOT = Path(__file__).parents[2]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("bench/*.md")])
@@ -44,6 +44,6 @@ def test_every_link_leads_somewhere(page):
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
-def test_the_table_of_settings_is_up_to_date():
-    page = (ROOT / "docs/configuration.md").read_text()
-    assert page == with_settings(page), "run `make docs`"
+@pytest.mark.parametrize("name", GENERATED)
+def test_the_generated_references_are_up_to_date(name):
+    assert (ROOT / "docs" / name).read_text() == regenerated(name), "run `make docs`"

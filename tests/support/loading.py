@@ -7,12 +7,12 @@ import pytest
 from dagu_common.errors import InvalidError
 from dagu_common.workflow.definition import freeze
 from dagu_common.workflow.loader import Loader
-from dagu_worker.steps import Registry
+from dagu_worker.steps import ACTIONS
 
 
 def documents(text, base="", **options):
     source, base = (textwrap.dedent(each).removeprefix("\n") for each in (text, base))
-    return Loader(Registry()).documents(freeze("job.yaml", source, base, **options))
+    return Loader(ACTIONS).documents(freeze("job.yaml", source, base, **options))
 
 
 def load(text, base="", **options):

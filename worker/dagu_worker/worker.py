@@ -12,8 +12,8 @@ from dagu_common.health import Health
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.connection import Coordinator, RefusedError
 from dagu_worker.engine.attempt import Attempt
-from dagu_worker.engine.resources import Host
-from dagu_worker.engine.start_batcher import Pacer
+from dagu_worker.engine.resources import Resources
+from dagu_worker.engine.start_batcher import StartBatcher
 from dagu_worker.link.link import Link
 from dagu_worker.link.outbox import Outbox
 
@@ -24,11 +24,18 @@ _LAST_WORDS_SECONDS = 5
 
 class Worker:
     def __init__(
-        self, config: Config, host: Host, health: Health, *, id: str, instance: str, labels: dict[str, str]
+        self,
+        config: Config,
+        resources: Resources,
+        health: Health,
+        *,
+        id: str,
+        instance: str,
+        labels: dict[str, str],
     ) -> None:
         self.id, self.instance, self.labels = id, instance, labels
         self.draining = False
-        self._config, self._host, self._health = config, host, health
+        self._config, self._resources, self._health = config, resources, health
         self._links: dict[str, Link] = {}
         self._running: dict[tuple[Link, int], Attempt] = {}
         self._busy: dict[Link, int] = {}  # Slots in use. Children take none, so parents cannot starve them.
@@ -37,7 +44,7 @@ class Worker:
         self._progress = asyncio.Event()
         self._halted = False
         self._watchers: list[asyncio.Task[None]] = []
-        self._pacer = Pacer()
+        self._batcher = StartBatcher()
         self._group = asyncio.TaskGroup()
 
     @property
@@ -90,7 +97,7 @@ class Worker:
         is_full = sum(self._busy.values()) >= self._config.worker_slots
         if self._halted or (not is_child and (self.draining or is_full)):
             return False
-        attempt = Attempt(self._host, task, link, link.outbox.hold(task))
+        attempt = Attempt(self._resources, task, link, link.outbox.hold(task))
         self._running[link, task.attempt_id] = attempt
         if not is_child:
             self._busy[link] += 1
@@ -114,7 +121,7 @@ class Worker:
 
     async def _execute(self, link: Link, task: pb.Task, attempt: Attempt) -> None:
         try:
-            await self._pacer.turn()
+            await self._batcher.turn()
             await attempt.run()
         finally:
             del self._running[link, task.attempt_id]
@@ -189,7 +196,9 @@ class Worker:
 
     def _link_to(self, store_id: str) -> Link:
         if store_id not in self._links:
-            outbox = Outbox(self._host.spool, self.instance, self._released, keeps_logs=self._host.service)
+            outbox = Outbox(
+                self._resources.spool, self.instance, self._released, keeps_logs=self._resources.service
+            )
             link = self._links[store_id] = Link(self, store_id, outbox)
             self._watchers.append(self._group.create_task(link.lease.watch_for_stalls()))
             self._busy[link] = 0

@@ -116,6 +116,7 @@ class StepsReader:
         action, options = step["action"], step["with"]
         if not isinstance(action, str):
             return
+        family = action.partition(".")[0]
         if action == SHELL and "run" not in step:
             if not step.keys() & Step.lacking.keys():
                 self._problems.add(step, "there is nothing to run", ': add "run", "command" or "action"')
@@ -127,7 +128,9 @@ class StepsReader:
                 read(self._actions[action].options, options, self._problems, _has_reference)
         elif "@" in action:
             self._problems.unsupported(action, "remote actions")
-        elif feature := _LACKING.get(action.partition(".")[0]):
+        elif (feature := _LACKING.get(family)) and not any(
+            each.startswith(f"{family}.") for each in self._actions
+        ):
             self._problems.unsupported(action, feature)
         else:
             self._problems.add(action, f'unknown action "{action}"', did_you_mean(action, self._actions))

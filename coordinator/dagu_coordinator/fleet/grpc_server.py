@@ -17,7 +17,7 @@ from dagu_common.protocol.addresses import is_loopback, join_address
 from dagu_common.protocol.connection import GRPC_OPTIONS
 from dagu_common.protocol.tls import TlsFiles, read_tls_files
 from dagu_coordinator.fleet.grpc_service import Context, CoordinatorService
-from dagu_coordinator.fleet.session_manager import Hub
+from dagu_coordinator.fleet.session_manager import SessionManager
 
 _OPTIONS = (
     *GRPC_OPTIONS,
@@ -34,10 +34,10 @@ def advertised_address(config: Config) -> str:
 
 
 @asynccontextmanager
-async def serve_workers(config: Config, hub: Hub, health: Health) -> AsyncIterator[None]:
+async def serve_workers(config: Config, manager: SessionManager, health: Health) -> AsyncIterator[None]:
     address = join_address(config.coordinator_host or "0.0.0.0", config.coordinator_port)
     server = grpc.aio.server(options=_OPTIONS)
-    service = CoordinatorService(hub, config.peer_token)
+    service = CoordinatorService(manager, config.peer_token)
     add_CoordinatorServicer_to_server(service, server)
     health_pb2_grpc.add_HealthServicer_to_server(_HealthService(health), server)
     try:
@@ -55,7 +55,7 @@ async def serve_workers(config: Config, hub: Hub, health: Health) -> AsyncIterat
     try:
         yield
     finally:
-        hub.close_sessions()
+        manager.close_sessions()
         await server.stop(grace=0.2)
         await service.see_out()
 

@@ -1,4 +1,4 @@
-"""The gRPC methods: they check the token, call the hub, and turn its errors into status codes."""
+"""The gRPC methods: they check the token, call the session manager, and turn its errors into status codes."""
 
 import asyncio
 import hmac
@@ -15,14 +15,14 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.connection import PROTOCOL_VERSION, RefusedError, authorization
 from dagu_common.text import shorten
 from dagu_coordinator.fleet.session import Session as WorkerSession
-from dagu_coordinator.fleet.session_manager import Hub
+from dagu_coordinator.fleet.session_manager import SessionManager
 
 Context = grpc.aio.ServicerContext[Any, Any]
 
 
 class CoordinatorService:
-    def __init__(self, hub: Hub, token: str) -> None:
-        self._hub = hub
+    def __init__(self, manager: SessionManager, token: str) -> None:
+        self._manager = manager
         self._authorization = authorization(token).encode()
         self._calls: WeakSet[asyncio.Task[Any]] = WeakSet()
 
@@ -33,14 +33,14 @@ class CoordinatorService:
 
     async def Identify(self, request: pb.IdentifyRequest, context: Context) -> pb.Identity:
         async with self._guarded(context):
-            return pb.Identity(store_id=self._hub.store_id, protocol_version=PROTOCOL_VERSION)
+            return pb.Identity(store_id=self._manager.store_id, protocol_version=PROTOCOL_VERSION)
 
     async def Session(self, requests: object, context: Context) -> None:
         async with self._guarded(context):
             first = await context.read()
             if first is grpc.aio.EOF or not first.HasField("hello"):
                 raise RefusedError("a session starts with a hello")
-            session, welcome = await self._hub.open(first.hello, local=False)
+            session, welcome = await self._manager.open(first.hello, local=False)
             listener = asyncio.create_task(self._listen(session, context))
             try:
                 await context.write(welcome)
@@ -48,39 +48,39 @@ class CoordinatorService:
                     await context.write(await session.next_orders())
             finally:
                 listener.cancel()
-                self._hub.close(session)
+                self._manager.close(session)
                 logfmt.info("Worker disconnected", worker_id=session.worker.worker_id)
 
     async def ReportStatus(self, requests: object, context: Context) -> None:
         async with self._guarded(context):
             while (batch := await context.read()) is not grpc.aio.EOF:
-                await context.write(await self._hub.report(batch))
+                await context.write(await self._manager.report(batch))
 
     async def StreamLogs(self, requests: object, context: Context) -> None:
         async with self._guarded(context):
             while (batch := await context.read()) is not grpc.aio.EOF:
-                await context.write(await self._hub.ship(batch))
+                await context.write(await self._manager.ship(batch))
 
     async def StartChild(self, request: pb.ChildRequest, context: Context) -> pb.ChildRun:
         async with self._guarded(context):
-            return await self._hub.children.start(request)
+            return await self._manager.children.start(request)
 
     async def AwaitChild(self, request: pb.ChildHandle, context: Context) -> pb.ChildRun:
         async with self._guarded(context):
-            return await self._hub.children.wait(request)
+            return await self._manager.children.wait(request)
 
     async def StopChild(self, request: pb.ChildHandle, context: Context) -> pb.ChildRun:
         async with self._guarded(context):
-            return await self._hub.children.stop(request)
+            return await self._manager.children.stop(request)
 
     async def _listen(self, session: WorkerSession, context: Context) -> None:
         try:
             while (message := await context.read()) is not grpc.aio.EOF:
-                await self._hub.heartbeat(session, message.heartbeat)
+                await self._manager.heartbeat(session, message.heartbeat)
         except (DaguError, grpc.aio.BaseError):
             pass  # The worker will say hello again, which settles whatever was lost here.
         finally:
-            self._hub.close(session)
+            self._manager.close(session)
 
     @asynccontextmanager
     async def _guarded(self, context: Context) -> AsyncIterator[None]:

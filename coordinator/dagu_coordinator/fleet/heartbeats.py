@@ -13,7 +13,7 @@ from dagu_common.clock import SECOND
 from dagu_common.config import Config
 from dagu_common.errors import UnavailableError
 from dagu_coordinator.fleet.session import Session
-from dagu_coordinator.fleet.session_manager import Hub
+from dagu_coordinator.fleet.session_manager import SessionManager
 from dagu_coordinator.store import lifecycle, workers
 from dagu_coordinator.store.driver import Topic, Tx
 from dagu_coordinator.store.store import Store
@@ -33,11 +33,11 @@ def add_silence(before: Silences, heard: Mapping[str, int], seconds: float) -> S
     return after
 
 
-class Detector:
+class HeartbeatMonitor:
     """Only a process that `listens` for remote workers may judge them."""
 
-    def __init__(self, config: Config, store: Store, hub: Hub, *, listens: bool) -> None:
-        self._store, self._hub, self._listens = store, hub, listens
+    def __init__(self, config: Config, store: Store, manager: SessionManager, *, listens: bool) -> None:
+        self._store, self._manager, self._listens = store, manager, listens
         self._threshold = config.worker_stale / SECOND
         self._interval = min(1.0, self._threshold / 4)
         self._silences: Silences = {}
@@ -49,7 +49,7 @@ class Detector:
         self._most_rests = _MOST_RESTS if self._threshold >= _RESTFUL_SECONDS else 0
 
     async def once(self) -> float:
-        sessions = self._hub.take_heard()
+        sessions = self._manager.take_heard()
         self._unrecorded.update(sessions)
         if not self._listens:
             if self._unrecorded:
@@ -87,9 +87,9 @@ class Detector:
             )
         except UnavailableError:
             if self._listens:  # Another coordinator may have the store, and take our workers for silent.
-                self._hub.close_sessions()
+                self._manager.close_sessions()
             raise
-        self._hub.close_sessions(set(heard) - known)
+        self._manager.close_sessions(set(heard) - known)
         for session, sequence in sequences.items():
             session.confirm(sequence)
         return remote
@@ -101,7 +101,7 @@ class Detector:
             lost = await self._store.submit(partial(_fail, instance=instance, seen_at=seen_at))
             if lost:
                 worker, failed_runs = lost
-                self._hub.close_sessions({worker.session or ""})
+                self._manager.close_sessions({worker.session or ""})
                 logfmt.error(
                     "Worker became unresponsive", worker_id=worker.worker_id, failed_runs=failed_runs
                 )

@@ -1,57 +1,57 @@
-"""The link to a worker in this same process: the hub's own methods, with no network between."""
+"""The link to a worker in this same process: the session manager's own methods, with no network between."""
 
 from dagu_common.errors import UnavailableError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_coordinator.fleet.session import Session
-from dagu_coordinator.fleet.session_manager import Hub
+from dagu_coordinator.fleet.session_manager import SessionManager
 
 
 class LocalCoordinator:
     address = "this process"
 
-    def __init__(self, hub: Hub) -> None:
-        self._hub = hub
+    def __init__(self, manager: SessionManager) -> None:
+        self._manager = manager
 
     def connect(self) -> "LocalConnection":
-        return LocalConnection(self._hub)
+        return LocalConnection(self._manager)
 
 
 class LocalConnection:
-    def __init__(self, hub: Hub) -> None:
-        self._hub = hub
+    def __init__(self, manager: SessionManager) -> None:
+        self._manager = manager
         self._session: Session | None = None
 
     async def identify(self) -> str:
-        return self._hub.store_id
+        return self._manager.store_id
 
     async def hello(self, hello: pb.Hello) -> pb.Orders:
-        self._session, orders = await self._hub.open(hello, local=True)
+        self._session, orders = await self._manager.open(hello, local=True)
         return orders
 
     async def heartbeat(self, heartbeat: pb.Heartbeat) -> None:
-        await self._hub.heartbeat(self._open(), heartbeat)
+        await self._manager.heartbeat(self._open(), heartbeat)
 
     async def receive(self) -> pb.Orders:
         return await self._open().next_orders()
 
     async def report(self, batch: pb.StatusBatch) -> pb.StatusAcks:
-        return await self._hub.report(batch)
+        return await self._manager.report(batch)
 
     async def ship(self, batch: pb.LogBatch) -> pb.LogAcks:
-        return await self._hub.ship(batch)
+        return await self._manager.ship(batch)
 
     async def start_child(self, request: pb.ChildRequest) -> pb.ChildRun:
-        return await self._hub.children.start(request)
+        return await self._manager.children.start(request)
 
     async def await_child(self, handle: pb.ChildHandle) -> pb.ChildRun:
-        return await self._hub.children.wait(handle)
+        return await self._manager.children.wait(handle)
 
     async def stop_child(self, handle: pb.ChildHandle) -> pb.ChildRun:
-        return await self._hub.children.stop(handle)
+        return await self._manager.children.stop(handle)
 
     async def close(self) -> None:
         if self._session:
-            self._hub.close(self._session)
+            self._manager.close(self._session)
 
     def _open(self) -> Session:
         if self._session is None:

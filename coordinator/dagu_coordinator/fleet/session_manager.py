@@ -30,7 +30,7 @@ _INSTANCE = re.compile(r"[\w-]{8,64}")
 _WORKER_ID = re.compile(r"[^\x00-\x1f]{1,255}")
 
 
-class Hub:
+class SessionManager:
     def __init__(self, catalog: Catalog, store: Store, logs: Logs, instance: str) -> None:
         self.instance, self.store_id = instance, store.read(migrate.store_id)
         self._config, self._store, self._logs = catalog.config, store, logs

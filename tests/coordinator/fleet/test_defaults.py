@@ -7,11 +7,10 @@ from dagu_common.config import load_config
 from dagu_common.health import Health
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.connection import PROTOCOL_VERSION
-from dagu_coordinator.fleet.heartbeats import Detector
-from dagu_coordinator.fleet.session_manager import Hub
-from dagu_worker.engine.resources import Host
+from dagu_coordinator.fleet.heartbeats import HeartbeatMonitor
+from dagu_coordinator.fleet.session_manager import SessionManager
+from dagu_worker.engine.resources import Resources
 from dagu_worker.link.grpc_connection import RemoteCoordinator
-from dagu_worker.steps import Registry
 from dagu_worker.worker import Worker
 
 
@@ -27,30 +26,30 @@ def test_by_default_a_worker_beats_each_second_and_is_failed_after_thirty_of_sil
     assert site.installation.config.worker_stale == 30_000
 
     async def scenario():
-        hub = Hub(
+        manager = SessionManager(
             site.installation.catalog, site.installation.store, site.installation.logs, "the-coordinator"
         )
-        detector = Detector(site.installation.config, site.installation.store, hub, listens=True)
+        monitor = HeartbeatMonitor(site.installation.config, site.installation.store, manager, listens=True)
         hello = pb.Hello(
             protocol_version=PROTOCOL_VERSION,
-            store_id=hub.store_id,
+            store_id=manager.store_id,
             worker_id="quiet",
             instance="quiet-instance",
             labels={"at": "quiet"},
             slots=1,
         )
-        session, orders = await hub.open(hello, local=False)
+        session, orders = await manager.open(hello, local=False)
         assert orders.welcome.heartbeat_ms == 1000
 
         for _ in range(60):
-            await hub.heartbeat(session, pb.Heartbeat(slots=1))
+            await manager.heartbeat(session, pb.Heartbeat(slots=1))
             last_beat = clock.seconds
-            clock.seconds += await detector.once()
+            clock.seconds += await monitor.once()
         while clock.seconds < last_beat + 30:
-            clock.seconds += await detector.once()
+            clock.seconds += await monitor.once()
             assert site.run("job").attempt.state == "running"
         while clock.seconds <= last_beat + 33:
-            clock.seconds += await detector.once()
+            clock.seconds += await monitor.once()
 
     asyncio.run(scenario())
 
@@ -70,8 +69,8 @@ def test_after_any_number_of_failures_the_next_dial_is_half_a_second_away_and_co
     monkeypatch.setattr("dagu_worker.worker.asyncio", SimpleNamespace(**vars(asyncio) | {"sleep": pause}))
 
     async def scenario():
-        async with Host(config, Registry(), site.installation.loader, local=False, service=False) as host:
-            worker = Worker(config, host, Health(), id="eager", instance="eager-instance", labels={})
+        async with Resources(config, site.installation.loader, local=False, service=False) as resources:
+            worker = Worker(config, resources, Health(), id="eager", instance="eager-instance", labels={})
             working = asyncio.create_task(
                 worker.run([RemoteCoordinator(f"127.0.0.1:{site.grpc_port}", config)])
             )

@@ -1,14 +1,14 @@
 import asyncio
 
-from dagu_worker.engine.start_batcher import Pacer
+from dagu_worker.engine.start_batcher import StartBatcher
 
 
 def test_a_burst_starts_in_order_and_leaves_the_loop_turns_for_other_work():
     async def main():
-        pacer, events = Pacer(), []
+        batcher, events = StartBatcher(), []
 
         async def start(number):
-            await pacer.turn()
+            await batcher.turn()
             events.append(number)
 
         tasks = [asyncio.create_task(start(number)) for number in range(50)]

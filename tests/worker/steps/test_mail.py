@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 from dagu_common.proto import worker_pb2 as pb
 from dagu_worker.errors import StepError
 from dagu_worker.steps.mail import smtp
-from dagu_worker.steps.mail.message import Attachment, Letter, addresses
+from dagu_worker.steps.mail.message import Attachment, Message, addresses
 from tests.support.servers import MailServer, WebServer, server_context
 from tests.support.waiting import free_port, wait_for
 
 SECRET = "secrets: [{name: KEY, provider: env, key: TOKEN}]"
 ALERTS = "error_mail: {from: dagu@a.test, to: [ops@a.test], prefix: '[BAD]', attach_logs: true}"
-LETTER = Letter(addresses("me@a.test")[0], addresses("you@a.test"), "subject", "text")
+MESSAGE = Message(addresses("me@a.test")[0], addresses("you@a.test"), "subject", "text")
 
 
 @pytest.fixture
@@ -111,10 +111,10 @@ def test_a_server_with_a_bad_certificate_gets_nothing(stage, fault):
 def test_a_password_goes_unencrypted_only_over_loopback(monkeypatch):
     with MailServer("pw") as server:
         account = smtp.Server("127.0.0.1", server.port, "me", "pw")
-        asyncio.run(smtp.send(account, LETTER))
+        asyncio.run(smtp.send(account, MESSAGE))
         monkeypatch.setattr(smtp, "is_loopback", lambda _: False)
         with pytest.raises(StepError, match="a password is never sent unencrypted"):
-            asyncio.run(smtp.send(account, LETTER))
+            asyncio.run(smtp.send(account, MESSAGE))
     assert len(server.logins) == len(server.received) == 1
 
 
@@ -124,7 +124,7 @@ def test_the_submissions_port_speaks_tls_from_the_start(monkeypatch):
     with MailServer(ssl_context=server_context(authority)) as server:
         monkeypatch.setattr(smtp, "IMPLICIT_TLS_PORT", server.port)
         monkeypatch.setattr(smtp, "client_context", lambda _: trusting)
-        asyncio.run(smtp.send(smtp.Server("127.0.0.1", server.port), LETTER))
+        asyncio.run(smtp.send(smtp.Server("127.0.0.1", server.port), MESSAGE))
     assert server.received[0].recipients == ["you@a.test"]
 
 
@@ -148,7 +148,7 @@ def test_the_greeting_is_a_full_name_or_an_address_literal(monkeypatch, host, gr
     with Listening() as server:
         monkeypatch.setattr(socket, "gethostname", lambda: host)
         monkeypatch.delattr(socket, "getfqdn")  # It can wait long for a name server.
-        asyncio.run(smtp.send(smtp.Server("127.0.0.1", server.port), LETTER))
+        asyncio.run(smtp.send(smtp.Server("127.0.0.1", server.port), MESSAGE))
     assert heard == [greeting]
 
 
@@ -176,7 +176,7 @@ def test_a_failure_says_what_the_server_did(replies, reason):
             await reader.readline()
         writer.close()
 
-    assert asyncio.run(failure_against(answer, LETTER)) == reason
+    assert asyncio.run(failure_against(answer, MESSAGE)) == reason
 
 
 def test_a_server_that_stops_taking_the_message_is_given_up_on(monkeypatch):
@@ -190,14 +190,16 @@ def test_a_server_that_stops_taking_the_message_is_given_up_on(monkeypatch):
         writer.close()
 
     monkeypatch.setattr(smtp, "_PATIENCE_SECONDS", 1)
-    large = Letter(LETTER.sender, LETTER.recipients, "", "", attachments=[Attachment("a", bytes(10 << 20))])
+    large = Message(
+        MESSAGE.sender, MESSAGE.recipients, "", "", attachments=[Attachment("a", bytes(10 << 20))]
+    )
     assert asyncio.run(failure_against(stall, large)) == "timed out"
 
 
-async def failure_against(answer, letter):
+async def failure_against(answer, message):
     async with await asyncio.start_server(answer, "127.0.0.1", 0) as server:
         with pytest.raises(StepError) as caught:
-            await smtp.send(smtp.Server(*server.sockets[0].getsockname()), letter)
+            await smtp.send(smtp.Server(*server.sockets[0].getsockname()), message)
     return str(caught.value).partition(": ")[2]
 
 
@@ -224,7 +226,7 @@ def test_a_message_that_is_wrong_is_not_sent(stage, inbox, options, message):
 @given(st.lists(st.sampled_from(["\r", "\n", "\x85", "Bcc: x", "=?utf-8?q?=0D=0A?=", "é", "\udcff", " "])))
 def test_no_value_becomes_a_header(pieces):
     text = "".join(pieces)
-    data = Letter(*LETTER.recipients, LETTER.recipients, text, text, attachments=[Attachment(text, b"")])
+    data = Message(*MESSAGE.recipients, MESSAGE.recipients, text, text, attachments=[Attachment(text, b"")])
     message = email.message_from_bytes(data.render(), policy=email.policy.default)
     assert set(message) == {"Content-Type", "MIME-Version", "From", "To", "Date", "Message-ID", "Subject"}
     assert not set(message["Subject"]) & {"\r", "\n"}

@@ -20,10 +20,10 @@ from dagu_common.workflow.step import DeclaredOutput
 from dagu_worker.engine.graph import Graph, Passage, upstream
 from dagu_worker.errors import StepError
 from dagu_worker.values.dotenv_file import read_dotenv
-from dagu_worker.values.environment import substitutions
 from dagu_worker.values.masking import Secrets
 from dagu_worker.values.outputs import parse_output_file
 from dagu_worker.values.shell_text import hand_over
+from dagu_worker.values.substitution import substitutions
 
 
 def texts(*tokens, size=12):

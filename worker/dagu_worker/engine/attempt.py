@@ -19,24 +19,24 @@ from dagu_common.text import shorten
 from dagu_worker.engine import run_mail
 from dagu_worker.engine.flow import Flow
 from dagu_worker.engine.graph import Passage
-from dagu_worker.engine.resources import Host
+from dagu_worker.engine.resources import Resources
 from dagu_worker.engine.run import MAX_ERROR_BYTES, Run
 from dagu_worker.engine.step_runner import StepRunner
 from dagu_worker.link.link import Link
 from dagu_worker.link.outbox import Delivery
 from dagu_worker.removal import remove_file, remove_tree
 from dagu_worker.values.conditions import first_unmet
-from dagu_worker.values.environment import Place
+from dagu_worker.values.environment import Environment
 from dagu_worker.values.outputs import Output
-from dagu_worker.values.run_environment import Environment, run_context, usable_directory
+from dagu_worker.values.run_environment import RunEnvironment, run_context, usable_directory
 
 Outcome = tuple[pb.State, str]
 _SUCCESSFUL = (pb.SUCCEEDED, pb.PARTIALLY_SUCCEEDED)
 
 
 class Attempt:
-    def __init__(self, host: Host, task: pb.Task, link: Link, delivery: Delivery) -> None:
-        self._host, self._task, self._link, self._delivery = host, task, link, delivery
+    def __init__(self, resources: Resources, task: pb.Task, link: Link, delivery: Delivery) -> None:
+        self._resources, self._task, self._link, self._delivery = resources, task, link, delivery
         self._status = delivery.status
         self._stopped: Outcome | None = None
         self._cancellable: asyncio.Task[object] | None = None
@@ -45,7 +45,7 @@ class Attempt:
         self._work_dir = ""
         self._handler_variables: dict[str, str] = {}
         self._wrote_run_log = False
-        self._log_file = host.spool.new_path("run.log")
+        self._log_file = resources.spool.new_path("run.log")
 
     def stop(self, reason: str, *, fenced: bool = False, failed: bool = False) -> None:
         """Stop the steps and go on to the handlers. Stopping again stops a handler."""
@@ -70,20 +70,22 @@ class Attempt:
         except Exception as fault:  # noqa: BLE001 - whatever happens, the attempt must end and be reported
             logfmt.bug("An attempt raised an unexpected error", run_id=self._task.run_id)
             state, error = pb.FAILED, f"internal error: {type(fault).__name__}"
-        await self._clean_up(keep=self._host.local and state not in _SUCCESSFUL)
+        await self._clean_up(keep=self._resources.local and state not in _SUCCESSFUL)
         status.state, status.error = state, shorten(error, 2 * MAX_ERROR_BYTES)
         status.finished_at = clock.now()
         self._delivery.finish()
 
     async def _run_whole(self) -> Outcome:
-        host, task = self._host, self._task
-        dag = host.loader.load(task.definition)
+        resources, task = self._resources, self._task
+        dag = resources.loader.load(task.definition)
         self._delivery.dag = dag.name
-        self._run = Run(host, task, dag, self._link, self._delivery)
+        self._run = Run(resources, task, dag, self._link, self._delivery)
         self._flow = self._resume()
         self._work_dir = self._make_work_dir()
         context = run_context(task, dag, self._status.started_at, self._work_dir, self._log_file)
-        self._environment = Environment(host, task, dag, context, self._inherited(), self._grace)
+        self._run_environment = RunEnvironment(
+            resources.host, resources.runtime, task, dag, context, self._inherited(), self._grace
+        )
         state, error = self._stopped or await self._stoppable(self._run_steps_in_time())
         if task.handlers_only:
             state, error = pb.FAILED, task.previous_status.error
@@ -115,9 +117,9 @@ class Attempt:
         return flow
 
     def _make_work_dir(self) -> str:
-        if not self._host.local:
-            return self._host.work_dirs.take()
-        path = run_directory(self._host.config.work_dir, self._run.dag.name, self._task.run_id)
+        if not self._resources.local:
+            return self._resources.work_dirs.take()
+        path = run_directory(self._resources.config.work_dir, self._run.dag.name, self._task.run_id)
         return usable_directory(path)
 
     async def _stoppable(self, work: Awaitable[Outcome]) -> Outcome:
@@ -146,13 +148,13 @@ class Attempt:
             return pb.FAILED, f"the run timed out after {seconds:g}s"
 
     async def _run_steps(self) -> Outcome:
-        run, environment = self._run, self._environment
+        run, builder = self._run, self._run_environment
         await run.link.lease.valid()
-        await environment.build(run.secrets)
-        for warning in environment.warnings():
+        await builder.build(run.secrets)
+        for warning in builder.warnings():
             run.warn(warning)
-        place = environment.place
-        computed = [Output(pb.Value.VARIABLE, name, value) for name, value in environment.computed.items()]
+        environment = builder.current
+        computed = [Output(pb.Value.VARIABLE, name, value) for name, value in builder.computed.items()]
         self._status.params.extend(run.seal(computed))
         if self._task.handlers_only:
             self._flow.restore_outputs()
@@ -162,14 +164,14 @@ class Attempt:
         if run.dag.delay_sec:
             self._delivery.changed()
             await asyncio.sleep(run.dag.delay_sec)
-        if run.dag.preconditions and (unmet := await first_unmet(run.dag.preconditions, place)):
+        if run.dag.preconditions and (unmet := await first_unmet(run.dag.preconditions, environment)):
             return pb.ABORTED, unmet
-        state, error = await self._run_handler("init", place, pb.RUNNING)
+        state, error = await self._run_handler("init", environment, pb.RUNNING)
         if state == pb.FAILED:
             return pb.ABORTED, error
         if self._handler_variables:
-            place = place.seeing({**place.scope.variables, **self._handler_variables})
-        await self._flow.run(place, run.dag.max_active_steps)
+            environment = environment.seeing({**environment.scope.variables, **self._handler_variables})
+        await self._flow.run(environment, run.dag.max_active_steps)
         return self._flow.outcome()
 
     async def _conclude(self, state: pb.State, error: str) -> Outcome:
@@ -177,36 +179,36 @@ class Attempt:
         dag = self._run.dag
         if self._no_handlers or not (dag.handler_on or dag.mail_on):
             return state, error
-        place = self._flow.place_after(self._environment.place, declared=False)
+        environment = self._flow.environment_after(self._run_environment.current, declared=False)
         is_whole = not (state == pb.PARTIALLY_SUCCEEDED and error)  # Steps are left after `retry --step`.
         for event in _events(state, self._task.will_retry) if is_whole else ("exit",):
             if self._no_handlers:
                 break
-            handler_state, handler_error = await self._stoppable(self._run_handler(event, place, state))
+            handler_state, handler_error = await self._stoppable(self._run_handler(event, environment, state))
             if state in _SUCCESSFUL and handler_state in (pb.FAILED, pb.ABORTED):
                 state, error = handler_state, handler_error
         is_final = not self._task.will_retry if state == pb.FAILED else is_whole
         if dag.mail_on and not self._no_handlers and is_final:
-            await run_mail.report_run(self._run, place, state, error)
+            await run_mail.report_run(self._run, environment, state, error)
         return state, error
 
-    async def _run_handler(self, event: str, place: Place, state: pb.State) -> Outcome:
+    async def _run_handler(self, event: str, environment: Environment, state: pb.State) -> Outcome:
         step = getattr(self._run.dag.handler_on, event, None)
         if step is None:
             return pb.SKIPPED, ""
         self._write_run_log()
         scope = replace(
-            place.scope,
+            environment.scope,
             variables={
                 **self._handler_variables,
-                **place.scope.variables,
+                **environment.scope.variables,
                 "DAG_RUN_STATUS": State.of(state).value,
             },
-            named={**place.scope.named, "context.run.status": State.of(state).value},
+            named={**environment.scope.named, "context.run.status": State.of(state).value},
         )
         status = self._status.handlers.add(name=step.name)
         self._delivery.changed(urgent=True)
-        runner = StepRunner(self._run, step, status, replace(place, scope=scope))
+        runner = StepRunner(self._run, step, status, replace(environment, scope=scope), self._flow.run_body)
         passage = await runner.run()
         status.outputs.extend(self._run.seal(runner.outputs))
         self._handler_variables |= {
@@ -224,8 +226,8 @@ class Attempt:
     async def _clean_up(self, *, keep: bool) -> None:
         if self._wrote_run_log:
             remove_file(self._log_file)
-        if self._work_dir and not self._host.local:
-            self._host.work_dirs.discard(self._work_dir)
+        if self._work_dir and not self._resources.local:
+            self._resources.work_dirs.discard(self._work_dir)
         elif self._work_dir:  # Now, because a retry uses the same path.
             try:
                 os.rmdir(self._work_dir)

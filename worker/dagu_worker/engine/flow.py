@@ -14,7 +14,8 @@ from dagu_worker.engine import run_mail
 from dagu_worker.engine.graph import Graph, Passage, upstream
 from dagu_worker.engine.run import Run
 from dagu_worker.engine.step_runner import StepRunner, passage_of_skipped
-from dagu_worker.values.environment import Place
+from dagu_worker.steps.action import BodyResult
+from dagu_worker.values.environment import Environment
 from dagu_worker.values.outputs import Output, read_json
 
 _SKIPPED_UPSTREAM = "an upstream step was skipped"
@@ -49,7 +50,7 @@ class Flow:
         if status.state == pb.FAILED and not forgiven:
             self._blocked.append(index)
 
-    async def run(self, place: Place, limit: int = 0) -> None:
+    async def run(self, environment: Environment, limit: int = 0) -> None:
         self.restore_outputs()
         graph = Graph(self._depends, limit, self._kept)
         finished: asyncio.Queue[asyncio.Task[Passage]] = asyncio.Queue()
@@ -64,17 +65,31 @@ class Flow:
                     if passage is not Passage.OPEN:
                         graph.finish(index, self._pass_over(index, passage))
                     elif running or graph.can_start:
-                        task = asyncio.create_task(self._run_step(index, place))
+                        task = asyncio.create_task(self._run_step(index, environment))
                         task.add_done_callback(finished.put_nowait)
                         running[task] = index
                         await asyncio.sleep(0)  # A wide fan-out must leave room for heartbeats and reaping.
                     else:
-                        graph.finish(index, await self._run_step(index, place))
+                        graph.finish(index, await self._run_step(index, environment))
                 if not graph.done:
                     self._run.delivery.changed(urgent=True)
         except BaseException:
             await cancel_all(list(running))
             raise
+
+    async def run_body(
+        self, outer: pb.StepStatus, item: int, steps: Sequence[Step], environment: Environment
+    ) -> BodyResult:
+        run = self._run
+        statuses = [run.item_status(f"{outer.name}[{item}].{step.name}") for step in steps]
+        if round_ := run.round_of(outer):
+            run.outer_rounds.update((status.name, round_) for status in statuses)
+        body = Flow(run, steps, statuses, reported=False)
+        await body.run(environment, run.dag.max_active_steps)
+        state, error = body.outcome()
+        return BodyResult(
+            error if state == pb.FAILED else None, body.environment_after(environment, declared=True).scope
+        )
 
     def restore_outputs(self) -> None:
         for index in sorted(self._kept, key=lambda index: self._statuses[index].finished_at):
@@ -94,9 +109,9 @@ class Flow:
             return pb.PARTIALLY_SUCCEEDED, ""
         return pb.SUCCEEDED, ""
 
-    def place_after(self, place: Place, *, declared: bool) -> Place:
-        """A place that sees what every step left. Only with `declared` does it see `steps.*`."""
-        return self._seeing(place, list(self._outputs), _EVERY_STEP, declared)
+    def environment_after(self, environment: Environment, *, declared: bool) -> Environment:
+        """An environment that sees what every step left. Only with `declared` does it see `steps.*`."""
+        return self._seeing(environment, list(self._outputs), _EVERY_STEP, declared)
 
     def _is_skipped_in_vain(self, index: int) -> bool:
         """Whether it was skipped along with a step that has run since."""
@@ -112,11 +127,13 @@ class Flow:
         status.state, status.error = pb.ABORTED, "an upstream step failed"
         return Passage.BLOCK
 
-    async def _run_step(self, index: int, place: Place) -> Passage:
+    async def _run_step(self, index: int, environment: Environment) -> Passage:
         step, status = self._steps[index], self._statuses[index]
         if self._depends[index]:
-            place = self._seeing(place, self._producers_for(index), self._ancestors_of(index), declared=True)
-        runner = StepRunner(self._run, step, status, place)
+            environment = self._seeing(
+                environment, self._producers_for(index), self._ancestors_of(index), declared=True
+            )
+        runner = StepRunner(self._run, step, status, environment, self.run_body)
         passage = await runner.run()
         if runner.outputs:
             try:
@@ -128,7 +145,7 @@ class Flow:
         if passage is Passage.BLOCK:
             self._blocked.append(index)
         if status.state == pb.FAILED and step.mail_on_error:
-            await run_mail.report_step(self._run, place, status)
+            await run_mail.report_step(self._run, environment, status)
         return passage
 
     def _ancestors_of(self, index: int) -> int:
@@ -150,8 +167,10 @@ class Flow:
             return producers
         return [other for other in upstream(self._depends, index) if other in self._outputs]
 
-    def _seeing(self, place: Place, producers: list[int], visible: int, declared: bool) -> Place:
-        outer = place.scope
+    def _seeing(
+        self, environment: Environment, producers: list[int], visible: int, declared: bool
+    ) -> Environment:
+        outer = environment.scope
 
         def computed(path: str) -> str | None:
             strict = path.startswith("steps.")
@@ -166,7 +185,7 @@ class Flow:
         outputs = (each for index in producers for each in self._outputs[index])
         variables = {each.name: each.text for each in outputs if each.kind == pb.Value.VARIABLE}
         seen = {**outer.variables, **variables} if variables else outer.variables
-        return replace(place, scope=replace(outer, variables=seen, computed=computed))
+        return replace(environment, scope=replace(outer, variables=seen, computed=computed))
 
     def _field(self, index: int, field: str, strict: bool) -> str | None:
         """`outputs.NAME` of a step, or one of the older `stdout`, `stderr`, `exit_code` and `output`."""

@@ -7,11 +7,13 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.status import add_warning
 from dagu_common.text import shorten
 from dagu_common.workflow.dag import Dag
-from dagu_worker.engine.resources import Host
+from dagu_worker.engine.resources import Resources
 from dagu_worker.errors import StepError
+from dagu_worker.link.child_calls import ChildCalls
 from dagu_worker.link.link import Link
 from dagu_worker.link.outbox import Delivery
 from dagu_worker.link.spool import LogStream
+from dagu_worker.steps.shared_objects import SharedObjects
 from dagu_worker.values.masking import Secrets
 from dagu_worker.values.outputs import Output
 
@@ -22,7 +24,7 @@ MAX_ITEM_STATUSES = 2000
 
 @dataclass
 class Run:
-    host: Host
+    resources: Resources
     task: pb.Task
     dag: Dag
     link: Link
@@ -30,9 +32,16 @@ class Run:
     secrets: Secrets = field(default_factory=Secrets)
     logs: dict[tuple[str, pb.StreamType], LogStream] = field(default_factory=dict)
     outer_rounds: dict[str, int] = field(default_factory=dict)  # For body steps of a repeated `foreach`.
-    child_calls: dict[tuple[str, int], int] = field(default_factory=dict)  # By step and round.
     _items: dict[str, pb.StepStatus] = field(default_factory=dict)
     _output_bytes: int = 0
+
+    @property
+    def shared(self) -> SharedObjects:
+        return self.resources.shared
+
+    @cached_property
+    def children(self) -> ChildCalls:
+        return ChildCalls(self.link, self.delivery)
 
     @cached_property
     def mentions_own_files(self) -> bool:

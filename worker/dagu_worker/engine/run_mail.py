@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import socket
 from collections.abc import Coroutine, Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -19,8 +18,9 @@ from dagu_common.workflow.dag import Mail
 from dagu_worker.engine.run import Run
 from dagu_worker.errors import StepError
 from dagu_worker.steps.mail import smtp
-from dagu_worker.steps.mail.message import Address, Attachment, Letter, addresses
-from dagu_worker.values.environment import Place
+from dagu_worker.steps.mail.message import Attachment, Message, addresses
+from dagu_worker.steps.mail.send import sender_of
+from dagu_worker.values.environment import Environment
 
 DEADLINE_SECONDS = 30
 _MAX_LOG_BYTES = 512 << 10
@@ -28,7 +28,7 @@ _MAX_LOGS = 20
 _MAX_LISTED_STEPS = 200
 
 
-async def report_run(run: Run, place: Place, state: pb.State, error: str) -> None:
+async def report_run(run: Run, environment: Environment, state: pb.State, error: str) -> None:
     """Send what `mail_on` asks for. The attempt ends only after it, so a lost worker does not lose it."""
     dag, wanted = run.dag, run.dag.mail_on
     if wanted and wanted.failure and state == pb.FAILED:
@@ -38,30 +38,18 @@ async def report_run(run: Run, place: Place, state: pb.State, error: str) -> Non
     else:
         return
     steps = list(all_steps(run.delivery.status))
-    await _send(run, place, settings, State.of(state).replace("_", " "), error, steps)
+    await _send(run, environment, settings, State.of(state).replace("_", " "), error, steps)
 
 
-async def report_step(run: Run, place: Place, status: pb.StepStatus) -> None:
+async def report_step(run: Run, environment: Environment, status: pb.StepStatus) -> None:
     """Send what `mail_on_error` asks for, while the run goes on."""
     frozen = pb.StepStatus()
     frozen.CopyFrom(status)
     headline = f"step {status.name} failed"
-    run.host.shared(_Background).add(_send(run, place, run.dag.error_mail, headline, status.error, [frozen]))
+    run.shared.get(_Background).add(
+        _send(run, environment, run.dag.error_mail, headline, status.error, [frozen])
+    )
     await asyncio.sleep(0)  # It opens the logs now, before the end of the attempt can remove them.
-
-
-async def sender_of(run: Run, place: Place, given: str) -> Address:
-    """Without one that is given: `error_mail.from`, the SMTP user if that is an address, or this host."""
-    dag, sender = run.dag, given.strip()
-    if not sender and dag.error_mail:
-        sender = await place.resolve(dag.error_mail.from_)
-    if not sender:
-        username = await place.resolve(dag.smtp.username) if dag.smtp else ""
-        sender = username if "@" in username else f"dagu@{socket.gethostname()}"
-    found = addresses(sender)
-    if len(found) != 1:
-        raise StepError('"from" must be one address')
-    return found[0]
 
 
 class _Background:
@@ -80,17 +68,22 @@ class _Background:
 
 
 async def _send(
-    run: Run, place: Place, settings: Mail | None, headline: str, error: str, steps: list[pb.StepStatus]
+    run: Run,
+    environment: Environment,
+    settings: Mail | None,
+    headline: str,
+    error: str,
+    steps: list[pb.StepStatus],
 ) -> None:
     about = {"dag": run.dag.name, "run_id": run.task.run_id}
     try:
         async with asyncio.timeout(DEADLINE_SECONDS):
             settings = settings or Mail.model_validate({})
-            server = await smtp.Server.of(run.dag.smtp, place)
-            letter = await _compose(run, place, settings, headline, error, steps)
+            server = await smtp.Server.of(run.dag.smtp, environment)
+            message = await _compose(run, environment, settings, headline, error, steps)
             if settings.attach_logs:
-                letter = replace(letter, attachments=await _logs(run, steps))
-            await smtp.send(server, letter)
+                message = replace(message, attachments=await _logs(run, steps))
+            await smtp.send(server, message)
     except TimeoutError:
         logfmt.error("Mail was not sent", **about, error=f"no result within {DEADLINE_SECONDS}s")
     except DaguError as fault:
@@ -100,10 +93,10 @@ async def _send(
 
 
 async def _compose(
-    run: Run, place: Place, settings: Mail, headline: str, error: str, steps: list[pb.StepStatus]
-) -> Letter:
+    run: Run, environment: Environment, settings: Mail, headline: str, error: str, steps: list[pb.StepStatus]
+) -> Message:
     mask, task = run.secrets.mask, run.task
-    sender, prefix, *to = await place.resolve_all([settings.from_, settings.prefix, *settings.to])
+    sender, prefix, *to = await environment.resolve_all([settings.from_, settings.prefix, *settings.to])
     recipients = addresses(*to)
     if not recipients:
         raise StepError('there is no recipient: set "to" under "error_mail" or "info_mail"')
@@ -121,8 +114,8 @@ async def _compose(
     if len(steps) > _MAX_LISTED_STEPS:
         lines.append(f"and {len(steps) - _MAX_LISTED_STEPS} more steps")
     lines += ["", f"For more, run: dagu status {run.dag.name} --run-id {task.run_id}", ""]
-    return Letter(
-        await sender_of(run, place, sender),
+    return Message(
+        await sender_of(run.dag, environment, sender),
         recipients,
         mask(f"{prefix} {run.dag.name} ({headline})"),
         mask("\n".join(lines)),

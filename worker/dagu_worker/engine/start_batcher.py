@@ -11,7 +11,7 @@ _GROUP = 16
 _TURNS = 5  # Of the event loop: enough for a short step to be reaped and reported.
 
 
-class Pacer:
+class StartBatcher:
     def __init__(self) -> None:
         self._started = 0
         self._waiting: deque[asyncio.Future[None]] = deque()

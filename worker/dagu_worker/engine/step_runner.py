@@ -23,30 +23,36 @@ from dagu_worker.file_access import joined
 from dagu_worker.removal import remove_file
 from dagu_worker.runtimes.local import Stopping
 from dagu_worker.runtimes.process_tree import ProcessTree
-from dagu_worker.steps.action import Action, StepContext
+from dagu_worker.steps import ACTIONS
+from dagu_worker.steps.action import Action, RunBody, StepContext
 from dagu_worker.steps.shell import step_shell
 from dagu_worker.values import outputs
 from dagu_worker.values.conditions import first_unmet
-from dagu_worker.values.environment import Place
-from dagu_worker.values.output_stream import Sink
+from dagu_worker.values.environment import Environment
+from dagu_worker.values.output_stream import OutputStream
 from dagu_worker.values.run_environment import set_variables, usable_directory
 
 _TIMED_OUT = 124  # As timeout(1) reports it.
 
 
 class StepRunner:
-    def __init__(self, run: Run, step: Step, status: pb.StepStatus, place: Place) -> None:
+    def __init__(
+        self, run: Run, step: Step, status: pb.StepStatus, environment: Environment, run_body: RunBody
+    ) -> None:
+        self._run_body = run_body
         self.outputs: list[outputs.Output] = []
-        self._run, self._step, self._status, self._place = run, step, status, place
-        self._stdout = self._stderr = Sink(run.log(status.name, pb.STDOUT), run.secrets)
+        self._run, self._step, self._status, self._environment = run, step, status, environment
+        self._stdout = self._stderr = OutputStream(run.log(status.name, pb.STDOUT), run.secrets)
         self._captures = outputs.captures(step)
         self._merged = (step.log_output or run.dag.log_output) == "merged"
         if not self._merged or any(self._captures) or step.stdout or step.stderr:
             log = self._stdout.log if self._merged else run.log(status.name, pb.STDERR)
-            self._stderr = Sink(log, run.secrets)
-        self._output_file = run.host.spool.new_path("outputs")
-        self._dag_shell = place.shell
-        self._stopping = Stopping(signal.Signals[step.signal_on_stop], place.stopping.grace, ProcessTree())
+            self._stderr = OutputStream(log, run.secrets)
+        self._output_file = run.resources.spool.new_path("outputs")
+        self._dag_shell = environment.shell
+        self._stopping = Stopping(
+            signal.Signals[step.signal_on_stop], environment.stopping.grace, ProcessTree()
+        )
         self._last_start = 0  # Where in stdout the latest execution began.
 
     async def run(self) -> Passage:
@@ -67,7 +73,7 @@ class StepRunner:
         except DaguError as error:
             return await self._fail(error)
         except asyncio.CancelledError:
-            await self._stopping.stop(self._run.host)  # It may be waiting between two tries.
+            await self._environment.runtime.stop(self._stopping)  # It may be waiting between two tries.
             status.state, status.error = pb.ABORTED, ""
             raise
         except Exception as error:  # noqa: BLE001 - a bug in one step type must fail only its step
@@ -77,12 +83,12 @@ class StepRunner:
             self._stderr.flush()
             self._stdout.close()
             self._stderr.close()
-            self._stopping.release(self._run.host)
+            self._environment.runtime.release(self._stopping)
             remove_file(self._output_file)
             status.finished_at = clock.now()
 
     async def _prepare(self) -> None:
-        step, place = self._step, self._place
+        step, environment = self._step, self._environment
         stdout_file, stderr_file = self._stdout.log.path, self._stderr.log.path
         named = {
             "context.step.name": step.name,
@@ -92,19 +98,20 @@ class StepRunner:
         }
         if step.id:
             named["context.step.id"] = step.id
-        variables = {**place.scope.variables, "PWD": place.cwd}
+        variables = {**environment.scope.variables, "PWD": environment.cwd}
         variables["DAG_RUN_STEP_NAME"] = variables["DAG_STEP_NAME"] = step.name
-        scope = replace(place.scope, variables=variables, named={**place.scope.named, **named})
-        place = replace(place, scope=scope, stopping=self._stopping)
+        scope = replace(environment.scope, variables=variables, named={**environment.scope.named, **named})
+        environment = replace(environment, scope=scope, stopping=self._stopping)
         if step.working_dir:
             preview = {name: scope.expand(text) for name, text in step.env if name not in variables}
             wanted = joined(
-                place.cwd, await place.seeing(variables | preview).resolve(step.working_dir, blank=False)
+                environment.cwd,
+                await environment.seeing(variables | preview).resolve(step.working_dir, blank=False),
             )
             variables["PWD"] = usable_directory(os.path.normpath(wanted))
-            place = replace(place, cwd=variables["PWD"])
+            environment = replace(environment, cwd=variables["PWD"])
         if step.env:
-            await set_variables(variables, step.env, place)
+            await set_variables(variables, step.env, environment)
         variables.update(
             DAG_RUN_STEP_STDOUT_FILE=stdout_file,
             DAG_RUN_STEP_STDERR_FILE=stderr_file,
@@ -112,29 +119,33 @@ class StepRunner:
             DAGU_OUTPUT_FILE=self._output_file,
         )
         if step.action == SHELL and step.with_:
-            place = replace(place, shell=step_shell(step, place))
-        self._place = place
+            environment = replace(environment, shell=step_shell(step, environment))
+        self._environment = environment
         if self._run.mentions_own_files:
             self._stdout.log.existing_path()
             self._stderr.log.existing_path()
 
-    def _asking(self) -> Place:
+    def _asking(self) -> Environment:
         """Where conditions run. A classic script's interpreter, such as Python, is not their shell."""
-        place = self._place
-        return replace(place, shell=self._dag_shell) if place.classic and not place.shell.is_posix else place
+        environment = self._environment
+        return (
+            replace(environment, shell=self._dag_shell)
+            if environment.classic and not environment.shell.is_posix
+            else environment
+        )
 
     async def _open_files(self) -> None:
-        run, place = self._run, self._asking()
-        log_dir = run.dag.log_dir and await place.resolve_path(run.dag.log_dir)
-        for stream, sink, redirect in (
+        run, environment = self._run, self._asking()
+        log_dir = run.dag.log_dir and await environment.resolve_path(run.dag.log_dir)
+        for stream, output, redirect in (
             ("stdout", self._stdout, self._step.stdout),
             ("stderr", self._stderr, self._step.stderr),
         ):
             if redirect and redirect.path:
-                sink.also_to(await place.resolve_path(redirect.path))
-            if log_dir and (stream == "stdout" or sink is not self._stdout):
+                output.also_to(await environment.resolve_path(redirect.path))
+            if log_dir and (stream == "stdout" or output is not self._stdout):
                 directory = run_directory(log_dir, run.dag.name, run.task.run_id)
-                sink.also_to(os.path.join(directory, f"{file_name(self._status.name)}.{stream}"))
+                output.also_to(os.path.join(directory, f"{file_name(self._status.name)}.{stream}"))
 
     async def _repeat(self) -> None:
         policy, status = self._step.repeat_policy, self._status
@@ -162,9 +173,9 @@ class StepRunner:
     async def _repeats(self, policy: Repeat, failure: DaguError | None) -> bool:
         if policy.condition:
             fresh = {output.name: output.text for output in self.outputs if output.kind == pb.Value.VARIABLE}
-            place = self._asking().seeing({**self._place.scope.variables, **fresh})
+            environment = self._asking().seeing({**self._environment.scope.variables, **fresh})
             condition = Condition.model_construct(condition=policy.condition, expected=policy.expected)
-            holds = await first_unmet([condition], place) is None
+            holds = await first_unmet([condition], environment) is None
         elif policy.exit_code:
             holds = _exit_code(failure) in policy.exit_code
         else:
@@ -195,8 +206,10 @@ class StepRunner:
 
     async def _execute(self) -> None:
         step, run = self._step, self._run
-        action = run.host.actions[step.action]
-        context = StepContext(run, step, self._status, self._place, self._stdout, self._stderr)
+        action = ACTIONS[step.action]
+        context = StepContext(
+            run, step, self._status, self._environment, self._stdout, self._stderr, self._run_body
+        )
         await run.link.lease.after_stall()
         self._reset()
         try:
@@ -213,15 +226,15 @@ class StepRunner:
         self._stderr.check_files()
         limit = run.dag.max_output_size
         file = self._output_file if step.outputs or run.mentions_own_files else None
-        collected = outputs.collect(step, self._place, self._stdout, self._stderr, file, limit)
+        collected = outputs.collect(step, self._environment, self._stdout, self._stderr, file, limit)
         self.outputs = context.outputs + collected
         self._status.state = pb.PARTIALLY_SUCCEEDED if context.partial else pb.SUCCEEDED
         self._status.exit_code = 0
 
     async def _options(self, action: Action[Node]) -> Node:
-        place = self._place if action.classic else replace(self._place, classic=False)
+        environment = self._environment if action.classic else replace(self._environment, classic=False)
         given = {
-            key: value if snake_case(key) in action.unexpanded else await place.resolve_all(value)
+            key: value if snake_case(key) in action.unexpanded else await environment.resolve_all(value)
             for key, value in self._step.with_.items()
         }
         return parse(action.options, given)
@@ -229,9 +242,9 @@ class StepRunner:
     def _reset(self) -> None:
         """Each execution starts with no outputs and an empty output file."""
         self.outputs, self._last_start = [], self._stdout.log.size
-        for sink, wanted in zip((self._stdout, self._stderr), self._captures, strict=True):
+        for output, wanted in zip((self._stdout, self._stderr), self._captures, strict=True):
             if wanted:
-                sink.capture(self._run.dag.max_output_size)
+                output.capture(self._run.dag.max_output_size)
         if self._step.outputs or self._run.mentions_own_files:
             try:
                 open(self._output_file, "wb").close()
@@ -246,7 +259,7 @@ class StepRunner:
         forgiven = rule is not None and await self._forgives(rule)
         succeeds = forgiven and rule is not None and rule.mark_success
         # A fan-out's summary says which items failed, and older files read what a forgiven step printed.
-        has_output = step.parallel or step.foreach or succeeds or (forgiven and self._place.classic)
+        has_output = step.parallel or step.foreach or succeeds or (forgiven and self._environment.classic)
         if step.variable and has_output:
             text = self._stdout.captured(or_nothing=True)
             self.outputs = [outputs.Output(pb.Value.VARIABLE, step.variable, text)]
@@ -274,8 +287,10 @@ class StepRunner:
                     yield from_bytes(line).rstrip("\r\n")
 
     async def _number(self, text: str, key: str) -> float:
-        place = self._asking()
-        value = (await place.evaluate(text) if place.classic else place.scope.expand(text)).strip()
+        environment = self._asking()
+        value = (
+            await environment.evaluate(text) if environment.classic else environment.scope.expand(text)
+        ).strip()
         if value == text and "$" in text:
             raise StepError(f'{key} must be a whole number, but "{text}" has no value')
         if not NUMBER.fullmatch(value) or (key.endswith("limit") and not value.isdecimal()):

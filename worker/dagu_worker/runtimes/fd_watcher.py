@@ -9,7 +9,7 @@ import select
 from collections.abc import Callable
 
 
-class Readers:
+class FdWatcher:
     def __init__(self) -> None:
         self.loop = asyncio.get_running_loop()
         self._callbacks: dict[int, Callable[[], object]] = {}

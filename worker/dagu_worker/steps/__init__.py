@@ -1,7 +1,6 @@
-"""Step types. The action `http.request` is `ACTIONS["http.request"]` in the module `http` here.
+"""Actions, found through one table. A module is imported only when a file names one of its actions.
 
-A new step type is one new module. Import heavy libraries inside its functions: the module is
-also loaded to validate a DAG.
+Import heavy libraries inside an action's function: its module is also loaded to validate a DAG.
 """
 
 import importlib
@@ -12,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from dagu_worker.steps.action import Action
 
+# What comes before the dot in an action's name, and the module here that declares those actions.
 FAMILIES = {
     "dag": "dag.actions",
     "exec": "exec",
@@ -27,21 +27,23 @@ FAMILIES = {
 }
 
 
-class Registry(Mapping[str, "Action[Any]"]):
+class _Registry(Mapping[str, "Action[Any]"]):
     def __getitem__(self, name: str) -> "Action[Any]":
-        family = name.partition(".")[0]
-        if family not in FAMILIES:
-            raise KeyError(name)
-        return _actions_of(family)[name]
+        return _declared_in(FAMILIES[name.partition(".")[0]])[name]
 
     def __iter__(self) -> Iterator[str]:
-        return (name for family in FAMILIES for name in _actions_of(family))
+        return (name for module in dict.fromkeys(FAMILIES.values()) for name in _declared_in(module))
 
     def __len__(self) -> int:
         return sum(1 for _ in self)
 
 
 @cache
-def _actions_of(family: str) -> Mapping[str, "Action[Any]"]:
-    actions: Mapping[str, Action[Any]] = importlib.import_module(f"{__name__}.{FAMILIES[family]}").ACTIONS
-    return actions
+def _declared_in(module: str) -> Mapping[str, "Action[Any]"]:
+    from dagu_worker.steps.action import Action
+
+    values = vars(importlib.import_module(f"{__name__}.{module}")).values()
+    return {each.name: each for each in values if isinstance(each, Action)}
+
+
+ACTIONS = _Registry()

@@ -1,32 +1,64 @@
-"""What a step type is, and what it is given to work with."""
+"""Declaring an action, and what it is given to work with."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from dagu_common.json_text import to_json
 from dagu_common.proto import worker_pb2 as pb
+from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.fields import Node, parse
+from dagu_common.workflow.references import Scope
 from dagu_common.workflow.step import Step
-from dagu_worker.engine.run import Run
-from dagu_worker.values.environment import Place
-from dagu_worker.values.output_stream import Sink
+from dagu_worker.link.child_calls import ChildCalls
+from dagu_worker.steps.shared_objects import SharedObjects
+from dagu_worker.values.environment import Environment
+from dagu_worker.values.masking import Secrets
+from dagu_worker.values.output_stream import OutputStream
 from dagu_worker.values.outputs import Output
 
 OptionsT = TypeVar("OptionsT", bound=Node)
+
+
+class RunContext(Protocol):
+    """The attempt that a step is part of."""
+
+    task: pb.Task
+    dag: Dag
+    secrets: Secrets
+
+    @property
+    def shared(self) -> SharedObjects: ...
+
+    @property
+    def children(self) -> ChildCalls: ...
+
+    def warn(self, text: str) -> None: ...
+
+    def round_of(self, status: pb.StepStatus) -> int: ...
+
+
+class BodyResult(NamedTuple):
+    error: str | None  # Why it failed, if it did.
+    scope: Scope  # It sees what the body's steps left.
+
+
+# Runs steps inside another: given that one's status, the number of its item, the steps and their environment.
+RunBody = Callable[[pb.StepStatus, int, Sequence[Step], Environment], Awaitable[BodyResult]]
 
 
 @dataclass
 class StepContext:
     """One execution of one step."""
 
-    run: Run
+    run: RunContext
     step: Step
     status: pb.StepStatus
-    place: Place
-    stdout: Sink
-    stderr: Sink  # The same object as stdout when logs are merged.
+    environment: Environment
+    stdout: OutputStream
+    stderr: OutputStream  # The same object as stdout when logs are merged.
+    run_body: RunBody
     outputs: list[Output] = field(default_factory=list)
     partial: bool = False  # Set to end as partially succeeded.
 
@@ -35,22 +67,37 @@ class StepContext:
         self.outputs.append(Output(pb.Value.PUBLISHED, name, to_json(data)))
 
 
+RunAction = Callable[[StepContext, OptionsT], Awaitable[None]]
+
+
 @dataclass(frozen=True)
 class Action(Generic[OptionsT]):
-    """A step type. `run` raises a DaguError to fail the step, and is cancelled to stop it.
-
-    References in `with` are expanded before `run` sees it, except under the keys in `unexpanded`.
-    An action that first-generation files had is `classic`: there, backticks in its options run.
-    """
-
+    name: str
     options: type[OptionsT]
-    run: Callable[[StepContext, OptionsT], Awaitable[None]]
-    unexpanded: tuple[str, ...] = ()
-    classic: bool = False
+    run: RunAction[OptionsT]
+    unexpanded: tuple[str, ...]
+    classic: bool
 
     @cached_property
     def defaults(self) -> OptionsT:
         return parse(self.options, {})
+
+
+def action(
+    name: str, *, unexpanded: tuple[str, ...] = (), classic: bool = False
+) -> Callable[[RunAction[OptionsT]], Action[OptionsT]]:
+    """Declare a function as an action. It raises a DaguError to fail its step, and is cancelled to stop it.
+
+    The type of its last parameter declares the keys of `with`. Their docstrings, and its own, are the
+    reference docs. References are expanded before it sees them, except under the keys in `unexpanded`.
+    An action that first-generation files had is `classic`: there, backticks in its options run.
+    """
+
+    def declare(run: RunAction[OptionsT]) -> Action[OptionsT]:
+        *_, options = (kind for parameter, kind in run.__annotations__.items() if parameter != "return")
+        return Action(name, options, run, unexpanded, classic)
+
+    return declare
 
 
 class NoOptions(Node):

@@ -1,10 +1,8 @@
 """`noop`: a step that only joins others, or only carries outputs."""
 
-from dagu_worker.steps.action import Action, NoOptions, StepContext
+from dagu_worker.steps.action import NoOptions, StepContext, action
 
 
+@action("noop")
 async def run(context: StepContext, options: NoOptions) -> None:
-    pass
-
-
-ACTIONS = {"noop": Action(NoOptions, run)}
+    """Do nothing: a point for other steps to depend on."""

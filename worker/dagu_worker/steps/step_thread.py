@@ -13,7 +13,7 @@ Arguments = TypeVarTuple("Arguments")
 _TIMED_OUT = 124  # As for a step's own timeout.
 
 
-class Lane:
+class StepThread:
     """One step's own thread: in the loop's shared pool, a few long queries would hold up every run.
 
     Calls run in order and are never withdrawn, so clean-up always follows the call that a stop cut into.

@@ -11,44 +11,44 @@ from typing import BinaryIO
 from dagu_worker.errors import StepError
 from dagu_worker.file_access import explained, joined, refuse_special
 from dagu_worker.steps.action import StepContext
-from dagu_worker.steps.step_thread import Lane
+from dagu_worker.steps.step_thread import StepThread
 
 
 def absolute(context: StepContext, path: str, key: str) -> str:
     """A path from `with`. Its references are expanded already, and must not be expanded again."""
     if unresolved := re.search(r"\$\{[\w.]+\}", path):
         raise StepError(f"{unresolved[0]} in {key} has no value")
-    return joined(context.place.cwd, path)
+    return joined(context.environment.cwd, path)
 
 
 class Draft:
     """A file that takes its name only when it is whole, so a failed step leaves the last one alone."""
 
-    def __init__(self, path: str, lane: Lane) -> None:
+    def __init__(self, path: str, thread: StepThread) -> None:
         self._path = self._target = path
-        self._lane = lane
+        self._thread = thread
         self._file: BinaryIO | None = None
 
     @asynccontextmanager
     async def writing(self) -> AsyncIterator["Draft"]:
         try:
-            await self._lane.call(self._open)
+            await self._thread.call(self._open)
             yield self
-            await self._lane.call(self._publish)
+            await self._thread.call(self._publish)
         finally:
-            await self._lane.call(self._discard)
+            await self._thread.call(self._discard)
 
     async def write(self, data: bytes) -> None:
         assert self._file
         with explained(self._path, "write to"):
-            await self._lane.call(self._file.write, data)
+            await self._thread.call(self._file.write, data)
 
     async def sync(self) -> None:
         """Call it before the block ends."""
         assert self._file
         with explained(self._path, "write to"):
-            await self._lane.call(self._file.flush)
-            await self._lane.call(os.fsync, self._file)
+            await self._thread.call(self._file.flush)
+            await self._thread.call(os.fsync, self._file)
 
     def _open(self) -> None:
         with explained(self._path, "write to"):

@@ -1,32 +1,31 @@
-"""Where commands run: a scope, a directory and a shell. A run has one, and so has each step."""
+"""What commands run in: variables, a directory and a shell. A run has one, and so has each step."""
 
 import asyncio
 import re
 import shlex
 from collections import ChainMap
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
-from dagu_common.errors import explain
 from dagu_common.text import from_bytes, shorten, to_bytes
 from dagu_common.workflow.references import Scope, Value
-from dagu_worker.engine.resources import Host
 from dagu_worker.errors import StepError, check_exit
 from dagu_worker.file_access import joined
-from dagu_worker.removal import remove_file
 from dagu_worker.runtimes.interpreters import Shell, shebang
-from dagu_worker.runtimes.local import Stopping, Writer, run_process
+from dagu_worker.runtimes.local import LocalRuntime, Stopping
+from dagu_worker.runtimes.pipes import Writer
 from dagu_worker.values import classic_text
+from dagu_worker.values.host_environment import HostEnvironment
 from dagu_worker.values.shell_text import hand_over, paste_inert
+from dagu_worker.values.substitution import substitutions
 
 # Linux refuses one string over 128 KiB, and all of them together over about 2 MiB.
 _STRING_BYTES = 120 << 10
 _ENVIRONMENT_BYTES = 1 << 20
 _SUBSTITUTION_SECONDS = 60
 _SUBSTITUTION_BYTES = 8 << 20
-_SUBSTITUTION = re.compile(r"(?<!\\)(?:`((?:[^`\\]|\\.)*+)`|\$\()", re.DOTALL)
 
 
 def discard(_: bytes) -> None:
@@ -34,21 +33,22 @@ def discard(_: bytes) -> None:
 
 
 @dataclass(frozen=True)
-class Place:
-    host: Host
+class Environment:
+    host: HostEnvironment
+    runtime: LocalRuntime
     scope: Scope
     cwd: str
     shell: Shell
     stopping: Stopping
     classic: bool
 
-    def seeing(self, variables: Mapping[str, str]) -> "Place":
+    def seeing(self, variables: Mapping[str, str]) -> "Environment":
         return replace(self, scope=replace(self.scope, variables=variables))
 
-    def seeing_host(self) -> "Place":
+    def seeing_host(self) -> "Environment":
         return self.seeing({**self.host.readable, **self.scope.variables})
 
-    def lenient(self) -> "Place":
+    def lenient(self) -> "Environment":
         """Without `-e`, for a command that is asked a question, such as `test -f x; echo $?`."""
         return replace(self, shell=replace(self.shell, fail_fast=False))
 
@@ -62,7 +62,7 @@ class Place:
 
     async def execute(self, argv: Sequence[str], stdout: Writer, stderr: Writer | None) -> int:
         env, _ = _fit(self.scope.variables)
-        return await self._spawn(argv, env, stdout, stderr)
+        return await self.runtime.run(argv, env, self.cwd, stdout, stderr, self.stopping)
 
     async def run(self, text: str, stdout: Writer, stderr: Writer | None, *, script: bool = False) -> int:
         """Run the author's shell text, with its references resolved."""
@@ -86,11 +86,11 @@ class Place:
             if oversized and shell.is_posix:
                 text = self._reading_from_files(text, {name: variables[name] for name in oversized}, files)
             if script or len(text) * 4 > _STRING_BYTES:
-                path = self._temporary(*shell.script_file(text), files)
+                path = files.enter_context(self.runtime.temporary_file(*shell.script_file(text)))
                 argv = [*own.words, path, *arguments] if own else shell.script_line(path, arguments)
             else:
                 argv = shell.command_line(text, arguments)
-            return await self._spawn(argv, env, stdout, stderr)
+            return await self.runtime.run(argv, env, self.cwd, stdout, stderr, self.stopping)
 
     async def evaluate(self, text: str) -> str:
         """Expand `text` and run the command substitutions that its author wrote in it."""
@@ -159,43 +159,10 @@ class Place:
         for name, value in oversized.items():
             if name in used:
                 # The dot keeps `$(...)` from dropping the value's last newlines.
-                path = shlex.quote(self._temporary(value.replace("\0", "") + ".", "value", files))
+                file = self.runtime.temporary_file(value.replace("\0", "") + ".", "value")
+                path = shlex.quote(files.enter_context(file))
                 reads.append(f"{name}=$(cat {path}); {name}=${{{name}%.}}; ")
         return "".join(reads) + text
-
-    def _temporary(self, text: str, suffix: str, files: ExitStack) -> str:
-        path = self.host.spool.new_path(suffix)
-        files.callback(remove_file, path)
-        try:
-            with open(path, "wb") as file:
-                file.write(to_bytes(text))
-        except OSError as error:
-            raise StepError(f"cannot write to the worker's temporary directory: {explain(error)}") from None
-        return path
-
-    async def _spawn(
-        self, argv: Sequence[str], env: dict[str, str], stdout: Writer, stderr: Writer | None
-    ) -> int:
-        return await run_process(argv, env, self.cwd, stdout, stderr, self.host, self.stopping)
-
-
-def substitutions(text: str, *, only_backticks: bool) -> Iterator[tuple[int, int, str]]:
-    """The span and the command of each outermost `$(...)` and pair of backticks. An unclosed one is text."""
-    opened, ends = [], {}
-    for mark in () if only_backticks else re.finditer(r"\\.|[()]", text, re.DOTALL):
-        if mark[0] == "(":
-            opened.append(mark.end())
-        elif mark[0] == ")" and opened:
-            ends[opened.pop()] = mark.end()
-    at = 0
-    while match := _SUBSTITUTION.search(text, at):
-        at = ends.get(match.end(), match.end())
-        if match[1] is not None:
-            yield match.start(), at, match[1]
-        elif at > match.end():
-            is_arithmetic = ends.get(match.end() + 1) == at - 1
-            command = f"echo {text[match.start() : at]}" if is_arithmetic else text[match.end() : at - 1]
-            yield match.start(), at, command
 
 
 def _fit(variables: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:

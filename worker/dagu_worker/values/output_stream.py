@@ -10,7 +10,7 @@ from dagu_worker.link.spool import LogStream
 from dagu_worker.values.masking import Secrets
 
 
-class Sink:
+class OutputStream:
     def __init__(self, log: LogStream, secrets: Secrets) -> None:
         self.log = log
         self._secrets = secrets
@@ -32,7 +32,7 @@ class Sink:
     def also_to(self, path: str) -> None:
         try:
             os.makedirs(os.path.dirname(path), exist_ok=True)
-            self._files.append(open(path, "ab", opener=_open_at_once))  # noqa: SIM115 - closed with the sink
+            self._files.append(open(path, "ab", opener=_open_at_once))  # noqa: SIM115 - closed by `close`
         except OSError as error:
             raise StepError(f"cannot open {explain(error)}") from None
 

@@ -12,8 +12,8 @@ from dagu_common.workflow import json_schema
 from dagu_common.workflow.step import DeclaredOutput, OutputField, StdoutOutputs, Step
 from dagu_worker.errors import StepError
 from dagu_worker.file_access import read_file
-from dagu_worker.values.environment import Place
-from dagu_worker.values.output_stream import Sink
+from dagu_worker.values.environment import Environment
+from dagu_worker.values.output_stream import OutputStream
 
 _MULTILINE = re.compile(r"([^=<]+)<<([A-Za-z_]\w*)", re.ASCII)
 
@@ -49,14 +49,19 @@ def captures(step: Step) -> tuple[bool, bool]:
 
 
 def collect(
-    step: Step, place: Place, stdout: Sink, stderr: Sink, output_file: str | None, limit: int
+    step: Step,
+    environment: Environment,
+    stdout: OutputStream,
+    stderr: OutputStream,
+    output_file: str | None,
+    limit: int,
 ) -> list[Output]:
     def value_of(field: OutputField, default_source: str | None = None) -> Any:
         source = field.source or (default_source if "value" not in field.model_fields_set else None)
         if source is None:
-            return place.scope.expand_all(field.value)
-        sink = stdout if source == "stdout" else stderr
-        text = _read(place.path(field.path), limit).strip() if field.path else sink.captured()
+            return environment.scope.expand_all(field.value)
+        output = stdout if source == "stdout" else stderr
+        text = _read(environment.path(field.path), limit).strip() if field.path else output.captured()
         return _decode(text, field.decode, field.select)
 
     outputs = [Output(pb.Value.VARIABLE, step.variable, stdout.captured())] if step.variable else []
@@ -111,7 +116,7 @@ def _read_block(lines: Iterator[tuple[int, str]], delimiter: str, where: str) ->
     raise StepError(f"{where}: the value is never closed by {delimiter}")
 
 
-def _published(rule: StdoutOutputs, stdout: Sink) -> dict[str, Any]:
+def _published(rule: StdoutOutputs, stdout: OutputStream) -> dict[str, Any]:
     data = _decode(stdout.captured(), rule.decode, rule.select)
     if rule.field:
         return {rule.field: data}

@@ -22,13 +22,13 @@ from dagu_common.text import from_bytes
 from dagu_common.workflow.dag import Dag, Secret
 from dagu_common.workflow.params import Param
 from dagu_common.workflow.references import MAX_EXPANDED, Scope, names_in
-from dagu_worker.engine.resources import Host
 from dagu_worker.errors import StepError
 from dagu_worker.file_access import joined, read_file
 from dagu_worker.runtimes.interpreters import Shell
-from dagu_worker.runtimes.local import Stopping
+from dagu_worker.runtimes.local import LocalRuntime, Stopping
 from dagu_worker.values.dotenv_file import read_dotenv
-from dagu_worker.values.environment import Place
+from dagu_worker.values.environment import Environment
+from dagu_worker.values.host_environment import HostEnvironment
 from dagu_worker.values.masking import Secrets
 
 _MAX_FILE_BYTES = 1 << 20
@@ -65,10 +65,11 @@ def run_context(task: pb.Task, dag: Dag, started_at: int, work_dir: str, log_fil
     return {name: value for name, value in context.items() if value}
 
 
-class Environment:
+class RunEnvironment:
     def __init__(
         self,
-        host: Host,
+        host: HostEnvironment,
+        runtime: LocalRuntime,
         task: pb.Task,
         dag: Dag,
         context: dict[str, str],
@@ -93,13 +94,15 @@ class Environment:
         scope = Scope(self._variables({}, {}), self._named, not dag.classic_, dag.classic_)
         # Usable as it stands, so that handlers can run even if `build` fails.
         stopping = Stopping(signal.SIGTERM, grace)
-        self.place = Place(host, scope, self._default_dir, host.shell, stopping, dag.classic_)
+        self.current = Environment(
+            host, runtime, scope, self._default_dir, host.shell, stopping, dag.classic_
+        )
 
     async def build(self, secrets: Secrets) -> None:
         dag = self._dag
         if not dag.working_dir and (given := self._task.definition.working_dir):
             self._default_dir = usable_directory(given)
-            self.place = replace(self.place, cwd=given)
+            self.current = replace(self.current, cwd=given)
         env = await self._read_env({}, evaluate=())
         self._settle(env, {})
         dotenv = self._read_dotenv(env)
@@ -120,10 +123,10 @@ class Environment:
             values = {secret.name: self._read_secret(secret) for secret in dag.secrets}
             for name, value in values.items():
                 secrets.add(name, value)
-            self.place = self.place.seeing({**self.place.scope.variables, **values})
+            self.current = self.current.seeing({**self.current.scope.variables, **values})
         if dag.working_dir:
-            path = joined(self._dag_dir, await self.place.resolve(dag.working_dir, blank=False))
-            self.place = replace(self.place, cwd=usable_directory(os.path.normpath(path)))
+            path = joined(self._dag_dir, await self.current.resolve(dag.working_dir, blank=False))
+            self.current = replace(self.current, cwd=usable_directory(os.path.normpath(path)))
 
     def warnings(self) -> Iterator[str]:
         """Of parameters that were passed in vain."""
@@ -131,7 +134,7 @@ class Environment:
         yield from params.warnings_about(given) if params and given else ()
         defaults = {each.name: each.default for each in params.declared} if params and given else {}
         for name, value in given.items():
-            is_lost = self.place.scope.variables.get(name) != value != defaults.get(name)
+            is_lost = self.current.scope.variables.get(name) != value != defaults.get(name)
             if is_lost and name not in self._built_on_params:
                 yield f'the parameter "{name}" is overridden by a variable of that name, as from "env"'
 
@@ -163,31 +166,33 @@ class Environment:
         dag = self._dag
         if not (env or dotenv or self.computed or dag.shell or dag.shell_args or dag.working_dir):
             return
-        place = self.place.seeing(self._variables(env, dotenv))
+        environment = self.current.seeing(self._variables(env, dotenv))
         if dag.shell or dag.shell_args:
-            program = dag.shell or self.place.shell.words[:1]
-            words = tuple(map(place.scope.expand, (*program, *dag.shell_args)))
-            place = replace(place, shell=Shell(words, fail_fast=True))
+            program = dag.shell or self.current.shell.words[:1]
+            words = tuple(map(environment.scope.expand, (*program, *dag.shell_args)))
+            environment = replace(environment, shell=Shell(words, fail_fast=True))
         wanted = dag.working_dir and os.path.normpath(
-            joined(self._dag_dir, place.scope.expand(dag.working_dir))
+            joined(self._dag_dir, environment.scope.expand(dag.working_dir))
         )
-        self.place = replace(place, cwd=wanted if os.path.isdir(wanted) else self._default_dir)
+        self.current = replace(environment, cwd=wanted if os.path.isdir(wanted) else self._default_dir)
 
-    def _with_host(self, variables: Mapping[str, str]) -> Place:
+    def _with_host(self, variables: Mapping[str, str]) -> Environment:
         """`env`, `eval` and dotenv paths may read the whole environment of this process."""
-        return self.place.seeing(ChainMap(dict(variables), self._host.environ))
+        return self.current.seeing(ChainMap(dict(variables), self._host.environ))
 
     async def _read_env(self, dotenv: Mapping[str, str], *, evaluate: Container[int]) -> dict[str, str]:
         """Only the entries at the positions in `evaluate` run their commands. The others are a preview."""
         env: dict[str, str] = {}
         if not self._dag.env:
             return env
-        place = self.place.seeing(ChainMap(env, {**dotenv, **self._variables({}, {})}, self._host.environ))
+        environment = self.current.seeing(
+            ChainMap(env, {**dotenv, **self._variables({}, {})}, self._host.environ)
+        )
         size = 0
         for index, (name, text) in enumerate(self._dag.env):
             if index in evaluate and index not in self._evaluated:
-                self._evaluated[index] = await place.resolve(text)
-            value = self._evaluated[index] if index in self._evaluated else place.scope.expand(text)
+                self._evaluated[index] = await environment.resolve(text)
+            value = self._evaluated[index] if index in self._evaluated else environment.scope.expand(text)
             size = _grown(size, env.get(name, ""), value)
             env[name] = value
         return env
@@ -210,9 +215,9 @@ class Environment:
 
         A classic file also looks beside base.yaml and in the home folder.
         """
-        bases = [self.place.cwd, self._dag_dir]
+        bases = [self.current.cwd, self._dag_dir]
         if self._dag.classic_ and path != ".env":
-            bases += [os.path.dirname(self._host.config.base_config), os.path.expanduser("~")]
+            bases += [self._host.base_dir, os.path.expanduser("~")]
         for base in bases:
             candidate = joined(base, path)
             # Most are missing, and `access` says so without the cost of an exception.
@@ -243,9 +248,9 @@ class Environment:
             self._set_params({param.name: value})
 
     async def _evaluate(self, param: Param, env: Mapping[str, str]) -> str:
-        place = self._with_host(self._variables(env, {}))
+        environment = self._with_host(self._variables(env, {}))
         try:
-            return await (place.resolve if param.classic_ else place.evaluate)(param.eval or "")
+            return await (environment.resolve if param.classic_ else environment.evaluate)(param.eval or "")
         except StepError as error:
             if param.default is None:
                 raise StepError(f'parameter "{param.name}": {error}') from None
@@ -253,7 +258,7 @@ class Environment:
 
     def _read_secret(self, secret: Secret) -> str:
         if secret.provider == "env":
-            value = self._with_host(self.place.scope.variables).scope.variables.get(secret.key)
+            value = self._with_host(self.current.scope.variables).scope.variables.get(secret.key)
             if value is None:
                 raise StepError(f"secret {secret.name}: the variable {secret.key} is not set")
             return value
@@ -279,11 +284,13 @@ def usable_directory(path: str) -> str:
     return path
 
 
-async def set_variables(variables: dict[str, str], env: Iterable[tuple[str, str]], place: Place) -> None:
-    """Add the entries of an `env` in order. `place` must see `variables`, so that each sees those above."""
+async def set_variables(
+    variables: dict[str, str], env: Iterable[tuple[str, str]], environment: Environment
+) -> None:
+    """Add the entries of an `env` in order. Each sees those above, if `environment` sees `variables`."""
     size = sum(map(len, variables.values()))
     for name, text in env:
-        value = await place.resolve(text)
+        value = await environment.resolve(text)
         size = _grown(size, variables.get(name, ""), value)
         variables[name] = value
 

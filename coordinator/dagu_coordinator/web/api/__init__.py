@@ -9,7 +9,6 @@ from dagu_common import VERSION
 from dagu_common.health import Health
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.web.api import dags, launch, logs, runs, schedules, system
-from dagu_coordinator.web.api.express import Express
 from dagu_coordinator.web.api.responses import Error
 from dagu_coordinator.web.errors import add_error_handlers
 from dagu_coordinator.web.metrics import Metrics
@@ -42,4 +41,4 @@ def create_api(installation: Installation, health: Health) -> ASGIApp:
     add_error_handlers(api)
     for module in (launch, runs, logs, dags, schedules, system):
         api.include_router(module.router)
-    return Express(api, installation)
+    return api

@@ -10,10 +10,10 @@ from fastapi import FastAPI, Request, Response
 from dagu_common.errors import DaguError, InvalidError, NotFoundError
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.web.ui import assets, dag_pages, home_page, log_view, run_page, runs_page, system_page
-from dagu_coordinator.web.ui.dag_index import Directory
-from dagu_coordinator.web.ui.page_request import Visit
+from dagu_coordinator.web.ui.dag_index import DagIndex
+from dagu_coordinator.web.ui.page_request import PageRequest
 
-Page = Callable[[Visit], Response]
+Page = Callable[[PageRequest], Response]
 
 _PAGES: dict[str, Page] = {
     "/": home_page.page,
@@ -25,20 +25,20 @@ _PAGES: dict[str, Page] = {
     "/dag-runs/{name}/{run_id}": run_page.page,
     "/dag-runs/{name}/{run_id}/log": log_view.piece,
     "/system": system_page.page,
-    "/assets/{name}": lambda visit: assets.serve(visit.path("name")),
+    "/assets/{name}": lambda request: assets.serve(request.path("name")),
 }
 
 
 def add_pages(app: FastAPI, installation: Installation) -> None:
-    directory = Directory(installation)
+    index = DagIndex(installation)
 
     def endpoint(page: Page) -> Callable[[Request], Response]:
-        def serve(request: Request) -> Response:
-            visit = Visit(request, installation, directory)
+        def serve(raw: Request) -> Response:
+            request = PageRequest(raw, installation, index)
             try:
-                return page(visit)
+                return page(request)
             except DaguError as error:
-                return _error_page(visit, error)
+                return _error_page(request, error)
 
         return serve
 
@@ -47,15 +47,15 @@ def add_pages(app: FastAPI, installation: Installation) -> None:
     app.add_exception_handler(404, lambda request, _: endpoint(_nowhere)(request))
 
 
-def _nowhere(visit: Visit) -> Response:
+def _nowhere(request: PageRequest) -> Response:
     raise NotFoundError("there is no page at this address")
 
 
-def _error_page(visit: Visit, error: DaguError) -> Response:
+def _error_page(request: PageRequest, error: DaguError) -> Response:
     if isinstance(error, NotFoundError):
         status, title = 404, "Not found"
     elif isinstance(error, InvalidError):
         status, title = 400, "That cannot be shown"
     else:
         status, title = 503, "Not available just now"
-    return visit.refuse(status, title, str(error))
+    return request.refuse(status, title, str(error))

@@ -27,7 +27,7 @@ class _Index(NamedTuple):
     by_name: dict[str, Listed]
 
 
-class Directory:
+class DagIndex:
     def __init__(self, installation: Installation) -> None:
         self._installation = installation
         self._index = _Index([], [], {}, {})

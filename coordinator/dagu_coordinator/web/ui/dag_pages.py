@@ -15,7 +15,7 @@ from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.store.slot_records import Reason
 from dagu_coordinator.web.ui import graph_layout, highlight, param_form
 from dagu_coordinator.web.ui.dag_index import Listed
-from dagu_coordinator.web.ui.page_request import Visit
+from dagu_coordinator.web.ui.page_request import PageRequest
 
 GRID_RUNS = 25
 GRID_STEPS = 100
@@ -29,22 +29,22 @@ class Column(NamedTuple):
     height: int  # Of its duration bar, as a percentage of the longest.
 
 
-def grid(visit: Visit) -> Response:
-    listed, view = _subject(visit)
-    columns = _columns(history.recent_statuses(visit.installation, view.name, GRID_RUNS), visit.times.now)
+def grid(request: PageRequest) -> Response:
+    listed, view = _subject(request)
+    columns = _columns(history.recent_statuses(request.installation, view.name, GRID_RUNS), request.times.now)
     latest = [column.run for column in columns[::-1][:LATEST_RUNS]]
     steps = () if listed.file.error else listed.file.dag.steps
     # Steps that the file no longer has come last, so that older runs still show whole.
     names = [step.name for step in steps] + [name for column in columns[::-1] for name in column.steps]
     names = list(dict.fromkeys(names))
     return _render(
-        visit,
+        request,
         "workflow_runs.html",
         listed,
         view,
         columns=columns,
         latest=latest,
-        waiting=history.waiting_reasons(visit.installation, latest),
+        waiting=history.waiting_reasons(request.installation, latest),
         step_names=names[:GRID_STEPS],
         more_steps=max(0, len(names) - GRID_STEPS),
         state_of=State.of,
@@ -52,28 +52,28 @@ def grid(visit: Visit) -> Response:
     )
 
 
-def schedule(visit: Visit) -> Response:
-    listed, view = _subject(visit, PAST_SLOTS)
+def schedule(request: PageRequest) -> Response:
+    listed, view = _subject(request, PAST_SLOTS)
     upcoming = sorted((at, entry.rule.label) for entry in view.entries for at in entry.upcoming)
     return _render(
-        visit,
+        request,
         "workflow_schedule.html",
         listed,
         view,
         upcoming=upcoming[:5],
-        transitions=scheduling.breaker_history(visit.installation, view.name, 5)[1],
+        transitions=scheduling.breaker_history(request.installation, view.name, 5)[1],
         meanings={reason.value: reason.meaning for reason in Reason},
         entry_label=entry_label,
         has_starts=any(entry.rule.key not in (STOP, RESTART) for entry in view.entries),
-        yesterday=visit.times.now - DAY,
+        yesterday=request.times.now - DAY,
     )
 
 
-def definition(visit: Visit) -> Response:
-    listed, view = _subject(visit)
+def definition(request: PageRequest) -> Response:
+    listed, view = _subject(request)
     file = listed.file
     return _render(
-        visit,
+        request,
         "workflow_definition.html",
         listed,
         view,
@@ -82,11 +82,11 @@ def definition(visit: Visit) -> Response:
     )
 
 
-def start_form(visit: Visit) -> Response:
+def start_form(request: PageRequest) -> Response:
     """The inside of the dialog that every Run button opens."""
-    listed = visit.directory.find(visit.path("reference"))
+    listed = request.index.find(request.path("reference"))
     dag = listed.file.dag
-    return visit.render(
+    return request.render(
         "start_form.html",
         listed=listed,
         fields=param_form.of(dag.params, listed.file.path),
@@ -94,21 +94,21 @@ def start_form(visit: Visit) -> Response:
     )
 
 
-def _subject(visit: Visit, slots: int = 0) -> tuple[Listed, scheduling.ScheduleView]:
-    listed = visit.directory.find(visit.path("reference"))
-    return listed, scheduling.show(visit.installation, listed.file, slots=slots)
+def _subject(request: PageRequest, slots: int = 0) -> tuple[Listed, scheduling.ScheduleView]:
+    listed = request.index.find(request.path("reference"))
+    return listed, scheduling.show(request.installation, listed.file, slots=slots)
 
 
 def _render(
-    visit: Visit, template: str, listed: Listed, view: scheduling.ScheduleView, **values: object
+    request: PageRequest, template: str, listed: Listed, view: scheduling.ScheduleView, **values: object
 ) -> Response:
-    return visit.render(
+    return request.render(
         template,
         listed=listed,
         view=view,
         dag=None if listed.file.error else listed.file.dag,
         next_run=scheduling.next_run(view.entries),
-        active=history.count_active(visit.installation, view.name),
+        active=history.count_active(request.installation, view.name),
         **values,
     )
 

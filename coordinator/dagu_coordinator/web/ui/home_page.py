@@ -8,25 +8,25 @@ from dagu_coordinator.operations import dag_list, warnings
 from dagu_coordinator.schedule.rules import STOP
 from dagu_coordinator.store.catalog_state import Kind
 from dagu_coordinator.web.ui.dag_index import Listed
-from dagu_coordinator.web.ui.page_request import Visit
+from dagu_coordinator.web.ui.page_request import PageRequest
 from dagu_coordinator.web.ui.result_cells import STRIP_LENGTH
 
 PAGE_SIZE = 50
 _VIEWS = ("failing", "running", "paused", "broken")
 
 
-def page(visit: Visit) -> Response:
-    installation, search, view = visit.installation, visit.text("q"), visit.choice("show", _VIEWS)
-    every, words = visit.directory.all(), search.lower().split()
+def page(request: PageRequest) -> Response:
+    installation, search, view = request.installation, request.text("q"), request.choice("show", _VIEWS)
+    every, words = request.index.all(), search.lower().split()
     found = [each for each in every if all(word in each.text for word in words)] if words else every
     activity = dag_list.activity(installation)
-    views = _views(found, visit.directory.failing(), activity.running, activity.suspended)
+    views = _views(found, request.index.failing(), activity.running, activity.suspended)
     pages = max(1, -(-len(views[view]) // PAGE_SIZE))
-    number = min(visit.number("page") or 1, pages)
+    number = min(request.number("page") or 1, pages)
     first = (number - 1) * PAGE_SIZE
     shown = views[view][first : first + PAGE_SIZE]
     standings = dag_list.standings(installation, [each.file for each in shown], STRIP_LENGTH)
-    return visit.render(
+    return request.render(
         "workflows.html",
         rows=list(map(_row, shown, standings)),
         counts={name: len(members) for name, members in views.items()},

@@ -12,7 +12,7 @@ from dagu_common.text import shorten
 from dagu_coordinator.operations import history
 from dagu_coordinator.store.logs import STREAMS, LogKey, Logs
 from dagu_coordinator.web.ui import ansi
-from dagu_coordinator.web.ui.page_request import Visit
+from dagu_coordinator.web.ui.page_request import PageRequest
 
 WINDOW = 128 << 10
 # The start of a character, an escape sequence or a CRLF whose rest has not been written yet.
@@ -26,14 +26,14 @@ class Window(NamedTuple):
     data: bytes
 
 
-def piece(visit: Visit) -> Response:
+def piece(request: PageRequest) -> Response:
     """The tail; what follows the offset `after`, unless that is over a window; or what precedes `before`."""
-    key, logs = _key(visit), visit.installation.logs
-    after, before, size = visit.number("after"), visit.number("before"), logs.size(key)
+    key, logs = _key(request), request.installation.logs
+    after, before, size = request.number("after"), request.number("before"), logs.size(key)
     done = key.attempt.finished_at is not None
     end = size if before is None else min(before, size)
     start, data = read_window(logs, key, after or 0, end, growing=not done and before is None)
-    spans, classes = ansi.spans(data.decode(errors="replace"), visit.text("classes") * (start == after))
+    spans, classes = ansi.spans(data.decode(errors="replace"), request.text("classes") * (start == after))
     return JSONResponse(
         {"start": start, "end": start + len(data), "spans": spans, "classes": classes, "done": done},
         headers={"Cache-Control": "no-store"},
@@ -53,10 +53,10 @@ def read_window(logs: Logs, key: LogKey, start: int, end: int, *, growing: bool)
     return Window(first, data)
 
 
-def _key(visit: Visit) -> LogKey:
-    dag, run_id, number = visit.path("name"), visit.path("run_id"), visit.number("attempt")
-    found = history.stored_details(visit.installation, dag, run_id, number)
-    step = visit.text("step")
+def _key(request: PageRequest) -> LogKey:
+    dag, run_id, number = request.path("name"), request.path("run_id"), request.number("attempt")
+    found = history.stored_details(request.installation, dag, run_id, number)
+    step = request.text("step")
     if all(each.name != step for each in all_steps(found.status)):
         raise NotFoundError(f'this attempt has no step "{shorten(step, 200)}"')
-    return found.log_key(step, visit.choice("stream", STREAMS) or "stdout")
+    return found.log_key(step, request.choice("stream", STREAMS) or "stdout")

@@ -15,7 +15,7 @@ from dagu_common.workflow.param_text import format_params
 from dagu_coordinator.operations import scheduling
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.web.ui import result_cells, wording
-from dagu_coordinator.web.ui.dag_index import Directory
+from dagu_coordinator.web.ui.dag_index import DagIndex
 from dagu_coordinator.web.ui.urls import Urls
 
 _TEMPLATES = Environment(
@@ -40,9 +40,9 @@ _TEMPLATES.filters.update(
 )
 
 
-class Visit:
-    def __init__(self, request: Request, installation: Installation, directory: Directory) -> None:
-        self.installation, self.directory, self._request = installation, directory, request
+class PageRequest:
+    def __init__(self, request: Request, installation: Installation, index: DagIndex) -> None:
+        self.installation, self.index, self._request = installation, index, request
         self.urls = Urls(request.scope.get("root_path", "").rstrip("/"))
 
     @cached_property

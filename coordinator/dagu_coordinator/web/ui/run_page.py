@@ -15,7 +15,7 @@ from dagu_common.workflow.step import Step
 from dagu_coordinator.operations import history, warnings
 from dagu_coordinator.store.logs import STREAMS
 from dagu_coordinator.web.ui import graph_layout
-from dagu_coordinator.web.ui.page_request import Visit
+from dagu_coordinator.web.ui.page_request import PageRequest
 
 MAX_STEPS = 300
 MAX_CHILDREN = 100
@@ -48,33 +48,35 @@ class Timeline(NamedTuple):
         return round(left, 2), round(min(100 - left, max(2.0, width)), 2)
 
 
-def page(visit: Visit) -> Response:
-    installation = visit.installation
-    found = history.details(installation, visit.path("name"), visit.path("run_id"), visit.number("attempt"))
+def page(request: PageRequest) -> Response:
+    installation = request.installation
+    found = history.details(
+        installation, request.path("name"), request.path("run_id"), request.number("attempt")
+    )
     run, defined = found.attempt, history.defined_steps(installation, found.attempt)
     rows = _rows(found.status, defined)
-    chosen = _chosen(rows, visit.text("step"))
+    chosen = _chosen(rows, request.text("step"))
     sizes = {
         stream: installation.logs.size(found.log_key(chosen.name, stream)) if chosen else 0
         for stream in STREAMS
     }
     children, child_count = history.telling_children(installation, run, MAX_CHILDREN)
     may_be_retried = run.latest and not run.root and (run.number > 1 or run.state.finished)
-    return visit.render(
+    return request.render(
         "run.html",
         run=run,
         found=found,
         warnings=[*found.status.warnings, *(warnings.of_edits(installation, run) if may_be_retried else ())],
-        listed=visit.directory.named(run.dag),
-        pinned=visit.number("attempt"),
+        listed=request.index.named(run.dag),
+        pinned=request.number("attempt"),
         rows=_worth_showing(rows, chosen),
         by_name={row.name: row for row in rows},
         chosen=chosen,
         describe=describe_outcome,
         done=sum(row.kind == "step" and row.state.successful for row in rows),
         sizes=sizes,
-        stream=visit.choice("stream", STREAMS) or _telling_stream(chosen, sizes),
-        timeline=_timeline(found.status, rows, visit.times.now),
+        stream=request.choice("stream", STREAMS) or _telling_stream(chosen, sizes),
+        timeline=_timeline(found.status, rows, request.times.now),
         graph=graph_layout.lay_out({step.name: step.depends for step in defined}),
         events=shorten(run_log(found.status), 100_000),
         outputs=[

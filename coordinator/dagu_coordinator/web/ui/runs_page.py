@@ -10,7 +10,7 @@ from dagu_common.protocol.states import State, Trigger
 from dagu_common.text import shorten
 from dagu_coordinator.operations import history
 from dagu_coordinator.store.search import Filter
-from dagu_coordinator.web.ui.page_request import Visit
+from dagu_coordinator.web.ui.page_request import PageRequest
 
 PAGE_SIZE = 50
 _STATES = (
@@ -24,40 +24,43 @@ _STATES = (
 _SUGGESTIONS = 200
 
 
-def page(visit: Visit) -> Response:
-    given = {name: visit.text(name).strip() for name in ("name", "id", "label", "from", "to")}
-    given |= {"status": visit.choice("status", _STATES), "trigger": visit.choice("trigger", list(Trigger))}
-    until = _midnight(visit, "to", days_later=1)
+def page(request: PageRequest) -> Response:
+    given = {name: request.text(name).strip() for name in ("name", "id", "label", "from", "to")}
+    given |= {
+        "status": request.choice("status", _STATES),
+        "trigger": request.choice("trigger", list(Trigger)),
+    }
+    until = _midnight(request, "to", days_later=1)
     wanted = Filter(
         dag=given["name"],
         states=[State(given["status"])] if given["status"] else [],
         triggers=[Trigger(given["trigger"])] if given["trigger"] else [],
         labels=[label for label in given["label"].split(",") if label.strip()][:10],
         run_id=given["id"].lstrip("…"),
-        since=_midnight(visit, "from"),
+        since=_midnight(request, "from"),
         until=until and until - 1,
-        before=visit.number("before"),
+        before=request.number("before"),
     )
-    found = history.search(visit.installation, wanted, PAGE_SIZE + 1)
+    found = history.search(request.installation, wanted, PAGE_SIZE + 1)
     shown, typed = found[:PAGE_SIZE], given["name"].lower()
-    return visit.render(
+    return request.render(
         "runs.html",
         runs=shown,
-        waiting=history.waiting_reasons(visit.installation, shown),
+        waiting=history.waiting_reasons(request.installation, shown),
         older=shown[-1].run if len(found) > PAGE_SIZE else None,
         is_first_page=wanted.before is None,
         given=given,
         states=_STATES,
         triggers=list(Trigger),
-        names=[each.name for each in visit.directory.all() if typed in each.text][:_SUGGESTIONS],
+        names=[each.name for each in request.index.all() if typed in each.text][:_SUGGESTIONS],
     )
 
 
-def _midnight(visit: Visit, name: str, days_later: int = 0) -> int | None:
-    if not (text := visit.text(name).strip()):
+def _midnight(request: PageRequest, name: str, days_later: int = 0) -> int | None:
+    if not (text := request.text(name).strip()):
         return None
     try:
         day = date.fromisoformat(text) + timedelta(days_later)
-        return to_instant(datetime.combine(day, time(), visit.times.zone))
+        return to_instant(datetime.combine(day, time(), request.times.zone))
     except (ValueError, OverflowError):
         raise InvalidError(f'"{name}" must be a date such as 2026-03-12, not "{shorten(text, 60)}"') from None

@@ -3,18 +3,18 @@
 from fastapi import Response
 
 from dagu_coordinator.operations import system
-from dagu_coordinator.web.ui.page_request import Visit
+from dagu_coordinator.web.ui.page_request import PageRequest
 
 SHOWN = 100
 
 
-def page(visit: Visit) -> Response:
-    overview, queue = system.overview(visit.installation), visit.text("queue")
-    return visit.render(
+def page(request: PageRequest) -> Response:
+    overview, queue = system.overview(request.installation), request.text("queue")
+    return request.render(
         "system.html",
         overview=overview,
         queue=queue,
         queues=sorted(overview.queues, key=lambda each: -each.queued)[:SHOWN],
-        waiting=system.queued(visit.installation, queue, SHOWN),
+        waiting=system.queued(request.installation, queue, SHOWN),
         queued=sum(each.queued for each in overview.queues if queue in ("", each.name)),
     )

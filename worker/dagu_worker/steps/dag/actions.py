@@ -17,7 +17,7 @@ from dagu_common.workflow.param_text import (
 )
 from dagu_worker.concurrency import fan_out
 from dagu_worker.errors import SkippedError, StepError
-from dagu_worker.steps.action import Action, StepContext
+from dagu_worker.steps.action import StepContext, action
 from dagu_worker.steps.dag.child_inputs import item_params, items_of, params_of
 from dagu_worker.values.outputs import read_json
 
@@ -30,14 +30,19 @@ _STOP_SECONDS = 10  # On top of the grace period: how long a stopped parent wait
 
 class RunOptions(Node):
     dag: Filled
+    """A later document of this file, or another DAG by its name or path."""
     params: Json = None
+    """Its parameters, as a map, a list or text."""
 
 
 class EnqueueOptions(RunOptions):
     queue: str = ""
+    """The queue, in place of the DAG's own."""
 
 
+@action("dag.run", unexpanded=("dag", "params"))
 async def run(context: StepContext, options: RunOptions) -> None:
+    """Run a [child](workflows.md#children) and wait for it."""
     parallel = context.step.parallel
     children = await _run_children(context, await _requests(context, options))
     results = [_result(child) for child in children]
@@ -63,13 +68,10 @@ async def run(context: StepContext, options: RunOptions) -> None:
 
 
 async def _run_children(context: StepContext, requests: list[pb.ChildRequest]) -> list[pb.ChildRun]:
-    run, name, parallel = context.run, context.status.name, context.step.parallel
-    run.delivery.variables_for_children[name] = _inheritable(context)
-    try:
+    parallel = context.step.parallel
+    with context.run.children.passing(context.status.name, _inheritable(context)):
         limit = parallel.max_concurrent if parallel else 1
         children = await fan_out(requests, limit, lambda request: _run_child(context, request))
-    finally:
-        del run.delivery.variables_for_children[name]
     for child in children:
         _pass_on_warnings(context, child)
     return children
@@ -79,7 +81,7 @@ def _inheritable(context: StepContext) -> dict[str, str]:
     """A child has its own positional parameters and run variables, and would not mask our secrets."""
     return {
         name: value
-        for name, value in context.place.scope.variables.items()
+        for name, value in context.environment.scope.variables.items()
         if not _RUNS_OWN.fullmatch(name) and not context.run.secrets.found_in(value)
     }
 
@@ -93,11 +95,13 @@ def _pass_on_warnings(context: StepContext, child: pb.ChildRun) -> None:
         context.run.warn(f"{child.dag}: {warning}")
 
 
+@action("dag.enqueue", unexpanded=("dag", "params"))
 async def enqueue(context: StepContext, options: EnqueueOptions) -> None:
+    """Queue a run of another DAG, and go on without waiting for it."""
     runs = []
     for request in await _requests(context, options):
         request.enqueue, request.queue = True, options.queue
-        child = await _start(context, request)
+        child = await context.run.children.start(request)
         _pass_on_warnings(context, child)
         result = {
             "name": child.dag,
@@ -116,11 +120,10 @@ async def _requests(context: StepContext, options: RunOptions) -> list[pb.ChildR
     """One for each distinct DAG and parameters."""
     parallel = context.step.parallel
     run, name, round_ = context.run, context.status.name, context.run.round_of(context.status)
-    calls = run.child_calls.get((name, round_), 0)
-    run.child_calls[name, round_] = calls + 1
+    calls = run.children.next_try(name, round_)
     rerun = not calls and not _resumes(run.task, name)
     requests: dict[tuple[str, str], pb.ChildRequest] = {}
-    for item in await items_of(parallel, context.place) if parallel else [None]:
+    for item in await items_of(parallel, context.environment) if parallel else [None]:
         request = await _request(context, options, item)
         request.round, request.retry, request.rerun = round_, calls, rerun
         requests.setdefault((request.dag, to_json(sorted(request.params.items()))), request)
@@ -128,16 +131,16 @@ async def _requests(context: StepContext, options: RunOptions) -> list[pb.ChildR
 
 
 async def _request(context: StepContext, options: RunOptions, item: Any) -> pb.ChildRequest:
-    run, place, status = context.run, context.place, context.status
+    run, environment, status = context.run, context.environment, context.status
     if item is not None:
-        place = place.seeing({**place.scope.variables, "ITEM": as_text(item)})
-    scope = place.scope
-    params = item_params(item) if options.params is None else await params_of(options.params, place)
+        environment = environment.seeing({**environment.scope.variables, "ITEM": as_text(item)})
+    scope = environment.scope
+    params = item_params(item) if options.params is None else await params_of(options.params, environment)
     labels = context.step.worker_selector or {}
     selector = {scope.expand(key): scope.expand(value) for key, value in labels.items()}
     passed = params if item is None else {**params, "ITEM": as_text(item)}
     check_transportable(passed)
-    dag = await place.resolve(options.dag, blank=False)
+    dag = await environment.resolve(options.dag, blank=False)
     stored = (dag, *passed, *passed.values(), *selector, *selector.values())
     if secret := next(filter(None, map(run.secrets.found_in, stored)), None):
         raise StepError(
@@ -145,8 +148,6 @@ async def _request(context: StepContext, options: RunOptions, item: Any) -> pb.C
             "declare it in the child"
         )
     return pb.ChildRequest(
-        instance=run.link.instance,
-        parent_attempt_id=run.task.attempt_id,
         step=status.name,
         dag=shorten(dag, 4096),
         params=params,
@@ -166,32 +167,23 @@ def _resumes(task: pb.Task, step: str) -> bool:
     )
 
 
-async def _start(context: StepContext, request: pb.ChildRequest) -> pb.ChildRun:
-    return await context.run.link.call(lambda connection: connection.start_child(request))
-
-
 async def _run_child(context: StepContext, request: pb.ChildRequest) -> pb.ChildRun:
-    link = context.run.link
-    starting = asyncio.ensure_future(_start(context, request))
+    calls = context.run.children
+    starting = asyncio.ensure_future(calls.start(request))
 
     async def finish(*, stop: bool) -> pb.ChildRun:
         child = await asyncio.shield(starting)  # A child that may have been created must be stopped too.
         _pass_on_warnings(context, child)
-        handle = pb.ChildHandle(
-            instance=link.instance, parent_attempt_id=request.parent_attempt_id, attempt_id=child.attempt_id
-        )
         if stop:
-            await link.call(lambda connection: connection.stop_child(handle))
-        if State.of(child.state).finished:
-            return child
-        return await link.call(lambda connection: connection.await_child(handle))
+            await calls.stop(child)
+        return child if State.of(child.state).finished else await calls.wait(child)
 
     try:
         return await finish(stop=False)
     except DaguError as error:
         return pb.ChildRun(dag=request.dag, state=pb.FAILED, error=str(error), params=request.params)
     except asyncio.CancelledError:
-        grace = context.place.stopping.grace()
+        grace = context.environment.stopping.grace()
         with suppress(TimeoutError, DaguError):
             await asyncio.wait_for(finish(stop=True), grace + _STOP_SECONDS if grace else 1)
         raise
@@ -211,9 +203,3 @@ def _result(child: pb.ChildRun) -> dict[str, Any]:
         "outputValues": {name: read_json(text) for name, text in values(pb.Value.PUBLISHED).items()},
         "status": State.of(child.state),
     }
-
-
-ACTIONS = {
-    "dag.run": Action(RunOptions, run, unexpanded=("dag", "params")),
-    "dag.enqueue": Action(EnqueueOptions, enqueue, unexpanded=("dag", "params")),
-}

@@ -10,15 +10,15 @@ from dagu_common.workflow.references import Value
 from dagu_common.workflow.step import Parallel
 from dagu_worker.concurrency import MAX_ITEMS, check_count
 from dagu_worker.errors import StepError
-from dagu_worker.values.environment import Place
+from dagu_worker.values.environment import Environment
 from dagu_worker.values.outputs import read_json
 
 _NOT_BLANK = re.compile(r"\S")
 _HOLDS_PAIRS = re.compile(rf'\s*(?:{KEY}=|\{{\s*")')
 
 
-async def items_of(parallel: Parallel, place: Place) -> list[Any]:
-    items = await place.resolve_all(parallel.items)
+async def items_of(parallel: Parallel, environment: Environment) -> list[Any]:
+    items = await environment.resolve_all(parallel.items)
     if isinstance(parallel.items, str):
         if items == parallel.items and re.fullmatch(r"\$\{[^{}]*\}|\$\w+", items.strip()):
             raise StepError(f'"parallel" has no items, because {items.strip()} has no value')
@@ -51,21 +51,21 @@ def _objects_in(text: str) -> list[Any]:
     return objects
 
 
-async def params_of(given: Any, place: Place) -> dict[str, str]:
+async def params_of(given: Any, environment: Environment) -> dict[str, str]:
     """Split first and expand afterwards, so that a value with spaces stays one parameter."""
     if not isinstance(given, str):
-        return parse_params(to_json(await place.resolve_all(given)))
+        return parse_params(to_json(await environment.resolve_all(given)))
     if isinstance(data := read_json(given), dict | list):
-        return await params_of(data, place)
-    if (text := _sole_value(given.strip(), place)) is not None:
+        return await params_of(data, environment)
+    if (text := _sole_value(given.strip(), environment)) is not None:
         return item_params(read_json(text) if text.lstrip().startswith(("{", "[")) else text)
     pairs: list[Pair] = []
     for (name, written), quoted in split_noting_quotes(given):
-        text = None if name or quoted else _sole_value(written, place)
+        text = None if name or quoted else _sole_value(written, environment)
         if text and _HOLDS_PAIRS.match(text):
             pairs += text_pairs(text)
         else:
-            pairs.append((name, await place.resolve(written)))
+            pairs.append((name, await environment.resolve(written)))
     return numbered(pairs)
 
 
@@ -78,7 +78,7 @@ def item_params(item: Any) -> dict[str, str]:
     return {"1": text}
 
 
-def _sole_value(text: str, place: Place) -> str | None:
+def _sole_value(text: str, environment: Environment) -> str | None:
     """The value of a text that is one reference and nothing else."""
-    pieces = [piece for piece in place.scope.pieces(text) if piece != ""]
+    pieces = [piece for piece in environment.scope.pieces(text) if piece != ""]
     return pieces[0].text if len(pieces) == 1 and isinstance(pieces[0], Value) else None

@@ -21,8 +21,8 @@ from dagu_common.workflow.fields import Filled, Node, Seconds, Texts, matching, 
 from dagu_common.yamltree import typed
 from dagu_worker.errors import StepError
 from dagu_worker.file_access import open_regular
-from dagu_worker.steps.action import Action, StepContext
-from dagu_worker.steps.step_thread import Lane
+from dagu_worker.steps.action import StepContext, action
+from dagu_worker.steps.step_thread import StepThread
 from dagu_worker.steps.tls_client import client_context, root_cause
 from dagu_worker.steps.user_files import Draft, absolute
 
@@ -45,18 +45,34 @@ class Options(Node):
     renames = {"skip_tlsverify": "skip_tls_verify", "query_params": "query"}
 
     url: Filled
+    """An `http://` or `https://` URL."""
     method: Token = "GET"
+    """The method."""
     headers: dict[Token, str] = {}
+    """A map. A value with a line break inside it fails the step."""
     query: dict[str, Texts] = {}
+    """A map, escaped and added to the URL's own query. A list repeats its key."""
     body: Annotated[Any, shaped(_body, str | dict[str, Any] | list[Any])] = None
+    """Text, sent as it is; or a map or list, sent as JSON. In a map, inserted values are escaped and stay
+    strings."""
     form: dict[str, str] = {}
+    """Text fields of a multipart upload. It excludes `body` and a `Content-Type` header."""
     files: dict[str, Filled] = {}
+    """File paths of a multipart upload, by field. The same holds as for `form`."""
     timeout: Seconds = 0
+    """Seconds for the whole exchange. Without it, only connecting is limited, to 30 seconds."""
     silent: bool = False
+    """Print only the body of a successful response. Otherwise the status and headers come first."""
     debug: bool = False
+    """Print both sides' headers on stderr, with `Authorization` and cookies hidden."""
     format: Annotated[str, matching(re.compile("json|text"), "be json or text")] = "text"
+    """`json` prints one object with `status_code`, `headers` and `body`. A successful body must be JSON, of
+    16 MiB at most; its fractions keep 15 to 17 digits."""
     output: str = ""
+    """Write a successful body to this file, which is replaced whole or not at all and keeps its mode. A
+    device or a pipe is refused."""
     skip_tls_verify: bool = False
+    """Accept any certificate."""
 
     @classmethod
     def longhand(cls, value: Any) -> Any:
@@ -88,7 +104,9 @@ class _Upload:
             yield chunk
 
 
+@action("http.request", classic=True)
 async def run(context: StepContext, options: Options) -> None:
+    """Make an [HTTP request](http-and-mail.md#http-requests), and print or save the response."""
     files: list[BinaryIO] = []
     try:
         # Even importing httpx takes long enough to delay heartbeats.
@@ -126,7 +144,7 @@ def _prepare(
     headers.update([_header(name, value) for name, value in options.headers.items()])
     tls = client_context("http", verify=not options.skip_tls_verify)
     client = httpx.AsyncClient(
-        transport=ProxyTransport(context.run.host.environ, tls),
+        transport=ProxyTransport(context.environment.host.environ, tls),
         follow_redirects=True,
         max_redirects=_MAX_REDIRECTS,
         event_hooks={"request": [_check_redirect]},
@@ -243,8 +261,8 @@ async def _read_json(chunks: AsyncIterator[bytes], *, strict: bool) -> Any:
 
 
 async def _download(chunks: AsyncIterator[bytes], path: str) -> None:
-    with Lane() as lane:
-        async with Draft(path, lane).writing() as draft:
+    with StepThread() as thread:
+        async with Draft(path, thread).writing() as draft:
             async for chunk in chunks:
                 await draft.write(chunk)
             await draft.sync()
@@ -262,6 +280,3 @@ def _trace(context: StepContext, arrow: str, first_line: str, headers: "httpx.He
     context.stderr.print(f"{arrow} {re.sub(r'//[^/]*@', '//', first_line, count=1)}")
     for name, text in _joined(headers).items():
         context.stderr.print(f"{arrow} {name}: {'(hidden)' if name.lower() in _CREDENTIALS else text}")
-
-
-ACTIONS = {"http.request": Action(Options, run, classic=True)}

@@ -30,7 +30,7 @@ class Attachment(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Letter:
+class Message:
     sender: Address
     recipients: list[Address]
     subject: str

@@ -3,18 +3,20 @@
 import asyncio
 import os
 import re
+import socket
 from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
+from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.fields import Node, Texts
-from dagu_worker.engine.run_mail import sender_of
 from dagu_worker.errors import StepError
 from dagu_worker.file_access import read_file
-from dagu_worker.steps.action import Action, StepContext
+from dagu_worker.steps.action import StepContext, action
 from dagu_worker.steps.mail import smtp
-from dagu_worker.steps.mail.message import Attachment, Letter, addresses
+from dagu_worker.steps.mail.message import Address, Attachment, Message, addresses
 from dagu_worker.steps.user_files import absolute
+from dagu_worker.values.environment import Environment
 
 _MAX_ATTACHED_BYTES = 25 << 20  # Few servers take more.
 _HTML = re.compile(r"\s*<(?:!doctype html|html)\b", re.IGNORECASE)
@@ -29,24 +31,34 @@ def _header_name(name: str) -> str:
 
 class Options(Node):
     to: Texts
+    """An address, several with commas between, or a list."""
     from_: str = Field("", alias="from")
+    """Default: `error_mail.from`, then `smtp.username` if it is an address, then `dagu@` and the host's
+    name."""
     subject: str = ""
+    """Line breaks become spaces."""
     message: str = ""
+    """Plain text, or HTML if it starts with `<html` or `<!doctype html`."""
     attachments: Texts = ()
+    """Files, 25 MiB in all. A missing one fails the step before anything is sent."""
     headers: dict[Annotated[str, AfterValidator(_header_name)], str] = {}
+    """Further headers, such as `Reply-To`. `Content-Type: text/html` or `text/plain` sets the message's
+    type."""
 
 
+@action("mail.send", classic=True)
 async def run(context: StepContext, options: Options) -> None:
-    place, mask = context.place, context.run.secrets.mask
-    server = await smtp.Server.of(context.run.dag.smtp, place)
+    """Send a message through the DAG's [mail server](http-and-mail.md#the-mail-server)."""
+    environment, mask = context.environment, context.run.secrets.mask
+    server = await smtp.Server.of(context.run.dag.smtp, environment)
     recipients = addresses(*options.to)
     if not recipients:
         raise StepError('"to" holds no address')
     headers = {name: mask(value) for name, value in options.headers.items()}
     kind = headers.pop("Content-Type", "")
     paths = [absolute(context, each, "attachments") for each in options.attachments if each]
-    letter = Letter(
-        await sender_of(context.run, place, options.from_),
+    message = Message(
+        await sender_of(context.run.dag, environment, options.from_),
         recipients,
         mask(options.subject),
         mask(options.message),
@@ -54,8 +66,22 @@ async def run(context: StepContext, options: Options) -> None:
         headers=headers,
         attachments=await asyncio.to_thread(_read_all, paths),
     )
-    await smtp.send(server, letter)
+    await smtp.send(server, message)
     context.stdout.print(f"Sent to {', '.join(each.mailbox for each in recipients)}")
+
+
+async def sender_of(dag: Dag, environment: Environment, given: str) -> Address:
+    """Without one that is given: `error_mail.from`, the SMTP user if that is an address, or this host."""
+    sender = given.strip()
+    if not sender and dag.error_mail:
+        sender = await environment.resolve(dag.error_mail.from_)
+    if not sender:
+        username = await environment.resolve(dag.smtp.username) if dag.smtp else ""
+        sender = username if "@" in username else f"dagu@{socket.gethostname()}"
+    found = addresses(sender)
+    if len(found) != 1:
+        raise StepError('"from" must be one address')
+    return found[0]
 
 
 def _read_all(paths: list[str]) -> list[Attachment]:
@@ -66,6 +92,3 @@ def _read_all(paths: list[str]) -> list[Attachment]:
         if room < 0:
             raise StepError(f"cannot attach {path}: the attachments are larger than the limit of 25 MiB")
     return attachments
-
-
-ACTIONS = {"mail.send": Action(Options, run, classic=True)}

@@ -16,9 +16,9 @@ from dagu_common.protocol.addresses import is_loopback, join_address
 from dagu_common.text import to_bytes
 from dagu_common.workflow.dag import Smtp
 from dagu_worker.errors import StepError
-from dagu_worker.steps.mail.message import Letter
+from dagu_worker.steps.mail.message import Message
 from dagu_worker.steps.tls_client import client_context, root_cause
-from dagu_worker.values.environment import Place
+from dagu_worker.values.environment import Environment
 
 if TYPE_CHECKING:
     from aiosmtplib import SMTP
@@ -37,35 +37,39 @@ class Server(NamedTuple):
     password: str = ""
 
     @staticmethod
-    async def of(smtp: Smtp | None, place: Place) -> "Server":
+    async def of(smtp: Smtp | None, environment: Environment) -> "Server":
         if not smtp or not smtp.host:
             raise StepError('there is no mail server: set "smtp.host" in the DAG or in base.yaml')
-        host, port, username = map(str.strip, await place.resolve_all([smtp.host, smtp.port, smtp.username]))
+        host, port, username = map(
+            str.strip, await environment.resolve_all([smtp.host, smtp.port, smtp.username])
+        )
         if not re.fullmatch(r"[\w.:%-]+", host):
             raise StepError(f'smtp.host must be a host name, not "{host}"')
         if not (re.fullmatch(r"[0-9]{1,5}", port) and 0 < int(port) < 65536):
             raise StepError(f'smtp.port must be a port number, not "{port}"')
-        scope = (place.seeing_host() if place.classic else place).scope  # A password's backticks are text.
+        scope = (
+            environment.seeing_host() if environment.classic else environment
+        ).scope  # A password's backticks are text.
         return Server(host, int(port), username, scope.expand(smtp.password).rstrip("\r\n"))
 
 
-async def send(server: Server, letter: Letter) -> None:
-    """Recipients that the server accepts get the letter even if it refuses others, which is an error."""
+async def send(server: Server, message: Message) -> None:
+    """Recipients that the server accepts get the message even if it refuses others, which is an error."""
     await asyncio.to_thread(importlib.import_module, "aiosmtplib")  # Too slow for the event loop.
-    data = await asyncio.to_thread(_on_the_wire, letter)
+    data = await asyncio.to_thread(_on_the_wire, message)
     try:
         async with _connected(server) as client:
             await _introduce(client)
             if server.username or server.password:
                 await _log_in(client, server)
-            await _deliver(client, letter, data)
+            await _deliver(client, message, data)
     except (OSError, ValueError, StepError) as error:
         raise StepError(f"mail server {join_address(server.host, server.port)}: {_reason(error)}") from None
 
 
-def _on_the_wire(letter: Letter) -> bytes:
+def _on_the_wire(message: Message) -> bytes:
     """Whole lines, none of which can be taken for the dot that ends the message."""
-    data = letter.render().replace(b"\n.", b"\n..")
+    data = message.render().replace(b"\n.", b"\n..")
     return data if data.endswith(b"\r\n") else data + b"\r\n"
 
 
@@ -134,15 +138,15 @@ async def _log_in(client: "SMTP", server: Server) -> None:
         await log_in(to_bytes(server.username), to_bytes(server.password))
 
 
-async def _deliver(client: "SMTP", letter: Letter, data: bytes) -> None:
-    async with _asking(f"the sender {letter.sender.mailbox}"):
-        await client.mail(letter.sender.mailbox)
-    mailboxes = dict.fromkeys(each.mailbox for each in letter.recipients)
+async def _deliver(client: "SMTP", message: Message, data: bytes) -> None:
+    async with _asking(f"the sender {message.sender.mailbox}"):
+        await client.mail(message.sender.mailbox)
+    mailboxes = dict.fromkeys(each.mailbox for each in message.recipients)
     refused = [refusal for mailbox in mailboxes if (refusal := await _offer(client, mailbox))]
     if len(refused) == len(mailboxes):
         raise StepError(f"it refused {', '.join(refused)}")
     await _transfer(client, data)
-    with suppress(OSError, StepError):  # The letter is the server's by now.
+    with suppress(OSError, StepError):  # The message is the server's by now.
         async with asyncio.timeout(1), _asking("QUIT"):
             await client.quit()
     if refused:

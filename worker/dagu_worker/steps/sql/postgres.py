@@ -19,7 +19,7 @@ from dagu_worker.steps.sql.postgres_dsn import Dsn
 from dagu_worker.steps.sql.results import CHUNK_ROWS, Bare, Results, Row, open_results
 from dagu_worker.steps.sql.statements import Statement, statements
 from dagu_worker.steps.sql.tokens import Dialect
-from dagu_worker.steps.step_thread import Lane, time_limit
+from dagu_worker.steps.step_thread import StepThread, time_limit
 
 _TIMESTAMP = re.compile(r"([0-9-]{10}) ([0-9:.]+)([-+][0-9]{2})?(:[0-9]{2})?")
 _ROWS = (
@@ -52,14 +52,14 @@ async def session(context: StepContext, options: Postgres) -> AsyncIterator[Conn
 
 
 async def _connect(context: StepContext, dsn: Dsn, stack: AsyncExitStack) -> Connection:
-    host = context.place.host
-    if not host.service:
+    shared = context.run.shared
+    if not shared.lasting:
         connection = await Connection.open(dsn)
         stack.push_async_callback(connection.close)
         return connection
-    pool = host.shared(Pool)
+    pool = shared.get(Pool)
     if pool.full:
-        size = host.config.pool_max_open
+        size = shared.config.pool_max_open
         context.stderr.print(f"Waiting for a connection: all {size} (max_open_conns) are in use")
     return await stack.enter_async_context(pool.borrow(dsn))
 
@@ -78,10 +78,10 @@ async def begin(connection: Connection, options: Postgres) -> None:
 
 
 async def query(context: StepContext, options: PostgresQuery) -> None:
-    with Lane() as lane:
-        scope = context.place.scope
-        script = await lane.call(statements, options.query, options.params, scope, Dialect.POSTGRES)
-        async with open_results(context, options, lane) as results, session(context, options) as connection:
+    with StepThread() as thread:
+        scope = context.environment.scope
+        script = await thread.call(statements, options.query, options.params, scope, Dialect.POSTGRES)
+        async with open_results(context, options, thread) as results, session(context, options) as connection:
             if options.atomic:
                 await begin(connection, options)
             for statement in script:
@@ -130,7 +130,7 @@ def _check_settings(connection: Connection, statement: Statement) -> None:
 
 
 async def _forward(connection: Connection, results: Results) -> str:
-    readers: list[Callable[[str], str]] | None = None
+    watcher: list[Callable[[str], str]] | None = None
     summary = ""
     while result := await connection.receive():
         if result.status in COPYING:
@@ -138,17 +138,17 @@ async def _forward(connection: Connection, results: Results) -> str:
         if result.status not in _ROWS:
             summary = from_bytes(result.command_status or b"")
             continue
-        if readers is None:
-            readers = [_READERS.get(result.ftype(column), str) for column in range(result.nfields)]
+        if watcher is None:
+            watcher = [_READERS.get(result.ftype(column), str) for column in range(result.nfields)]
             await results.begin([from_bytes(result.fname(column) or b"") for column in range(result.nfields)])
         if not results.full:
-            await results.add(_rows(result, readers))
+            await results.add(_rows(result, watcher))
         await asyncio.sleep(0)  # Chunks that are already here would otherwise never give way.
     return summary
 
 
-def _rows(result: PGresult, readers: list[Callable[[str], str]]) -> list[Row]:
-    value, columns = result.get_value, list(enumerate(readers))
+def _rows(result: PGresult, watcher: list[Callable[[str], str]]) -> list[Row]:
+    value, columns = result.get_value, list(enumerate(watcher))
     return [
         [None if (data := value(row, column)) is None else read(from_bytes(data)) for column, read in columns]
         for row in range(result.ntuples)

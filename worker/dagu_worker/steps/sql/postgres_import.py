@@ -13,7 +13,7 @@ from dagu_worker.steps.sql.postgres import begin, session
 from dagu_worker.steps.sql.postgres_connection import Connection, ServerError
 from dagu_worker.steps.sql.table import Column, Kind, Table, column_list, conflict_clause, name_parts
 from dagu_worker.steps.sql.tokens import Dialect
-from dagu_worker.steps.step_thread import Lane
+from dagu_worker.steps.step_thread import StepThread
 from dagu_worker.steps.user_files import absolute
 
 _DIALECT = Dialect.POSTGRES
@@ -43,13 +43,13 @@ async def import_file(context: StepContext, step: PostgresImport) -> None:
         loader = await _Loader.find(connection, options)
         batches = loader.batches(input_file.records(path, loader.table, options, notes.append))
         read = written = 0
-        with Lane() as lane:
+        with StepThread() as thread:
             try:
-                while batch := await lane.call(lambda: next(batches, None)):
+                while batch := await thread.call(lambda: next(batches, None)):
                     read += len(batch)
                     written += await loader.load(batch)
             finally:
-                await lane.call(batches.close)
+                await thread.call(batches.close)
         await connection.execute("SET CONSTRAINTS ALL IMMEDIATE")  # So that a dry run checks them too.
         await connection.execute("ROLLBACK" if options.dry_run else "COMMIT")
     context.stderr.print("\n".join([*notes, input_file.summary(loader.table, options, read, written)]))

@@ -7,7 +7,7 @@ from json.encoder import encode_basestring
 from dagu_common.text import to_bytes
 from dagu_worker.steps.action import StepContext
 from dagu_worker.steps.sql.options import Query
-from dagu_worker.steps.step_thread import Lane
+from dagu_worker.steps.step_thread import StepThread
 from dagu_worker.steps.user_files import Draft, absolute
 
 CHUNK_ROWS = 256
@@ -115,9 +115,9 @@ class Results:
 
 
 @asynccontextmanager
-async def open_results(context: StepContext, options: Query, lane: Lane) -> AsyncIterator[Results]:
+async def open_results(context: StepContext, options: Query, thread: StepThread) -> AsyncIterator[Results]:
     if not options.output_file:
         yield Results(context, options, None)
         return
-    async with Draft(absolute(context, options.output_file, "output_file"), lane).writing() as draft:
+    async with Draft(absolute(context, options.output_file, "output_file"), thread).writing() as draft:
         yield Results(context, options, draft)

@@ -21,7 +21,7 @@ from dagu_worker.steps.sql.options import Sqlite, SqliteQuery
 from dagu_worker.steps.sql.results import CHUNK_ROWS, Bare, Results, Row, open_results
 from dagu_worker.steps.sql.statements import Statement, statements
 from dagu_worker.steps.sql.tokens import Dialect
-from dagu_worker.steps.step_thread import Lane, time_limit
+from dagu_worker.steps.step_thread import StepThread, time_limit
 from dagu_worker.steps.user_files import absolute
 
 _BUSY_SECONDS = 5
@@ -53,13 +53,13 @@ def locate(context: StepContext, options: Sqlite) -> Location:
         return Location(absolute(context, path, "dsn"), query)
     if options.shared_memory or given.get("cache") == "shared":
         # In the run's own directory no other run sees it, and it goes when the run does.
-        directory = context.place.scope.named["context.paths.work_dir"]
+        directory = context.environment.scope.named["context.paths.work_dir"]
         return Location(os.path.join(directory, f".memory-{quote(path, safe='')}.db"))
     return Location("")
 
 
 class Database:
-    """Everything but `stop` is called in the step's lane."""
+    """Everything but `stop` is called in the step's thread."""
 
     connection: sqlite3.Connection
 
@@ -114,41 +114,41 @@ class Database:
 
 
 @asynccontextmanager
-async def session(context: StepContext, options: Sqlite, lane: Lane) -> AsyncIterator[Database]:
+async def session(context: StepContext, options: Sqlite, thread: StepThread) -> AsyncIterator[Database]:
     location = locate(context, options)
     database = Database(location)
     try:
         async with time_limit(options.timeout):
-            if options.file_lock and location.path and not await lane.call(database.try_lock):
+            if options.file_lock and location.path and not await thread.call(database.try_lock):
                 context.stderr.print(f"Waiting for {location.path}.lock")
-                while not await lane.call(database.try_lock):
+                while not await thread.call(database.try_lock):
                     await asyncio.sleep(_LOCK_POLL_SECONDS)
-            await lane.call(database.open)
+            await thread.call(database.open)
             yield database
     except sqlite3.Error as error:
         raise StepError(f"{location.path or ':memory:'}: {error}") from None
     finally:
         database.stop()
-        await lane.call(database.close)
+        await thread.call(database.close)
 
 
 async def query(context: StepContext, options: SqliteQuery) -> None:
-    with Lane() as lane:
-        scope = context.place.scope
-        script = await lane.call(statements, options.query, options.params, scope, Dialect.SQLITE)
+    with StepThread() as thread:
+        scope = context.environment.scope
+        script = await thread.call(statements, options.query, options.params, scope, Dialect.SQLITE)
         async with (
-            open_results(context, options, lane) as results,
-            session(context, options, lane) as database,
+            open_results(context, options, thread) as results,
+            session(context, options, thread) as database,
         ):
             if options.atomic:
                 # A reader that turns into a writer fails at once on a busy database, without waiting.
                 only_reads = all(statement.only_reads for statement in script)
-                await lane.call(database.execute, "BEGIN" if only_reads else "BEGIN IMMEDIATE")
+                await thread.call(database.execute, "BEGIN" if only_reads else "BEGIN IMMEDIATE")
             for statement in script:
-                if (changed := await _run(database, statement, results, lane)) >= 0:
+                if (changed := await _run(database, statement, results, thread)) >= 0:
                     context.stderr.print(f"{changed} row{'' if changed == 1 else 's'} changed")
             await results.end()
-            await lane.call(_conclude, database, options.atomic)
+            await thread.call(_conclude, database, options.atomic)
 
 
 def _conclude(database: Database, atomic: bool) -> None:
@@ -158,15 +158,15 @@ def _conclude(database: Database, atomic: bool) -> None:
         database.execute("COMMIT")
 
 
-async def _run(database: Database, statement: Statement, results: Results, lane: Lane) -> int:
+async def _run(database: Database, statement: Statement, results: Results, thread: StepThread) -> int:
     """Returns how many rows the statement changed, or -1 if it is not of that kind."""
     try:
-        cursor = await lane.call(database.execute, statement.text, [*map(_bindable, statement.values)])
+        cursor = await thread.call(database.execute, statement.text, [*map(_bindable, statement.values)])
         try:
             if cursor.description:
                 await results.begin([column[0] for column in cursor.description])
                 while not (results.full and statement.only_reads):
-                    rows = await lane.call(_fetch, cursor)
+                    rows = await thread.call(_fetch, cursor)
                     if not rows:
                         break
                     await results.add(rows)
@@ -175,7 +175,7 @@ async def _run(database: Database, statement: Statement, results: Results, lane:
             database.stop()
             raise
         finally:
-            await lane.call(cursor.close)  # An unfinished statement would keep its lock.
+            await thread.call(cursor.close)  # An unfinished statement would keep its lock.
     except sqlite3.Error as error:
         raise StepError(f"line {statement.line} of the query: {error}") from None
     except UnicodeError:

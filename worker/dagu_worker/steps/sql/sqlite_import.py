@@ -13,7 +13,7 @@ from dagu_worker.steps.sql.results import Bare
 from dagu_worker.steps.sql.sqlite import Database, session
 from dagu_worker.steps.sql.table import Column, Kind, Table, column_list, conflict_clause, name_parts
 from dagu_worker.steps.sql.tokens import Dialect
-from dagu_worker.steps.step_thread import Lane
+from dagu_worker.steps.step_thread import StepThread
 from dagu_worker.steps.user_files import absolute
 
 _DIALECT = Dialect.SQLITE
@@ -28,9 +28,9 @@ _BOOLEANS = {"true": 1, "false": 0}
 
 async def import_file(context: StepContext, step: SqliteImport) -> None:
     path = absolute(context, step.import_.input_file, "input_file")
-    with Lane() as lane:
-        async with session(context, step, lane) as database:
-            context.stderr.print(await lane.call(_load, database, path, step.import_))
+    with StepThread() as thread:
+        async with session(context, step, thread) as database:
+            context.stderr.print(await thread.call(_load, database, path, step.import_))
 
 
 def _load(database: Database, path: str, options: Import) -> str:

@@ -1,0 +1,32 @@
+"""Objects that all the steps in one process share, such as a connection pool."""
+
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
+
+from dagu_common.config import Config
+
+
+class Closable(Protocol):
+    async def close(self) -> None: ...
+
+
+C = TypeVar("C", bound=Closable)
+
+
+class SharedObjects:
+    """They are `lasting` in a process that outlives its runs."""
+
+    def __init__(self, config: Config, *, lasting: bool) -> None:
+        self.config, self.lasting = config, lasting
+        self._made: dict[Callable[[Config], Any], Any] = {}
+
+    def get(self, make: Callable[[Config], C]) -> C:
+        """The one object of its kind, made when it is first asked for."""
+        if make not in self._made:
+            self._made[make] = make(self.config)
+        made: C = self._made[make]
+        return made
+
+    async def close(self) -> None:
+        for made in self._made.values():
+            await made.close()
