@@ -68,8 +68,9 @@ def validate(
 
 def _files_at(installation: Installation, path: str) -> Iterator["DagFile"]:
     from dagu_coordinator.catalog.catalog import ANY_DAG
-    from dagu_coordinator.catalog.dag_file import DagFile, without_duplicates
+    from dagu_coordinator.catalog.dag_file import DagFile
     from dagu_coordinator.catalog.folder import list_folder
+    from dagu_coordinator.catalog.name_conflicts import History, without_duplicates
 
     catalog = installation.catalog
     if os.path.isdir(path):
@@ -83,7 +84,7 @@ def _files_at(installation: Installation, path: str) -> Iterator["DagFile"]:
                 root if installation.config.recursive else os.path.dirname(file.path), []
             ).append(file)
         for folder, siblings in folders.items():
-            yield from without_duplicates(siblings, folder, {})
+            yield from without_duplicates(siblings, folder, History())
         for folder, reason in listing.unreadable.items():
             yield DagFile(folder, error=f"cannot read {reason}")
         return
@@ -165,7 +166,11 @@ def ls(
         empty = f"No DAGs{matching} in {installation.config.dags_dir}."
         output.print_columns(map(_dag_row, found), columns, empty)
     for trouble in of_installation(installation):
-        if trouble.kind not in (Kind.INVALID_DAGS, Kind.OPEN_BREAKERS):  # Those are in the rows.
+        if trouble.kind not in (
+            Kind.INVALID_DAGS,
+            Kind.DUPLICATE_NAME,
+            Kind.OPEN_BREAKERS,
+        ):  # Those are in the rows.
             output.warn(trouble.message)
 
 

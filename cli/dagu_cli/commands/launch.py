@@ -84,7 +84,7 @@ def restart(
     running = history.search(installation, Filter(name, [State.RUNNING]), 1)
     found = history.details(installation, name, run_id or (running[0].run_id if running else ""))
     run, pause = control.prepare_restart(installation, found.attempt)
-    for warning in warnings.of_edits(installation, found.attempt):
+    for warning in warnings.of_edits(installation, found.attempt, children=False):
         output.warn(warning)
     if found.attempt.active:
         output.say(f"Stopping run {found.attempt.run_id}")

@@ -9,6 +9,7 @@ from collections.abc import Collection
 from typing import Any
 
 from dagu_common.workflow.definition import SUFFIXES
+from dagu_common.workflow.fields import listed
 
 _ONE_WORD_RUN = re.compile(r"""\brun["']?:[ \t]+["']?(\w[\w./-]{0,200}+)["']?[ \t]*+(?:[,}#\n]|\Z)""")
 _OLDER_KEY = re.compile(r"(?<![\w./-])(?:command|script|executor|call|dir|[a-z]++[A-Z]\w*+):\s")
@@ -40,3 +41,12 @@ def one_word_runs(source: str) -> frozenset[str]:
 
 def has_older_keys(source: str) -> bool:
     return bool(_OLDER_KEY.search(source))
+
+
+def unordering_run(document: dict[str, Any]) -> Any:
+    """The `run` that makes a graph of steps which were written to follow one another, if there is one."""
+    steps = [step for step in listed(document.get("steps")) if isinstance(step, dict)]
+    if "type" in document or any("depends" in step for step in steps):
+        return None
+    is_older = any(step.keys() & {"command", "script", "executor"} for step in steps)
+    return next((step["run"] for step in steps if "run" in step and is_older), None)

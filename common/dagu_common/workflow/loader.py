@@ -10,7 +10,7 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.definition import stem
 from dagu_common.workflow.fields import env_pairs, listed, own_keys, read
-from dagu_common.workflow.generation import is_current
+from dagu_common.workflow.generation import is_current, unordering_run
 from dagu_common.workflow.order import Implied
 from dagu_common.workflow.problems import Problems
 from dagu_common.workflow.step import Actions, Defaults
@@ -21,6 +21,10 @@ from dagu_common.yamltree import Map, Mark, map_at, mark_of, size_of
 
 BASE_FILE = "base.yaml"
 _RECENT_BYTES = 512 << 10  # Of source text. The models are some twenty times that.
+_UNORDERED = (
+    'this "run" is a shell command, so the steps start all at once and not in turn; '
+    'write "call" if it names a DAG, or set "type" to chain or graph'
+)
 _NOT_INHERITED = ("name", "steps")
 _APPENDED = ("env",)
 _MERGED = {
@@ -79,6 +83,8 @@ def _load(definition: pb.Definition, actions: Actions) -> Documents:
     if not classic:
         for node in written:
             check_current(node, problems)
+            if "type" not in base and (run := unordering_run(node)):
+                problems.warn(run, _UNORDERED)
     reader = StepsReader(actions, classic, problems)
     dags: dict[str, Any] = {}
     for index, document in enumerate(documents):

@@ -21,7 +21,7 @@ _BRACED = re.compile(r"\{((?:[^{}]|\{[^{}]{0,256}+\}){1,1024}+)\}")
 _BARE = re.compile(r"[A-Za-z_]\w*|[1-9]", re.ASCII)
 _NAME = re.compile(r"[A-Za-z_]\w*|[1-9][0-9]*", re.ASCII)
 _PATH = re.compile(r"([A-Za-z_]\w*)((?:\.[\w-]+|\.?\[[0-9]{1,9}\])+)", re.ASCII)
-_FIELD = re.compile(r"\.\w+", re.ASCII)
+_FIELD = re.compile(r"\.\w+|\[[0-9]{1,9}\]", re.ASCII)
 _MAX_BARE_FIELDS = 16
 _SINGLE_QUOTED = re.compile(r"(?<!\w)'[^']*+'")
 _OPERATION = re.compile(r"([A-Za-z_]\w*|[1-9][0-9]*)(:?[-+?=]|##?|%%?|:)(.*)", re.ASCII | re.DOTALL)

@@ -12,16 +12,16 @@ from typing import NamedTuple
 
 from dagu_common import logfmt
 from dagu_common.config import Config
-from dagu_common.errors import InvalidError, explain
+from dagu_common.errors import InvalidError, UnavailableError, explain
 from dagu_common.text import shorten
 from dagu_common.workflow import generation, json_schema
 from dagu_common.workflow.definition import SUFFIXES, freeze, stem
 from dagu_common.workflow.loader import Documents, Loader
+from dagu_coordinator.catalog import name_conflicts
 from dagu_coordinator.catalog.base_config import BaseConfig, published
-from dagu_coordinator.catalog.dag_file import DagFile, is_contested, without_duplicates
+from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.catalog.folder import Listing, Signature, a_dag_in, list_folder, signature_of
 from dagu_coordinator.catalog.rewrites import BeingWrittenError, read_whole, when_whole
-from dagu_coordinator.store import schedules
 from dagu_coordinator.store.catalog_state import Kind, Trouble
 from dagu_coordinator.store.store import Store
 
@@ -44,6 +44,7 @@ class Catalog:
         self.files: list[DagFile] = []  # By path. Replaced whole, so that other threads may read it.
         self.troubles: tuple[Trouble, ...] = ()
         self.error = ""  # Why the folder could not be read.
+        self.passed_over: list[str] = []  # Subfolders that were not searched.
         self.scanned = False
         self.sees_every_file = False
         self.awaits_a_writer = False
@@ -95,8 +96,9 @@ class Catalog:
                 listing = Listing([], [], {})
             paths = [path for path in listing.paths if not self.is_setting(path)]
             seen = self.base.version, list(listing.unreadable), {path: signature_of(path) for path in paths}
-            changed = (seen != self._seen or self.awaits_a_writer) and self._reload(paths, listing)
-            self._seen, self.scanned = seen, True
+            is_stale = seen != self._seen or self.awaits_a_writer or any(file.is_copy for file in self.files)
+            changed = is_stale and self._reload(paths, listing)
+            self._seen, self.scanned, self.passed_over = seen, True, listing.passed_over
             self.sees_every_file = not self.error and not listing.unreadable
             self.troubles = tuple(self._troubles(listing))
             return changed
@@ -123,14 +125,22 @@ class Catalog:
         files += [known.file for path, known in self._loaded.copy().items() if path.startswith(closed)]
         present = {file.path for file in files}
         self._loaded = {path: known for path, known in self._loaded.copy().items() if path in present}
-        if is_contested(files):
-            held = store.read(schedules.names_by_path) if (store := self.store()) else {}
-            files = without_duplicates(files, self.config.dags_dir, held)
+        files = name_conflicts.without_duplicates(files, self.config.dags_dir, self._history(files))
         if self.scanned and list(map(_identity, files)) == list(map(_identity, self.files)):
             return False
         self.files = files
         self._paths = {file.name: file.path for file in sorted(files, key=lambda file: not file.error)}
         return True
+
+    def _history(self, files: list[DagFile]) -> name_conflicts.History:
+        copies = {file.path for file in self.files if file.is_copy}
+        try:
+            if store := self.store():
+                return store.read(lambda tx: name_conflicts.read_history(tx, files, copies))
+        except UnavailableError:
+            if copies or name_conflicts.is_contested(files):
+                raise
+        return name_conflicts.History()
 
     def _whole_base(self) -> str:
         try:
@@ -196,6 +206,8 @@ class Catalog:
             yield Trouble(Kind.DAG_FOLDER, self.error)
         if error := self._base_error():
             yield Trouble(Kind.BASE_CONFIG, f"{self.base.path} is broken, so no DAG runs with it: {error}")
+        for error in [file.error for file in self.files if file.is_copy][:_MOST_SUBFOLDERS]:
+            yield Trouble(Kind.DUPLICATE_NAME, error)
         for reason in list(listing.unreadable.values())[:_MOST_SUBFOLDERS]:
             yield Trouble(Kind.IGNORED_SUBFOLDER, f"cannot read the subfolder {reason}")
         remedy = (

@@ -87,7 +87,7 @@ class Discovery:
         troubles = {each.message: each for each in self._catalog.troubles}
         for error in sorted(errors - self._said):
             logfmt.error("DAG cannot be loaded", error=error)
-        for message in sorted(troubles.keys() - self._said):
+        for message in sorted(troubles.keys() - self._said - errors):
             if troubles[message].is_general:
                 logfmt.error("DAG cannot be loaded", error=message)
             else:

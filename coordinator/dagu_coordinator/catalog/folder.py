@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
@@ -58,6 +58,11 @@ def a_dag_in(folder: str) -> str | None:
     return None
 
 
+def file_named(names: Collection[str], folder: str) -> str | None:
+    """Some file below the folder that has one of these names."""
+    return next((entry.path for entry in islice(_walk(folder), _LOOKED_AT) if entry.name in names), None)
+
+
 def signature_of(path: str) -> Signature:
     try:
         stat = os.stat(path)
@@ -72,9 +77,9 @@ def _entries(folder: str) -> Iterator[os.DirEntry[str]]:
 
 
 def _is_file(entry: os.DirEntry[str]) -> bool:
-    """A file that we may not look at is still there, and loading it will say what is wrong."""
+    """A file that we may not look at, or a link that leads nowhere, counts: loading it says what is wrong."""
     try:
-        return entry.is_file()
+        return entry.is_file() or (entry.is_symlink() and not os.path.exists(entry.path))
     except OSError as error:
         return isinstance(error, PermissionError)
 

@@ -7,6 +7,7 @@ beginning of what it held before. Neither counts once the file has been left alo
 import errno
 import fcntl
 import os
+import re
 import signal
 import time
 from collections.abc import Callable
@@ -22,6 +23,7 @@ T = TypeVar("T")
 
 OPEN_SECONDS = 30.0  # For a file that is open for writing.
 CUT_SHORT_SECONDS = 5.0
+_TOP_KEY = re.compile(r"(?m)^\w+(?=:)")
 _POLL_SECONDS = 0.05
 _QUIET_SECONDS = 0.5  # A wait is not worth a message sooner.
 
@@ -46,7 +48,7 @@ def read_whole(path: str, before: str | None, *, optional: bool = False) -> str:
     if is_open and age < OPEN_SECONDS:
         raise BeingWrittenError(path)
     text = decode_within(data, path, MAX_FILE_BYTES)
-    if before and age < CUT_SHORT_SECONDS and text != before and before.startswith(text):
+    if before and age < CUT_SHORT_SECONDS and text != before and _is_beginning(text, before, optional):
         raise BeingWrittenError(path)
     if is_open is None and before is None and not text and age < CUT_SHORT_SECONDS:
         raise BeingWrittenError(path)
@@ -67,6 +69,14 @@ def when_whole(read: Callable[[], T]) -> T:
                 logfmt.warning("Waiting for a file", reason=str(error))
                 said = True
             time.sleep(_POLL_SECONDS)
+
+
+def _is_beginning(text: str, before: str, by_keys: bool) -> bool:
+    """`by_keys` sees through a comment or a value that differs, as in a file that is rendered anew."""
+    if before.startswith(text) or not by_keys:
+        return before.startswith(text)
+    keys, keys_before = _TOP_KEY.findall(text), _TOP_KEY.findall(before)
+    return len(keys) < len(keys_before) and keys == keys_before[: len(keys)]
 
 
 def _age(stat: os.stat_result) -> float:

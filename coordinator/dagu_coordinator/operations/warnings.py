@@ -9,7 +9,7 @@ from dagu_common.text import read_text
 from dagu_common.workflow.definition import MAX_FILE_BYTES
 from dagu_coordinator.catalog import troubles
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.store import breakers, catalog_state, definitions, lease, schedules
+from dagu_coordinator.store import breakers, catalog_state, definitions, lease, runs, schedules
 from dagu_coordinator.store.catalog_state import Trouble
 from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.records import Attempt
@@ -34,17 +34,25 @@ def of_dag(installation: Installation, name: str) -> list[str]:
     return installation.store.read(lambda tx: list(read(tx)))
 
 
-def of_edits(installation: Installation, run: Attempt) -> list[str]:
-    """A retry or a restart uses the files as they were when the run was created."""
+def of_edits(installation: Installation, run: Attempt, *, children: bool = True) -> list[str]:
+    """A retry uses the files as they were when the run was created. So does a restart, but for `children`."""
 
-    def read(tx: Tx) -> list[str]:
-        frozen, row = definitions.load(tx, run.definition), schedules.dag_row(tx, run.dag)
+    def edited(tx: Tx, dag: str, definition: str) -> Iterator[str]:
+        frozen, row = definitions.load(tx, definition), schedules.dag_row(tx, dag)
         listed = definitions.load(tx, row.definition).source if row and row.definition else None
         path = row.path if row and not os.path.exists(frozen.path) else frozen.path
+        if _differs(path, listed, frozen.source):
+            yield path
         base = catalog_state.base(tx) if lease.active(tx) else None
         base_path = base.path if base else installation.config.base_config
-        edited = [path] if _differs(path, listed, frozen.source) else []
-        return edited + ([base_path] if _differs(base_path, base and base.text, frozen.base) else [])
+        if _differs(base_path, base and base.text, frozen.base):
+            yield base_path
+
+    def read(tx: Tx) -> dict[str, None]:
+        below = runs.definitions_below(tx, run.run, limit=50) if children else []
+        return dict.fromkeys(
+            path for each in [(run.dag, run.definition), *below] for path in edited(tx, *each)
+        )
 
     return [
         f"{path} has changed since this run was created, and the run keeps it as it was; "

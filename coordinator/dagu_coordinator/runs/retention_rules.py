@@ -1,6 +1,7 @@
 """How long a DAG's history is kept, by what its file says now. While that cannot be told, nothing goes."""
 
 import os
+import re
 import time
 from contextlib import suppress
 
@@ -8,6 +9,7 @@ from dagu_common.clock import HOUR, SECOND
 from dagu_common.errors import DaguError, UnavailableError, explain
 from dagu_coordinator.catalog.catalog import Catalog
 from dagu_coordinator.catalog.dag_file import DagFile
+from dagu_coordinator.catalog.folder import file_named
 from dagu_coordinator.runs import inputs
 from dagu_coordinator.store import definitions, retention, schedules
 from dagu_coordinator.store.driver import Tx
@@ -37,7 +39,20 @@ def rule_now(catalog: Catalog, store: Store, dag: str) -> Keep:
             return keep
     if catalog.error and any(map(catalog.is_in_folder, paths)):
         raise UnknownRuleError(catalog.error)
+    if successor := _possible_successor(catalog, dag, paths):
+        raise UnknownRuleError(f"its file may have become {successor}, which is not loaded")
     return stored
+
+
+def _possible_successor(catalog: Catalog, dag: str, paths: list[str]) -> str | None:
+    """A file that was renamed and broken at once, or moved to a subfolder that is not searched."""
+    names = {os.path.basename(path) for path in paths if catalog.is_in_folder(path)}
+    claims_name = re.compile(rf"""name["']?:\s*["']?{re.escape(dag)}(?![\w.-])""")
+    for file in catalog.files:
+        source = file.definition.source if file.definition else ""
+        if file.error and (os.path.basename(file.path) in names or claims_name.search(source)):
+            return file.path
+    return next(filter(None, (file_named(names, folder) for folder in catalog.passed_over if names)), None)
 
 
 def _paths_of(tx: Tx, dag: str) -> list[str]:
@@ -48,7 +63,7 @@ def _paths_of(tx: Tx, dag: str) -> list[str]:
 
 def _load(catalog: Catalog, path: str) -> DagFile | None:
     try:
-        os.stat(path)
+        os.lstat(path)
         file = catalog.load_at_once(path, wary=True)
     except (FileNotFoundError, NotADirectoryError):
         return None

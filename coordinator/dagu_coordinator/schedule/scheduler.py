@@ -63,9 +63,8 @@ class Scheduler:
         if not self._discovery.has_looked:
             return
         troubles = tuple(each._replace(message=shorten(each.message, 1000)) for each in catalog.troubles)
-        state = CatalogState(
-            Base(shorten(catalog.base.path, 4096), catalog.base.last_whole() or ""), troubles
-        )
+        base = Base(shorten(catalog.base.path, 4096), catalog.base.last_whole() or "")
+        state = CatalogState(base, troubles, tuple(file.path for file in catalog.files if file.is_copy))
         if state != self._published:
             await self._store.submit(partial(sync.publish, term=self._term, state=state))
             self._published = state

@@ -23,7 +23,9 @@ def changes(rows: Iterable[DagRow], files: Sequence[DagFile]) -> list[Change]:
     present = {file.name: file for file in files if not file.error}
     # A broken file cannot say its own name, so it keeps the one it had.
     for file in sorted((file for file in files if file.error), key=lambda file: file.path not in names):
-        present.setdefault(names.get(file.path, shorten(file.file_name, 128)), file)
+        name = names.get(file.path, shorten(file.file_name, 128))
+        if name not in known or known[name].path == shorten(file.path, 4096):  # Nor does it take another's.
+            present.setdefault(name, file)
     gone = [Change(name, None) for name, row in known.items() if name not in present and row.gone_at is None]
     return gone + [Change(name, file) for name, file in present.items() if _differs(known.get(name), file)]
 

@@ -12,6 +12,7 @@ class Kind(StrEnum):
     DAG_FOLDER = "dag_folder"
     LOGS = "logs"
     IGNORED_SUBFOLDER = "ignored_subfolder"
+    DUPLICATE_NAME = "duplicate_name"
     INVALID_DAGS = "invalid_dags"
     OPEN_BREAKERS = "open_breakers"
 
@@ -34,11 +35,12 @@ class Base(NamedTuple):
 class CatalogState(NamedTuple):
     base: Base
     troubles: tuple[Trouble, ...]
+    copies: tuple[str, ...]
 
 
 def save(tx: Tx, state: CatalogState) -> None:
     tx.run("DELETE FROM catalog")
-    tx.run("INSERT INTO catalog VALUES (?, ?, ?)", *state.base, json.dumps(state.troubles))
+    tx.run("INSERT INTO catalog VALUES (?, ?, ?, ?)", *state.base, *map(json.dumps, state[1:]))
 
 
 def base(tx: Tx) -> Base | None:
@@ -49,3 +51,7 @@ def base(tx: Tx) -> Base | None:
 def troubles(tx: Tx) -> list[Trouble]:
     stored = json.loads(tx.value("SELECT troubles FROM catalog") or "[]")
     return [Trouble(Kind(kind), message) for kind, message in stored]
+
+
+def copies(tx: Tx) -> set[str]:
+    return set(json.loads(tx.value("SELECT copies FROM catalog") or "[]"))

@@ -158,3 +158,8 @@ def selector_of(tx: Tx, run: int) -> str:
 
 def note_children(tx: Tx, parent: Attempt) -> None:
     tx.run("UPDATE attempts SET has_children = 1 WHERE id = ? AND has_children = 0", parent.id)
+
+
+def definitions_below(tx: Tx, root: int, limit: int) -> list[tuple[str, str]]:
+    """The DAG and the definition of each kind of child that a run has waited for."""
+    return tx.rows("SELECT DISTINCT dag, definition FROM runs WHERE root = ? LIMIT ?", root, limit)

@@ -71,10 +71,6 @@ def dag_row_at(tx: Tx, path: str) -> DagRow | None:
     return next(iter(_select_dags(tx, "path = ? AND gone_at IS NULL", shorten(path, 4096))), None)
 
 
-def names_by_path(tx: Tx) -> dict[str, str]:
-    return dict(tx.rows("SELECT path, name FROM dags WHERE gone_at IS NULL"))
-
-
 def invalid_dags(tx: Tx) -> list[str]:
     return tx.column("SELECT name FROM dags WHERE error <> '' AND gone_at IS NULL ORDER BY name")
 

@@ -10,6 +10,7 @@ import math
 import re
 import time
 from collections.abc import Mapping
+from functools import lru_cache
 
 from starlette.exceptions import HTTPException
 from starlette.responses import Response
@@ -88,6 +89,7 @@ class Guard:
         return refusal(401, "the credentials are wrong", challenge)
 
 
+@lru_cache(maxsize=16)
 def _names_loopback(host: bytes) -> bool:
     found = re.fullmatch(r"(?:\[(.*)\]|([^:]*))(?::[0-9]*)?", host.decode("latin-1").lower())
     name = (found[1] or found[2] or "") if found else ""

@@ -66,7 +66,9 @@ def test_what_is_not_a_dag_file_hides_nothing(site):
     (site.dags / "loop.yaml").symlink_to("loop.yaml")
     (site.dags / "gone.yaml").symlink_to("nowhere")
     (site.dags / "closed").mkdir(mode=0)
-    assert listing(site.installation.catalog) == {"deep": ""}
+    found = listing(site.installation.catalog)
+    assert "No such file" in found.pop("gone")
+    assert found == {"deep": ""}
 
 
 def test_settings_are_not_listed_when_the_folder_is_reached_by_another_path(site):

@@ -95,3 +95,8 @@ def test_a_copy_never_takes_a_live_dag_s_name_even_while_that_is_broken(site, li
     wait_for(lambda: "report" in "".join(site.json("status")["warnings"]))
     assert "stpes" in site.dagu("start", "report", exits=1).stderr
     assert {each["state"] for each in site.json("ls", "report")} == {"invalid"}
+
+
+def test_a_base_that_is_rendered_anew_in_pieces_is_not_believed_halfway(site, catalog):
+    (site.home / "base.yaml").write_text("# rendered again\n")
+    assert loaded(catalog) == (JOB, BASE)

@@ -79,3 +79,17 @@ def test_a_base_that_has_lost_its_retention_shortens_nothing_for_an_hour(site):
     for path in (site.home / "base.yaml", site.dags / "job.yaml"):
         os.utime(path, (time.time() - 3601,) * 2)
     assert doomed(site) == (4, "")
+
+
+@pytest.mark.parametrize("fate", ["a link to a lost mount", "in a subfolder", "renamed and broken"])
+def test_a_file_that_is_out_of_reach_is_not_taken_for_gone(site, fate):
+    (site.dags / "job.yaml").unlink()
+    if fate == "a link to a lost mount":
+        (site.dags / "job.yaml").symlink_to(site.root / "mount/job.yaml")
+    elif fate == "in a subfolder":
+        (site.dags / "team").mkdir()
+        (site.dags / "team/job.yaml").write_text("hist_retention_runs: 100" + STEPS)
+    else:
+        site.write("renamed", "name: job\nhist_retention_runs: 100\nsteps: [")
+    count, reason = doomed(site)
+    assert (count, ".yaml" in reason) == (0, True)

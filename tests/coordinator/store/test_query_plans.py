@@ -6,14 +6,15 @@ import pytest
 
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import State, Trigger
+from dagu_coordinator.catalog import troubles
 from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.dispatch import dispatcher
-from dagu_coordinator.operations import control, history, warnings
+from dagu_coordinator.operations import history
 from dagu_coordinator.runs.housekeeping import remove_due
 from dagu_coordinator.runs.retries import retry_due
 from dagu_coordinator.schedule import sync
 from dagu_coordinator.schedule.tick import tick
-from dagu_coordinator.store import lifecycle, queues, retention, runs, workers
+from dagu_coordinator.store import lifecycle, queues, records, retention, runs, workers
 from dagu_coordinator.store.search import Filter, select_runs
 
 pytestmark = pytest.mark.parametrize("desk", ["sqlite"], indirect=True)
@@ -45,8 +46,8 @@ def instructions_for_a_round(desk, number):
         workers.note_heard(tx, ["w-session"])
         retry_due(tx, desk.term)
         remove_due(tx, desk.term, {dag: retention.rule_of(tx, dag) for dag in retention.due(tx, 50)}, True)
-        warnings.troubles(tx)
-        control.active_runs(tx, "busy")
+        troubles.gather(tx)
+        records.active(tx, "busy")
         history.read_details(tx, "busy", "")
         for wanted in (
             Filter(),

@@ -231,3 +231,10 @@ def test_a_stop_during_a_precondition_aborts_instead_of_skipping(run):
     wait_for(lambda: run.lines("up"))
     assert run.stop(*started).steps["s"] == "aborted"
     assert run.lines("seen") == ["init running", "abort aborted", "exit aborted"]
+
+
+@pytest.mark.parametrize(
+    "keys", ["preconditions: [sleep 600]", "repeat_policy: {repeat: while, condition: sleep 600}"]
+)
+def test_a_steps_timeout_covers_its_conditions(run, keys):
+    assert "timed out after 0.3s" in run(f"steps: [{{run: 'true', timeout_sec: 0.3, {keys}}}]").error

@@ -28,6 +28,7 @@ def classic(run, command, root="", **params):
             "echo $DOC.id $DOC.id.txt '$DOC.tags' \"$V.txt\" $DOC.none",
             '7 7.txt ["a"] two words.txt {"id":7,"tags":["a"]}.none',
         ),
+        ("echo $DOC.tags[0] $DOC.tags[0].txt", "a a.txt"),
         ("echo x | sed 's/x/${V}/'", "two words"),
     ],
 )
@@ -191,3 +192,17 @@ def test_mail_and_http_settings_are_filled_in_too(run):
         """)
         assert [each[2]["Subject"] for each in inbox.received] == ["sent from the host"]
     assert '"ftp://a/b" is not an http' in ran.error
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("${NONE:-`echo made`}", "made"),
+        ("a${NONE-x`echo $V`y}`echo b`", "axsetyb"),
+        ("${V:-`touch pwned`}", "set"),
+        ("${V:+`echo also`}/${NONE:+`touch pwned`}", "also/"),
+        ("${V} `echo '${NONE:-inner}'`", "set inner"),
+    ],
+)
+def test_a_default_may_be_a_command_which_runs_only_if_it_is_needed(run, text, value):
+    assert classic(run, 'echo "$X"', f"env: [V: set, X: {json.dumps(text)}]").out() == value + "\n"

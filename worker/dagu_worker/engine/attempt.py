@@ -5,6 +5,7 @@ Stopping is cancellation of the attempt's own task, which reaches whatever it is
 
 import asyncio
 import os
+import signal
 from collections.abc import Awaitable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -25,6 +26,7 @@ from dagu_worker.engine.step_runner import StepRunner
 from dagu_worker.link.link import Link
 from dagu_worker.link.outbox import Delivery
 from dagu_worker.removal import remove_file, remove_tree
+from dagu_worker.runtimes.local import Supervision
 from dagu_worker.values.conditions import first_unmet
 from dagu_worker.values.environment import Environment
 from dagu_worker.values.outputs import Output
@@ -83,8 +85,9 @@ class Attempt:
         self._flow = self._resume()
         self._work_dir = self._make_work_dir()
         context = run_context(task, dag, self._status.started_at, self._work_dir, self._log_file)
+        supervision = Supervision(self._link.lease.after_stall, signal.SIGTERM, self._grace)
         self._run_environment = RunEnvironment(
-            resources.host, resources.runtime, task, dag, context, self._inherited(), self._grace
+            resources.host, resources.runtime, task, dag, context, self._inherited(), supervision
         )
         state, error = self._stopped or await self._stoppable(self._run_steps_in_time())
         if task.handlers_only:

@@ -3,8 +3,9 @@
 import asyncio
 import os
 import signal
-from collections.abc import Iterator
+from collections.abc import Awaitable, Iterator
 from dataclasses import replace
+from typing import TypeVar
 
 from dagu_common import clock, logfmt
 from dagu_common.backoff import Backoff
@@ -21,7 +22,6 @@ from dagu_worker.engine.run import Run
 from dagu_worker.errors import SkippedError, StepError
 from dagu_worker.file_access import joined
 from dagu_worker.removal import remove_file
-from dagu_worker.runtimes.local import Stopping
 from dagu_worker.runtimes.process_tree import ProcessTree
 from dagu_worker.steps import ACTIONS
 from dagu_worker.steps.action import Action, RunBody, StepContext
@@ -32,6 +32,7 @@ from dagu_worker.values.environment import Environment
 from dagu_worker.values.output_stream import OutputStream
 from dagu_worker.values.run_environment import set_variables, usable_directory
 
+T = TypeVar("T")
 _TIMED_OUT = 124  # As timeout(1) reports it.
 
 
@@ -50,8 +51,8 @@ class StepRunner:
             self._stderr = OutputStream(log, run.secrets)
         self._output_file = run.resources.spool.new_path("outputs")
         self._dag_shell = environment.shell
-        self._stopping = Stopping(
-            signal.Signals[step.signal_on_stop], environment.stopping.grace, ProcessTree()
+        self._supervision = replace(
+            environment.supervision, signal=signal.Signals[step.signal_on_stop], tree=ProcessTree()
         )
         self._last_start = 0  # Where in stdout the latest execution began.
 
@@ -63,7 +64,7 @@ class StepRunner:
         try:
             await self._prepare()
             conditions = self._step.preconditions
-            if conditions and (unmet := await first_unmet(conditions, self._asking())):
+            if conditions and (unmet := await self._in_time(first_unmet(conditions, self._asking()))):
                 raise SkippedError(unmet)
             await self._repeat()
             return Passage.OPEN
@@ -73,7 +74,7 @@ class StepRunner:
         except DaguError as error:
             return await self._fail(error)
         except asyncio.CancelledError:
-            await self._environment.runtime.stop(self._stopping)  # It may be waiting between two tries.
+            await self._environment.runtime.stop(self._supervision)  # It may be waiting between two tries.
             status.state, status.error = pb.ABORTED, ""
             raise
         except Exception as error:  # noqa: BLE001 - a bug in one step type must fail only its step
@@ -83,7 +84,7 @@ class StepRunner:
             self._stderr.flush()
             self._stdout.close()
             self._stderr.close()
-            self._environment.runtime.release(self._stopping)
+            self._environment.runtime.release(self._supervision)
             remove_file(self._output_file)
             status.finished_at = clock.now()
 
@@ -101,7 +102,7 @@ class StepRunner:
         variables = {**environment.scope.variables, "PWD": environment.cwd}
         variables["DAG_RUN_STEP_NAME"] = variables["DAG_STEP_NAME"] = step.name
         scope = replace(environment.scope, variables=variables, named={**environment.scope.named, **named})
-        environment = replace(environment, scope=scope, stopping=self._stopping)
+        environment = replace(environment, scope=scope, supervision=self._supervision)
         if step.working_dir:
             preview = {name: scope.expand(text) for name, text in step.env if name not in variables}
             wanted = joined(
@@ -175,7 +176,7 @@ class StepRunner:
             fresh = {output.name: output.text for output in self.outputs if output.kind == pb.Value.VARIABLE}
             environment = self._asking().seeing({**self._environment.scope.variables, **fresh})
             condition = Condition.model_construct(condition=policy.condition, expected=policy.expected)
-            holds = await first_unmet([condition], environment) is None
+            holds = await self._in_time(first_unmet([condition], environment)) is None
         elif policy.exit_code:
             holds = _exit_code(failure) in policy.exit_code
         else:
@@ -213,12 +214,7 @@ class StepRunner:
         await run.link.lease.after_stall()
         self._reset()
         try:
-            async with asyncio.timeout(step.timeout_sec or None) as deadline:
-                await action.run(context, await self._options(action) if step.with_ else action.defaults)
-        except TimeoutError:
-            if not deadline.expired():
-                raise
-            raise StepError(f"timed out after {step.timeout_sec:g}s", _TIMED_OUT) from None
+            await self._in_time(self._act(action, context))
         finally:
             self._stdout.flush()
             self._stderr.flush()
@@ -230,6 +226,21 @@ class StepRunner:
         self.outputs = context.outputs + collected
         self._status.state = pb.PARTIALLY_SUCCEEDED if context.partial else pb.SUCCEEDED
         self._status.exit_code = 0
+
+    async def _in_time(self, work: Awaitable[T]) -> T:
+        """Each execution has the step's whole timeout, and so has each check of its conditions."""
+        if not (seconds := self._step.timeout_sec):
+            return await work
+        try:
+            async with asyncio.timeout(seconds) as deadline:
+                return await work
+        except TimeoutError:
+            if not deadline.expired():
+                raise
+            raise StepError(f"timed out after {seconds:g}s", _TIMED_OUT) from None
+
+    async def _act(self, action: Action[Node], context: StepContext) -> None:
+        await action.run(context, await self._options(action) if self._step.with_ else action.defaults)
 
     async def _options(self, action: Action[Node]) -> Node:
         environment = self._environment if action.classic else replace(self._environment, classic=False)

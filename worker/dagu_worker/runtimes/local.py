@@ -10,7 +10,7 @@ import resource
 import signal
 import subprocess
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
@@ -30,7 +30,10 @@ _REAP_SECONDS = 1
 
 
 @dataclass(frozen=True)
-class Stopping:
+class Supervision:
+    """When a command may start, and how it is stopped."""
+
+    cleared: Callable[[], Awaitable[None]]
     signal: signal.Signals
     grace: Callable[[], float]  # Seconds, asked for when the time comes.
     tree: ProcessTree | None = None  # Shared by a step's commands. Outside a step, each has its own.
@@ -66,15 +69,15 @@ class LocalRuntime:
         finally:
             remove_file(path)
 
-    async def stop(self, stopping: Stopping) -> None:
-        if stopping.tree and self._guard.watches(stopping.tree):
-            await self._stopper.stop(stopping.tree, stopping.signal, stopping.grace())
-            self.release(stopping)
+    async def stop(self, supervision: Supervision) -> None:
+        if supervision.tree and self._guard.watches(supervision.tree):
+            await self._stopper.stop(supervision.tree, supervision.signal, supervision.grace())
+            self.release(supervision)
 
-    def release(self, stopping: Stopping) -> None:
+    def release(self, supervision: Supervision) -> None:
         """What is still running now outlives the step, and the worker too."""
-        if stopping.tree:
-            self._guard.forget(stopping.tree)
+        if supervision.tree:
+            self._guard.forget(supervision.tree)
 
     async def run(
         self,
@@ -83,10 +86,11 @@ class LocalRuntime:
         cwd: str,
         stdout: Writer,
         stderr: Writer | None,
-        stopping: Stopping,
+        supervision: Supervision,
     ) -> int:
         """The exit status, negative for a signal. Without `stderr`, both streams share one pipe."""
-        tree = stopping.tree or ProcessTree()
+        await supervision.cleared()
+        tree = supervision.tree or ProcessTree()
         pipes: list[Pipe] = []
         try:
             try:
@@ -98,10 +102,10 @@ class LocalRuntime:
             finally:
                 for pipe in pipes:
                     pipe.listen()
-            await self._wait(process, pipes, tree, stopping)
+            await self._wait(process, pipes, tree, supervision)
             return process.returncode
         finally:
-            if not stopping.tree:
+            if not supervision.tree:
                 self._guard.forget(tree)
             for pipe in pipes:
                 pipe.abandon()
@@ -127,7 +131,7 @@ class LocalRuntime:
         return process
 
     async def _wait(
-        self, process: subprocess.Popen[bytes], pipes: list[Pipe], tree: ProcessTree, stopping: Stopping
+        self, process: subprocess.Popen[bytes], pipes: list[Pipe], tree: ProcessTree, supervision: Supervision
     ) -> None:
         exited = asyncio.Event()
 
@@ -143,7 +147,7 @@ class LocalRuntime:
             for pipe in pipes:
                 await pipe.finish()
         except asyncio.CancelledError:
-            await self.stop(replace(stopping, tree=tree))
+            await self.stop(replace(supervision, tree=tree))
             with suppress(TimeoutError, asyncio.CancelledError):
                 await asyncio.wait_for(exited.wait(), _REAP_SECONDS)
             raise

@@ -14,12 +14,12 @@ from dagu_common.workflow.references import Scope, Value
 from dagu_worker.errors import StepError, check_exit
 from dagu_worker.file_access import joined
 from dagu_worker.runtimes.interpreters import Shell, shebang
-from dagu_worker.runtimes.local import LocalRuntime, Stopping
+from dagu_worker.runtimes.local import LocalRuntime, Supervision
 from dagu_worker.runtimes.pipes import Writer
 from dagu_worker.values import classic_text
 from dagu_worker.values.host_environment import HostEnvironment
 from dagu_worker.values.shell_text import hand_over, paste_inert
-from dagu_worker.values.substitution import substitutions
+from dagu_worker.values.substitution import choice_around, substitutions
 
 # Linux refuses one string over 128 KiB, and all of them together over about 2 MiB.
 _STRING_BYTES = 120 << 10
@@ -39,7 +39,7 @@ class Environment:
     scope: Scope
     cwd: str
     shell: Shell
-    stopping: Stopping
+    supervision: Supervision
     classic: bool
 
     def seeing(self, variables: Mapping[str, str]) -> "Environment":
@@ -62,7 +62,7 @@ class Environment:
 
     async def execute(self, argv: Sequence[str], stdout: Writer, stderr: Writer | None) -> int:
         env, _ = _fit(self.scope.variables)
-        return await self.runtime.run(argv, env, self.cwd, stdout, stderr, self.stopping)
+        return await self.runtime.run(argv, env, self.cwd, stdout, stderr, self.supervision)
 
     async def run(self, text: str, stdout: Writer, stderr: Writer | None, *, script: bool = False) -> int:
         """Run the author's shell text, with its references resolved."""
@@ -90,7 +90,7 @@ class Environment:
                 argv = [*own.words, path, *arguments] if own else shell.script_line(path, arguments)
             else:
                 argv = shell.command_line(text, arguments)
-            return await self.runtime.run(argv, env, self.cwd, stdout, stderr, self.stopping)
+            return await self.runtime.run(argv, env, self.cwd, stdout, stderr, self.supervision)
 
     async def evaluate(self, text: str) -> str:
         """Expand `text` and run the command substitutions that its author wrote in it."""
@@ -117,7 +117,15 @@ class Environment:
     async def _substitute(self, text: str, scope: Scope, *, only_backticks: bool) -> str:
         parts, start = [], 0
         for first, end, command in substitutions(text, only_backticks=only_backticks):
-            parts += [scope.expand(text[start:first]), await self._output_of(command)]
+            if first < start:
+                continue
+            if choice := choice_around(text, start, first):
+                first, end, value = choice.start, choice.end, choice.settled_by(scope.variables)
+                if value is None:
+                    value = await self._substitute(choice.word, scope, only_backticks=only_backticks)
+            else:
+                value = await self._output_of(command)
+            parts += [scope.expand(text[start:first]), value]
             start = end
         return "".join(parts) + scope.expand(text[start:])
 

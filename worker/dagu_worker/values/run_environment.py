@@ -7,9 +7,8 @@ running anything, and again once the other two are known.
 """
 
 import os
-import signal
 from collections import ChainMap
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -25,7 +24,7 @@ from dagu_common.workflow.references import MAX_EXPANDED, Scope, names_in
 from dagu_worker.errors import StepError
 from dagu_worker.file_access import joined, read_file
 from dagu_worker.runtimes.interpreters import Shell
-from dagu_worker.runtimes.local import LocalRuntime, Stopping
+from dagu_worker.runtimes.local import LocalRuntime, Supervision
 from dagu_worker.values.dotenv_file import read_dotenv
 from dagu_worker.values.environment import Environment
 from dagu_worker.values.host_environment import HostEnvironment
@@ -74,7 +73,7 @@ class RunEnvironment:
         dag: Dag,
         context: dict[str, str],
         parents: Mapping[str, str],
-        grace: Callable[[], float],
+        supervision: Supervision,
     ) -> None:
         self._host, self._task, self._dag = host, task, dag
         self._inherited = {**host.inherited, **parents} if parents else host.inherited
@@ -93,9 +92,8 @@ class RunEnvironment:
         self._default_dir = own if own and os.path.isdir(own) else context["context.paths.work_dir"]
         scope = Scope(self._variables({}, {}), self._named, not dag.classic_, dag.classic_)
         # Usable as it stands, so that handlers can run even if `build` fails.
-        stopping = Stopping(signal.SIGTERM, grace)
         self.current = Environment(
-            host, runtime, scope, self._default_dir, host.shell, stopping, dag.classic_
+            host, runtime, scope, self._default_dir, host.shell, supervision, dag.classic_
         )
 
     async def build(self, secrets: Secrets) -> None:

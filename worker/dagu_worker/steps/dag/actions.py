@@ -183,7 +183,7 @@ async def _run_child(context: StepContext, request: pb.ChildRequest) -> pb.Child
     except DaguError as error:
         return pb.ChildRun(dag=request.dag, state=pb.FAILED, error=str(error), params=request.params)
     except asyncio.CancelledError:
-        grace = context.environment.stopping.grace()
+        grace = context.environment.supervision.grace()
         with suppress(TimeoutError, DaguError):
             await asyncio.wait_for(finish(stop=True), grace + _STOP_SECONDS if grace else 1)
         raise
