@@ -30,14 +30,14 @@ async def serve_scheduler(installation: Installation, parts: Parts) -> None:
     startup.prepare(config)
     async with (
         AsyncExitStack() as listeners,
-        local_worker(installation, health, listens=parts.grpc) as (manager, worker),
+        local_worker(installation, health, listens=parts.grpc) as (manager, calls, worker),
     ):
         on_signals(stopping.set, worker.halt)
         address = ""
         if parts.grpc:
             from dagu_coordinator.fleet.grpc_server import advertised_address, serve_workers
 
-            await listeners.enter_async_context(serve_workers(config, manager, health))
+            await listeners.enter_async_context(serve_workers(config, manager, calls, health))
             address = advertised_address(config)
         distributed = (config.execution_mode or parts.default_mode) == "distributed"
         leadership = Leadership(installation, health, manager.instance, address, distributed=distributed)
@@ -54,7 +54,7 @@ async def serve_scheduler(installation: Installation, parts: Parts) -> None:
             from dagu_coordinator.web.server import serve_web
 
             await listeners.enter_async_context(serve_web(installation, health))
-        watching = _watch_files(installation, leadership.discovery, health, lambda: manager.log_fault)
+        watching = _watch_files(installation, leadership.discovery, health, lambda: calls.log_fault)
         async with background(*watching, leadership.run()):
             await stopping.wait()
         logfmt.info("Stopping")

@@ -12,8 +12,8 @@ from dagu_common.protocol.status import all_steps, describe_outcome
 from dagu_coordinator.operations import history
 from dagu_coordinator.operations.history import Details
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.store.driver import Topic
 from dagu_coordinator.store.logs import STREAMS, LogKey, blocks
+from dagu_coordinator.store.transaction import Topic
 
 _POLL_SECONDS = 0.1
 _LINGER_SECONDS = 2  # A step's last lines can arrive just after its status.

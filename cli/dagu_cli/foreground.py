@@ -50,7 +50,7 @@ async def _run(installation: Installation, dag: str, run_id: str, launch: Callab
             signal.signal(signal.SIGINT, signal.SIG_DFL)
             signal.raise_signal(signal.SIGINT)
 
-    async with processes.local_worker(installation, Health(), service=False) as (manager, worker):
+    async with processes.local_worker(installation, Health(), service=False) as (manager, _, worker):
         await worker.wait_until_connected()
         processes.on_signals(stop, halt)
         launch(manager.instance)

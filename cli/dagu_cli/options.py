@@ -122,7 +122,7 @@ def _open_installation(given: Mapping[str, Any], service: bool) -> Installation:
         logfmt.debug(
             "Setting", key=setting.key, value=setting.shown(config), source=config.source_of(setting)
         )
-    return Installation(config, make_loader)
+    return Installation(config, make_loader, service=service)
 
 
 def configure(given: Mapping[str, Any], environ: Mapping[str, str]) -> Config:

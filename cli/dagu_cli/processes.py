@@ -4,26 +4,24 @@ import asyncio
 import gc
 import os
 import signal
-import socket
 from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Any, NamedTuple, TypeVar
 
 from dagu_cli import ignored_signals
 from dagu_cli.allocator import reuse_large_buffers
-from dagu_common import logfmt
-from dagu_common.config import Config
 from dagu_common.errors import DaguError, explain
-from dagu_common.health import Health, serve_health
+from dagu_common.health import Health
 from dagu_common.locks import ProcessLock
 from dagu_common.protocol.connection import LOCAL_WORKER
-from dagu_common.workflow.loader import Loader
 from dagu_coordinator.fleet.heartbeats import HeartbeatMonitor
 from dagu_coordinator.fleet.local_connection import LocalCoordinator
 from dagu_coordinator.fleet.session_manager import SessionManager
+from dagu_coordinator.fleet.worker_calls import WorkerCalls
 from dagu_coordinator.service.duty_loop import repeat
 from dagu_coordinator.service.installation import Installation
 from dagu_worker.engine.resources import Resources
+from dagu_worker.link.link import Identity
 from dagu_worker.worker import Worker
 
 T = TypeVar("T")
@@ -31,6 +29,7 @@ T = TypeVar("T")
 
 class LocalWorker(NamedTuple):
     manager: SessionManager
+    calls: WorkerCalls
     worker: Worker
 
 
@@ -77,52 +76,22 @@ async def local_worker(
             stack.callback(ProcessLock(config.lock_file(instance)).release)
         except OSError as error:
             raise DaguError(f"cannot create a lock file: {explain(error)}") from None
-        manager = SessionManager(installation.catalog, installation.store, installation.logs, instance)
+        manager = SessionManager(config, installation.store, instance)
+        calls = WorkerCalls(installation.catalog, installation.store, installation.logs)
         resources = await stack.enter_async_context(
             Resources(config, installation.loader, local=True, service=service)
         )
-        worker = Worker(config, resources, health, id=LOCAL_WORKER, instance=instance, labels={})
+        worker = Worker(config, resources, health, Identity(LOCAL_WORKER, instance))
         monitor = repeat(
             "detector", HeartbeatMonitor(config, installation.store, manager, listens=listens).once, health
         )
         await stack.enter_async_context(
-            background(monitor, repeat("children", manager.children.once, health, manager.children.finished))
+            background(monitor, repeat("children", calls.children.once, health, calls.children.finished))
         )
         group = await stack.enter_async_context(asyncio.TaskGroup())
-        working = group.create_task(worker.run([LocalCoordinator(manager)]))
+        working = group.create_task(worker.run([LocalCoordinator(manager, calls)]))
         try:
-            yield LocalWorker(manager, worker)
+            yield LocalWorker(manager, calls, worker)
         finally:
             worker.drain()
             await asyncio.wait([working])
-
-
-async def serve_remote_worker(config: Config, loader: Loader) -> None:
-    from dagu_worker.link.grpc_connection import RemoteCoordinator
-
-    coordinators = [
-        RemoteCoordinator(address, config) for address in dict.fromkeys(config.worker_coordinators)
-    ]
-    if not coordinators:
-        raise DaguError("--worker.coordinators needs at least one host:port address")
-    health, name = Health(), config.worker_id or f"{socket.gethostname()}@{os.getpid()}"
-    async with Resources(config, loader, local=False, service=True) as resources:
-        worker = Worker(
-            config, resources, health, id=name, instance=os.urandom(16).hex(), labels=config.worker_labels
-        )
-        on_signals(worker.drain, worker.halt)
-
-        def details() -> dict[str, object]:
-            return {
-                "connected": worker.connected,
-                "draining": worker.draining,
-                "activeRuns": worker.active_runs,
-            }
-
-        required = config.is_set(Config.worker_health_port)
-        async with serve_health(
-            health, config.health_host, config.worker_health_port, required=required, details=details
-        ):
-            logfmt.info("Worker started", worker_id=name, max_active_runs=config.worker_slots)
-            await worker.run(coordinators)
-    logfmt.info("Worker stopped")

@@ -22,7 +22,7 @@ class ProcessLock:
         os.rename(f"{path}.new", path)
 
     def release(self) -> None:
-        with suppress(FileNotFoundError):
+        with suppress(OSError):
             os.unlink(self._path)
         os.close(self._fd)
 

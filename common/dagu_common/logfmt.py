@@ -37,6 +37,10 @@ def configure(style: str, level: int) -> None:
     _logger.setLevel(level)
 
 
+def current_level() -> int:
+    return _logger.level
+
+
 class _Formatter(logging.Formatter):
     def __init__(self, as_json: bool) -> None:
         super().__init__()

@@ -18,7 +18,7 @@ from dagu_common import clock
 from dagu_common.errors import ConflictError, UnavailableError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_coordinator.operations import dags, scheduling
-from dagu_coordinator.store import records, runs
+from dagu_coordinator.store import records, statuses
 from dagu_coordinator.store.logs import LogKey, blocks
 from tests.chaos.cluster import STALE_SECONDS, Cluster
 from tests.support.faults import processes_under
@@ -130,7 +130,7 @@ def backlog(site):
 def check_runs(site, accepted, ledger, killed):
     """Returns how the attempts ended."""
     stored = site.installation.store.read(
-        lambda tx: [(each, runs.status_of(tx, each.id)) for each in records.select(tx, "a.dag <> 'tick'")]
+        lambda tx: [(each, statuses.read(tx, each.id)) for each in records.select(tx, "a.dag <> 'tick'")]
     )
     attempts = {(attempt.run_id, attempt.number): attempt for attempt, _ in stored}
     began, printed = read_ledger(ledger, "began"), set(read_ledger(ledger, "printed"))

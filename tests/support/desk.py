@@ -3,7 +3,7 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_common.workflow.definition import freeze
 from dagu_coordinator.dispatch import dispatcher
 from dagu_coordinator.runs import inputs
-from dagu_coordinator.store import lease, lifecycle, records, runs, workers
+from dagu_coordinator.store import lease, records, reports, runs, workers
 from dagu_coordinator.store.store import Store
 
 
@@ -47,7 +47,7 @@ class Desk:
         status = pb.DAGRunStatus(state=state, error=error)
         report = pb.StatusReport(attempt_id=attempt.id, sequence=sequence, status=status)
         return not self.store.write(
-            lambda tx: lifecycle.apply_reports(tx, instance or attempt.instance, [report])
+            lambda tx: reports.apply(tx, [reports.Reports(instance or attempt.instance, [report])])[0]
         )
 
     def finish(self, dag, run_id, state=pb.SUCCEEDED):

@@ -17,8 +17,9 @@ from dagu_coordinator.operations import control, scheduling
 from dagu_coordinator.schedule import sync
 from dagu_coordinator.schedule.rules import CRON, rules_of
 from dagu_coordinator.store import lease, lifecycle, records, schedules
+from dagu_coordinator.store.transaction import OutageError
 from tests.support.slot_model import Circuit, DagModel, EntryModel
-from tests.support.virtual import STALE, OperationalError
+from tests.support.virtual import STALE
 from tests.support.wall_clock import at, firings
 
 START = at("2026-03-20 00:00")  # Berlin's clocks go forward on the 29th.
@@ -155,7 +156,7 @@ class Simulation:
             return self._contend(process)
         try:
             return getattr(self, f"_{process.stage}")(process)
-        except OperationalError:
+        except OutageError:
             self.seen["failed write"] += 1
             process.back_at = self.world.now + self.random.choice((0, SECOND, 2 * MINUTE))
             return True

@@ -22,16 +22,13 @@ from dagu_coordinator.store import lease, lifecycle, records, schedules, workers
 from dagu_coordinator.store.postgres import PostgresDriver
 from dagu_coordinator.store.sqlite import SqliteDriver
 from dagu_coordinator.store.store import Store
+from dagu_coordinator.store.transaction import OutageError
 from tests.support.wall_clock import at
 
 STEPS = "\nsteps:\n  - command: 'true'\n"
 HOURLY = 'schedule: "0 * * * *"\n'
 REPLAYING = HOURLY + "catchup_window: 6h\noverlap_policy: all\n"
 STALE = 30_000
-
-
-class OperationalError(Exception):
-    """Named as both databases name a fault of their own."""
 
 
 def today(time):
@@ -76,19 +73,23 @@ class World:
         return self.read(lambda tx: tx.rows(sql, *arguments))
 
     @contextmanager
-    def failing(self, statement, error=OperationalError):
+    def failing(self, statement, error=OutageError):
         """A transaction in which that statement, counted from 0, raises `error` and does nothing."""
         with self.driver.writing() as tx:
-            execute, numbers, self.injected = tx._execute, count(), False
+            send, numbers, self.injected = tx._send, count(), False
 
-            def faulty(sql, arguments):
-                if "SAVEPOINT" not in sql and next(numbers) == statement:
-                    self.injected = True
-                    raise error("injected")
-                return execute(sql, arguments)
+            def faulty(deferred, asked):
+                results = []
+                for each in (*deferred, *asked):
+                    if "SAVEPOINT" not in each[0] and next(numbers) == statement:
+                        self.injected = True
+                        raise error("injected")
+                    results += send([], [each])
+                return results[len(deferred) :]
 
-            tx._execute = faulty
+            tx._send = faulty
             yield tx
+            tx.flush()
 
     def parse(self, name, text):
         path = f"{self.installation.config.dags_dir}/{name}.yaml"

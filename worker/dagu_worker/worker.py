@@ -14,9 +14,10 @@ from dagu_common.protocol.connection import Coordinator, RefusedError
 from dagu_worker.engine.attempt import Attempt
 from dagu_worker.engine.resources import Resources
 from dagu_worker.engine.start_batcher import StartBatcher
-from dagu_worker.link.link import Link
+from dagu_worker.link.link import Identity, Link
 from dagu_worker.link.outbox import Outbox
 
+_FITNESS_SECONDS = 2
 _RECONNECT_SECONDS = 0.5
 _REFUSAL_SECONDS = 8  # Time for a predecessor with our id to be known as gone.
 _LAST_WORDS_SECONDS = 5
@@ -24,16 +25,11 @@ _LAST_WORDS_SECONDS = 5
 
 class Worker:
     def __init__(
-        self,
-        config: Config,
-        resources: Resources,
-        health: Health,
-        *,
-        id: str,
-        instance: str,
-        labels: dict[str, str],
+        self, config: Config, resources: Resources, health: Health, identity: Identity, slots: int = 0
     ) -> None:
-        self.id, self.instance, self.labels = id, instance, labels
+        """`slots` is this process's share, in a worker of several."""
+        self.identity, self._slots = identity, slots or config.worker_slots
+        self._fault = ""  # Why it can run nothing.
         self.draining = False
         self._config, self._resources, self._health = config, resources, health
         self._links: dict[str, Link] = {}
@@ -60,7 +56,8 @@ class Worker:
         async with self._group:
             dialers = [self._group.create_task(self._dial(each)) for each in coordinators]
             while not self.draining and not self._is_refused_by_all(len(dialers)):
-                await self._wait(5)
+                self._check_fitness()
+                await self._wait(_FITNESS_SECONDS)
             refusal = "" if self.draining else next(iter(self._refusals.values()))
             if refusal:
                 self.halt()
@@ -86,15 +83,15 @@ class Worker:
         self._halted = True
         self.drain()
         for attempt in self._running.values():
-            attempt.halt(f"worker {self.id} was stopped")
+            attempt.halt(f"worker {self.identity.id} was stopped")
 
     def slots_for(self, link: Link) -> int:
         taken = sum(self._busy.values()) - self._busy[link] + sum(each is link for each, _ in self._fenced)
-        return max(0, self._config.worker_slots - taken)
+        return 0 if self._fault else max(0, self._slots - taken)
 
     def accept(self, link: Link, task: pb.Task) -> bool:
         is_child = bool(task.root_run_id)
-        is_full = sum(self._busy.values()) >= self._config.worker_slots
+        is_full = sum(self._busy.values()) >= self._slots
         if self._halted or (not is_child and (self.draining or is_full)):
             return False
         attempt = Attempt(self._resources, task, link, link.outbox.hold(task))
@@ -117,7 +114,18 @@ class Worker:
             attempt.stop(reason, failed=True)
 
     def _is_refused_by_all(self, coordinators: int) -> bool:
-        return not self._running and not self.connected and len(self._refusals) >= coordinators
+        return not self._is_holding() and not self.connected and len(self._refusals) >= coordinators
+
+    def _is_holding(self) -> bool:
+        return any(link.outbox.held for link in self._links.values())
+
+    def _check_fitness(self) -> None:
+        """A worker that can run nothing says so and takes nothing, rather than fail every run."""
+        self._fault = "" if self._resources.local else self._resources.spool.fault()
+        if not self._fault:
+            self._health.forget("runs")
+        elif self._health.failed("runs", self._fault):
+            logfmt.error("This worker can run nothing, and takes no runs", reason=self._fault)
 
     async def _execute(self, link: Link, task: pb.Task, attempt: Attempt) -> None:
         try:
@@ -141,30 +149,27 @@ class Worker:
         self._progress.clear()
 
     async def _wind_down(self) -> None:
-        def holding() -> bool:
-            return any(link.outbox.held for link in self._links.values())
-
         if self._running and not self._halted:
             logfmt.info(
                 "Draining: waiting for runs to finish; signal again to stop them", runs=len(self._running)
             )
         deadline = time.monotonic() + self._config.drain_timeout / 1000
-        while holding() and not self._halted and (left := deadline - time.monotonic()) > 0:
+        while self._is_holding() and not self._halted and (left := deadline - time.monotonic()) > 0:
             await self._wait(min(left, 5))
         if self._running:
             logfmt.warning("Stopping the runs that have not finished", runs=len(self._running))
         for attempt in self._running.values():
-            attempt.stop(f"worker {self.id} shut down before the run finished", failed=True)
+            attempt.stop(f"worker {self.identity.id} shut down before the run finished", failed=True)
         for link in self._links.values():
             link.lease.waive()
         while self._running:
             await self._wait(5)
         with suppress(TimeoutError):
             async with asyncio.timeout(1 if self._halted and not self.connected else _LAST_WORDS_SECONDS):
-                while holding():
+                while self._is_holding():
                     await self._wait(5)
                 await asyncio.gather(*(link.leave() for link in self._links.values()))
-        if holding():
+        if self._is_holding():
             logfmt.error("Exiting with status or logs that no coordinator has acknowledged")
 
     async def _dial(self, coordinator: Coordinator) -> None:
@@ -197,10 +202,13 @@ class Worker:
     def _link_to(self, store_id: str) -> Link:
         if store_id not in self._links:
             outbox = Outbox(
-                self._resources.spool, self.instance, self._released, keeps_logs=self._resources.service
+                self._resources.spool,
+                self.identity.instance,
+                self._released,
+                keeps_logs=self._resources.service,
             )
             link = self._links[store_id] = Link(self, store_id, outbox)
-            self._watchers.append(self._group.create_task(link.lease.watch_for_stalls()))
+            self._watchers.append(self._group.create_task(link.lease.watch()))
             self._busy[link] = 0
         return self._links[store_id]
 

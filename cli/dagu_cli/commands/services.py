@@ -66,6 +66,8 @@ def server(installation: Installation) -> None:
 @command(*_WORKER, *_LOGGING, service=True)
 def worker(installation: Installation) -> None:
     """Take runs from coordinators. SIGTERM drains it, and a second signal stops it at once."""
-    from dagu_cli import processes
+    from dagu_cli import processes, worker_process, worker_supervisor
 
-    processes.run(processes.serve_remote_worker(installation.config, installation.loader))
+    config = installation.config
+    alone = config.worker_processes == 1
+    processes.run(worker_process.serve_alone(config) if alone else worker_supervisor.Supervisor(config).run())

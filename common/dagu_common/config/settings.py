@@ -174,6 +174,12 @@ class Config:
     worker_slots = Setting(
         "worker.max_active_runs", integer(1), "100", "How many runs a worker takes at once."
     )
+    worker_processes = Setting(
+        "worker.processes",
+        integer(1, 256),
+        "1",
+        "How many processes a worker runs its steps from. One uses one core.",
+    )
     worker_health_port = Setting("worker.health_port", PORT, "8092", "The worker's /health port; 0 is off.")
     drain_timeout = Setting(
         "worker.drain_timeout",

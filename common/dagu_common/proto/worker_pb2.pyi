@@ -56,7 +56,7 @@ class WorkerMessage(_message.Message):
     def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("protocol_version", "store_id", "worker_id", "instance", "labels", "slots", "held", "draining")
+    __slots__ = ("protocol_version", "store_id", "worker_id", "instance", "labels", "slots", "held", "draining", "downloads", "supervisor", "process")
     class LabelsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -72,6 +72,9 @@ class Hello(_message.Message):
     SLOTS_FIELD_NUMBER: _ClassVar[int]
     HELD_FIELD_NUMBER: _ClassVar[int]
     DRAINING_FIELD_NUMBER: _ClassVar[int]
+    DOWNLOADS_FIELD_NUMBER: _ClassVar[int]
+    SUPERVISOR_FIELD_NUMBER: _ClassVar[int]
+    PROCESS_FIELD_NUMBER: _ClassVar[int]
     protocol_version: int
     store_id: str
     worker_id: str
@@ -80,7 +83,10 @@ class Hello(_message.Message):
     slots: int
     held: _containers.RepeatedScalarFieldContainer[int]
     draining: bool
-    def __init__(self, protocol_version: _Optional[int] = ..., store_id: _Optional[str] = ..., worker_id: _Optional[str] = ..., instance: _Optional[str] = ..., labels: _Optional[_Mapping[str, str]] = ..., slots: _Optional[int] = ..., held: _Optional[_Iterable[int]] = ..., draining: _Optional[bool] = ...) -> None: ...
+    downloads: bool
+    supervisor: str
+    process: int
+    def __init__(self, protocol_version: _Optional[int] = ..., store_id: _Optional[str] = ..., worker_id: _Optional[str] = ..., instance: _Optional[str] = ..., labels: _Optional[_Mapping[str, str]] = ..., slots: _Optional[int] = ..., held: _Optional[_Iterable[int]] = ..., draining: _Optional[bool] = ..., downloads: _Optional[bool] = ..., supervisor: _Optional[str] = ..., process: _Optional[int] = ...) -> None: ...
 
 class Heartbeat(_message.Message):
     __slots__ = ("slots", "draining", "declined", "leaving", "sequence")
@@ -109,16 +115,18 @@ class Orders(_message.Message):
     def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., tasks: _Optional[_Iterable[_Union[Task, _Mapping]]] = ..., stops: _Optional[_Iterable[_Union[Stop, _Mapping]]] = ..., confirmed: _Optional[int] = ...) -> None: ...
 
 class Welcome(_message.Message):
-    __slots__ = ("store_id", "heartbeat_ms", "patience_ms", "lease_ms")
+    __slots__ = ("store_id", "heartbeat_ms", "patience_ms", "lease_ms", "takes_pieces")
     STORE_ID_FIELD_NUMBER: _ClassVar[int]
     HEARTBEAT_MS_FIELD_NUMBER: _ClassVar[int]
     PATIENCE_MS_FIELD_NUMBER: _ClassVar[int]
     LEASE_MS_FIELD_NUMBER: _ClassVar[int]
+    TAKES_PIECES_FIELD_NUMBER: _ClassVar[int]
     store_id: str
     heartbeat_ms: int
     patience_ms: int
     lease_ms: int
-    def __init__(self, store_id: _Optional[str] = ..., heartbeat_ms: _Optional[int] = ..., patience_ms: _Optional[int] = ..., lease_ms: _Optional[int] = ...) -> None: ...
+    takes_pieces: bool
+    def __init__(self, store_id: _Optional[str] = ..., heartbeat_ms: _Optional[int] = ..., patience_ms: _Optional[int] = ..., lease_ms: _Optional[int] = ..., takes_pieces: _Optional[bool] = ...) -> None: ...
 
 class Stop(_message.Message):
     __slots__ = ("attempt_id", "reason", "fenced")
@@ -153,7 +161,7 @@ class Definition(_message.Message):
     def __init__(self, hash: _Optional[str] = ..., name: _Optional[str] = ..., path: _Optional[str] = ..., source: _Optional[str] = ..., base: _Optional[str] = ..., document: _Optional[str] = ..., child: _Optional[bool] = ..., callable: _Optional[_Iterable[str]] = ..., working_dir: _Optional[str] = ...) -> None: ...
 
 class Task(_message.Message):
-    __slots__ = ("attempt_id", "run_id", "attempt", "definition", "params", "variables", "trigger", "scheduled_at", "root_dag", "root_run_id", "previous_status", "only_step", "will_retry", "handlers_only", "parent_attempt_id", "parent_step")
+    __slots__ = ("attempt_id", "run_id", "attempt", "definition", "params", "variables", "trigger", "scheduled_at", "root_dag", "root_run_id", "previous_status", "only_step", "will_retry", "handlers_only", "parent_attempt_id", "parent_step", "stop_on_disconnect", "size")
     class ParamsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -184,6 +192,8 @@ class Task(_message.Message):
     HANDLERS_ONLY_FIELD_NUMBER: _ClassVar[int]
     PARENT_ATTEMPT_ID_FIELD_NUMBER: _ClassVar[int]
     PARENT_STEP_FIELD_NUMBER: _ClassVar[int]
+    STOP_ON_DISCONNECT_FIELD_NUMBER: _ClassVar[int]
+    SIZE_FIELD_NUMBER: _ClassVar[int]
     attempt_id: int
     run_id: str
     attempt: int
@@ -200,7 +210,9 @@ class Task(_message.Message):
     handlers_only: bool
     parent_attempt_id: int
     parent_step: str
-    def __init__(self, attempt_id: _Optional[int] = ..., run_id: _Optional[str] = ..., attempt: _Optional[int] = ..., definition: _Optional[_Union[Definition, _Mapping]] = ..., params: _Optional[_Mapping[str, str]] = ..., variables: _Optional[_Mapping[str, str]] = ..., trigger: _Optional[str] = ..., scheduled_at: _Optional[int] = ..., root_dag: _Optional[str] = ..., root_run_id: _Optional[str] = ..., previous_status: _Optional[_Union[DAGRunStatus, _Mapping]] = ..., only_step: _Optional[str] = ..., will_retry: _Optional[bool] = ..., handlers_only: _Optional[bool] = ..., parent_attempt_id: _Optional[int] = ..., parent_step: _Optional[str] = ...) -> None: ...
+    stop_on_disconnect: bool
+    size: int
+    def __init__(self, attempt_id: _Optional[int] = ..., run_id: _Optional[str] = ..., attempt: _Optional[int] = ..., definition: _Optional[_Union[Definition, _Mapping]] = ..., params: _Optional[_Mapping[str, str]] = ..., variables: _Optional[_Mapping[str, str]] = ..., trigger: _Optional[str] = ..., scheduled_at: _Optional[int] = ..., root_dag: _Optional[str] = ..., root_run_id: _Optional[str] = ..., previous_status: _Optional[_Union[DAGRunStatus, _Mapping]] = ..., only_step: _Optional[str] = ..., will_retry: _Optional[bool] = ..., handlers_only: _Optional[bool] = ..., parent_attempt_id: _Optional[int] = ..., parent_step: _Optional[str] = ..., stop_on_disconnect: _Optional[bool] = ..., size: _Optional[int] = ...) -> None: ...
 
 class Value(_message.Message):
     __slots__ = ("name", "data", "kind", "secrets")
@@ -271,28 +283,48 @@ class DAGRunStatus(_message.Message):
     def __init__(self, state: _Optional[_Union[State, str]] = ..., started_at: _Optional[int] = ..., finished_at: _Optional[int] = ..., error: _Optional[str] = ..., steps: _Optional[_Iterable[_Union[StepStatus, _Mapping]]] = ..., handlers: _Optional[_Iterable[_Union[StepStatus, _Mapping]]] = ..., items: _Optional[_Iterable[_Union[StepStatus, _Mapping]]] = ..., params: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class StatusReport(_message.Message):
-    __slots__ = ("attempt_id", "sequence", "status")
+    __slots__ = ("attempt_id", "sequence", "status", "parts", "handlers_skipped")
     ATTEMPT_ID_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
     STATUS_FIELD_NUMBER: _ClassVar[int]
+    PARTS_FIELD_NUMBER: _ClassVar[int]
+    HANDLERS_SKIPPED_FIELD_NUMBER: _ClassVar[int]
     attempt_id: int
     sequence: int
     status: DAGRunStatus
-    def __init__(self, attempt_id: _Optional[int] = ..., sequence: _Optional[int] = ..., status: _Optional[_Union[DAGRunStatus, _Mapping]] = ...) -> None: ...
+    parts: _containers.RepeatedCompositeFieldContainer[StatusPart]
+    handlers_skipped: bool
+    def __init__(self, attempt_id: _Optional[int] = ..., sequence: _Optional[int] = ..., status: _Optional[_Union[DAGRunStatus, _Mapping]] = ..., parts: _Optional[_Iterable[_Union[StatusPart, _Mapping]]] = ..., handlers_skipped: _Optional[bool] = ...) -> None: ...
+
+class StatusPart(_message.Message):
+    __slots__ = ("field", "position", "data")
+    FIELD_FIELD_NUMBER: _ClassVar[int]
+    POSITION_FIELD_NUMBER: _ClassVar[int]
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    field: int
+    position: int
+    data: bytes
+    def __init__(self, field: _Optional[int] = ..., position: _Optional[int] = ..., data: _Optional[bytes] = ...) -> None: ...
 
 class StatusBatch(_message.Message):
-    __slots__ = ("instance", "reports")
+    __slots__ = ("instance", "reports", "changes", "upload")
     INSTANCE_FIELD_NUMBER: _ClassVar[int]
     REPORTS_FIELD_NUMBER: _ClassVar[int]
+    CHANGES_FIELD_NUMBER: _ClassVar[int]
+    UPLOAD_FIELD_NUMBER: _ClassVar[int]
     instance: str
     reports: _containers.RepeatedCompositeFieldContainer[StatusReport]
-    def __init__(self, instance: _Optional[str] = ..., reports: _Optional[_Iterable[_Union[StatusReport, _Mapping]]] = ...) -> None: ...
+    changes: _containers.RepeatedCompositeFieldContainer[StatusReport]
+    upload: str
+    def __init__(self, instance: _Optional[str] = ..., reports: _Optional[_Iterable[_Union[StatusReport, _Mapping]]] = ..., changes: _Optional[_Iterable[_Union[StatusReport, _Mapping]]] = ..., upload: _Optional[str] = ...) -> None: ...
 
 class StatusAcks(_message.Message):
-    __slots__ = ("fenced",)
+    __slots__ = ("fenced", "complete")
     FENCED_FIELD_NUMBER: _ClassVar[int]
+    COMPLETE_FIELD_NUMBER: _ClassVar[int]
     fenced: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, fenced: _Optional[_Iterable[int]] = ...) -> None: ...
+    complete: bool
+    def __init__(self, fenced: _Optional[_Iterable[int]] = ..., complete: _Optional[bool] = ...) -> None: ...
 
 class LogChunk(_message.Message):
     __slots__ = ("dag_name", "dag_run_id", "attempt_id", "step_name", "stream_type", "sequence", "offset", "data", "final")
@@ -347,7 +379,7 @@ class LogAcks(_message.Message):
     def __init__(self, acks: _Optional[_Iterable[_Union[LogAck, _Mapping]]] = ...) -> None: ...
 
 class ChildRequest(_message.Message):
-    __slots__ = ("instance", "parent_attempt_id", "step", "dag", "params", "selector", "local", "item", "round", "retry", "rerun", "enqueue", "queue")
+    __slots__ = ("instance", "parent_attempt_id", "step", "dag", "params", "selector", "local", "item", "round", "retry", "rerun", "enqueue", "queue", "upload", "downloads")
     class ParamsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -375,6 +407,8 @@ class ChildRequest(_message.Message):
     RERUN_FIELD_NUMBER: _ClassVar[int]
     ENQUEUE_FIELD_NUMBER: _ClassVar[int]
     QUEUE_FIELD_NUMBER: _ClassVar[int]
+    UPLOAD_FIELD_NUMBER: _ClassVar[int]
+    DOWNLOADS_FIELD_NUMBER: _ClassVar[int]
     instance: str
     parent_attempt_id: int
     step: str
@@ -388,20 +422,24 @@ class ChildRequest(_message.Message):
     rerun: bool
     enqueue: bool
     queue: str
-    def __init__(self, instance: _Optional[str] = ..., parent_attempt_id: _Optional[int] = ..., step: _Optional[str] = ..., dag: _Optional[str] = ..., params: _Optional[_Mapping[str, str]] = ..., selector: _Optional[_Mapping[str, str]] = ..., local: _Optional[bool] = ..., item: _Optional[str] = ..., round: _Optional[int] = ..., retry: _Optional[int] = ..., rerun: _Optional[bool] = ..., enqueue: _Optional[bool] = ..., queue: _Optional[str] = ...) -> None: ...
+    upload: str
+    downloads: bool
+    def __init__(self, instance: _Optional[str] = ..., parent_attempt_id: _Optional[int] = ..., step: _Optional[str] = ..., dag: _Optional[str] = ..., params: _Optional[_Mapping[str, str]] = ..., selector: _Optional[_Mapping[str, str]] = ..., local: _Optional[bool] = ..., item: _Optional[str] = ..., round: _Optional[int] = ..., retry: _Optional[int] = ..., rerun: _Optional[bool] = ..., enqueue: _Optional[bool] = ..., queue: _Optional[str] = ..., upload: _Optional[str] = ..., downloads: _Optional[bool] = ...) -> None: ...
 
 class ChildHandle(_message.Message):
-    __slots__ = ("instance", "parent_attempt_id", "attempt_id")
+    __slots__ = ("instance", "parent_attempt_id", "attempt_id", "downloads")
     INSTANCE_FIELD_NUMBER: _ClassVar[int]
     PARENT_ATTEMPT_ID_FIELD_NUMBER: _ClassVar[int]
     ATTEMPT_ID_FIELD_NUMBER: _ClassVar[int]
+    DOWNLOADS_FIELD_NUMBER: _ClassVar[int]
     instance: str
     parent_attempt_id: int
     attempt_id: int
-    def __init__(self, instance: _Optional[str] = ..., parent_attempt_id: _Optional[int] = ..., attempt_id: _Optional[int] = ...) -> None: ...
+    downloads: bool
+    def __init__(self, instance: _Optional[str] = ..., parent_attempt_id: _Optional[int] = ..., attempt_id: _Optional[int] = ..., downloads: _Optional[bool] = ...) -> None: ...
 
 class ChildRun(_message.Message):
-    __slots__ = ("attempt_id", "dag", "run_id", "state", "error", "params", "outputs", "queue", "existed", "warnings")
+    __slots__ = ("attempt_id", "dag", "run_id", "state", "error", "params", "outputs", "queue", "existed", "warnings", "size")
     class ParamsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -419,6 +457,7 @@ class ChildRun(_message.Message):
     QUEUE_FIELD_NUMBER: _ClassVar[int]
     EXISTED_FIELD_NUMBER: _ClassVar[int]
     WARNINGS_FIELD_NUMBER: _ClassVar[int]
+    SIZE_FIELD_NUMBER: _ClassVar[int]
     attempt_id: int
     dag: str
     run_id: str
@@ -429,4 +468,31 @@ class ChildRun(_message.Message):
     queue: str
     existed: bool
     warnings: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, attempt_id: _Optional[int] = ..., dag: _Optional[str] = ..., run_id: _Optional[str] = ..., state: _Optional[_Union[State, str]] = ..., error: _Optional[str] = ..., params: _Optional[_Mapping[str, str]] = ..., outputs: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., queue: _Optional[str] = ..., existed: _Optional[bool] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...
+    size: int
+    def __init__(self, attempt_id: _Optional[int] = ..., dag: _Optional[str] = ..., run_id: _Optional[str] = ..., state: _Optional[_Union[State, str]] = ..., error: _Optional[str] = ..., params: _Optional[_Mapping[str, str]] = ..., outputs: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., queue: _Optional[str] = ..., existed: _Optional[bool] = ..., warnings: _Optional[_Iterable[str]] = ..., size: _Optional[int] = ...) -> None: ...
+
+class Piece(_message.Message):
+    __slots__ = ("digest", "size", "offset", "data")
+    DIGEST_FIELD_NUMBER: _ClassVar[int]
+    SIZE_FIELD_NUMBER: _ClassVar[int]
+    OFFSET_FIELD_NUMBER: _ClassVar[int]
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    digest: str
+    size: int
+    offset: int
+    data: bytes
+    def __init__(self, digest: _Optional[str] = ..., size: _Optional[int] = ..., offset: _Optional[int] = ..., data: _Optional[bytes] = ...) -> None: ...
+
+class DownloadRequest(_message.Message):
+    __slots__ = ("instance", "attempt_id", "child_id", "offset", "limit")
+    INSTANCE_FIELD_NUMBER: _ClassVar[int]
+    ATTEMPT_ID_FIELD_NUMBER: _ClassVar[int]
+    CHILD_ID_FIELD_NUMBER: _ClassVar[int]
+    OFFSET_FIELD_NUMBER: _ClassVar[int]
+    LIMIT_FIELD_NUMBER: _ClassVar[int]
+    instance: str
+    attempt_id: int
+    child_id: int
+    offset: int
+    limit: int
+    def __init__(self, instance: _Optional[str] = ..., attempt_id: _Optional[int] = ..., child_id: _Optional[int] = ..., offset: _Optional[int] = ..., limit: _Optional[int] = ...) -> None: ...

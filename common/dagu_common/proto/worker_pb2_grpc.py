@@ -69,6 +69,16 @@ class CoordinatorStub:
                 request_serializer=dagu__common_dot_proto_dot_worker__pb2.ChildHandle.SerializeToString,
                 response_deserializer=dagu__common_dot_proto_dot_worker__pb2.ChildRun.FromString,
                 _registered_method=True)
+        self.Upload = channel.unary_unary(
+                '/dagu.worker.v1.Coordinator/Upload',
+                request_serializer=dagu__common_dot_proto_dot_worker__pb2.Piece.SerializeToString,
+                response_deserializer=dagu__common_dot_proto_dot_worker__pb2.Piece.FromString,
+                _registered_method=True)
+        self.Download = channel.unary_unary(
+                '/dagu.worker.v1.Coordinator/Download',
+                request_serializer=dagu__common_dot_proto_dot_worker__pb2.DownloadRequest.SerializeToString,
+                response_deserializer=dagu__common_dot_proto_dot_worker__pb2.Piece.FromString,
+                _registered_method=True)
 
 
 class CoordinatorServicer:
@@ -120,6 +130,19 @@ class CoordinatorServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Upload(self, request, context):
+        """Large messages cross in pieces, apart from the session, and go on where they broke off.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Download(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_CoordinatorServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -157,6 +180,16 @@ def add_CoordinatorServicer_to_server(servicer, server):
                     servicer.StopChild,
                     request_deserializer=dagu__common_dot_proto_dot_worker__pb2.ChildHandle.FromString,
                     response_serializer=dagu__common_dot_proto_dot_worker__pb2.ChildRun.SerializeToString,
+            ),
+            'Upload': grpc.unary_unary_rpc_method_handler(
+                    servicer.Upload,
+                    request_deserializer=dagu__common_dot_proto_dot_worker__pb2.Piece.FromString,
+                    response_serializer=dagu__common_dot_proto_dot_worker__pb2.Piece.SerializeToString,
+            ),
+            'Download': grpc.unary_unary_rpc_method_handler(
+                    servicer.Download,
+                    request_deserializer=dagu__common_dot_proto_dot_worker__pb2.DownloadRequest.FromString,
+                    response_serializer=dagu__common_dot_proto_dot_worker__pb2.Piece.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -348,6 +381,60 @@ class Coordinator:
             '/dagu.worker.v1.Coordinator/StopChild',
             dagu__common_dot_proto_dot_worker__pb2.ChildHandle.SerializeToString,
             dagu__common_dot_proto_dot_worker__pb2.ChildRun.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Upload(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/dagu.worker.v1.Coordinator/Upload',
+            dagu__common_dot_proto_dot_worker__pb2.Piece.SerializeToString,
+            dagu__common_dot_proto_dot_worker__pb2.Piece.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Download(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/dagu.worker.v1.Coordinator/Download',
+            dagu__common_dot_proto_dot_worker__pb2.DownloadRequest.SerializeToString,
+            dagu__common_dot_proto_dot_worker__pb2.Piece.FromString,
             options,
             channel_credentials,
             insecure,

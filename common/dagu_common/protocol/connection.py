@@ -7,7 +7,9 @@ from dagu_common.proto import worker_pb2 as pb
 
 PROTOCOL_VERSION = 1
 CHUNK_BYTES = 32 << 10
-BATCH_BYTES = 2 << 20
+STREAM_BYTES = 1_000_000  # By default nginx refuses a call that sends over 1 MiB in all.
+INLINE_BYTES = 32 << 10  # Anything larger keeps off the connection that carries heartbeats.
+STORE_METADATA = "dagu-store"
 MESSAGE_BYTES = 16 << 20
 LOCAL_WORKER = "local"
 
@@ -49,6 +51,10 @@ class Connection(Protocol):
     async def await_child(self, handle: pb.ChildHandle) -> pb.ChildRun: ...
 
     async def stop_child(self, handle: pb.ChildHandle) -> pb.ChildRun: ...
+
+    async def upload(self, piece: pb.Piece) -> None: ...
+
+    async def download(self, request: pb.DownloadRequest) -> pb.Piece: ...
 
     async def close(self) -> None: ...
 

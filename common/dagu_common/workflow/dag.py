@@ -173,6 +173,7 @@ class Dag(Node):
 
     name: Annotated[str, matching(DAG_NAME, DAG_NAME_RULE)] = ""
     description: str = ""
+    on_disconnect: Literal["continue", "stop"] = "continue"
     group: str = ""
     labels: Annotated[tuple[str, ...], shaped(_labels, str | list[Any] | dict[str, Any])] = ()
 

@@ -8,7 +8,7 @@ from dagu_coordinator.catalog.folder import Signature, signature_of
 from dagu_coordinator.catalog.rewrites import read_whole
 from dagu_coordinator.store import catalog_state, lease
 from dagu_coordinator.store.catalog_state import Base
-from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.transaction import Tx
 
 
 class Published(NamedTuple):

@@ -14,8 +14,8 @@ from typing import NamedTuple
 from dagu_common.clock import SECOND
 from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.store import catalog_state, schedules
-from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.schedules import DagRow
+from dagu_coordinator.store.transaction import Tx
 
 
 class History(NamedTuple):

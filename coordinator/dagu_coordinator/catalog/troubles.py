@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable
 
 from dagu_coordinator.store import breakers, catalog_state, lease, schedules
 from dagu_coordinator.store.catalog_state import Kind, Trouble
-from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.transaction import Tx
 
 _NAMED = 5
 

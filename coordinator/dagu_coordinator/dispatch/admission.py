@@ -1,13 +1,14 @@
 """The one rule for whether a queued attempt can start, and where. It also says why one cannot."""
 
 from collections import Counter
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Self
 
-from dagu_coordinator.store import lease, queues
-from dagu_coordinator.store.driver import Tx
-from dagu_coordinator.store.queues import Ticket
+from dagu_coordinator.store import lease, queues, workers
+from dagu_coordinator.store.lease import Lease
+from dagu_coordinator.store.queues import Line
 from dagu_coordinator.store.records import ANYWHERE, LOCAL, PINNED, Priority, describe_labels, labels_of
+from dagu_coordinator.store.transaction import Tx
 from dagu_coordinator.store.workers import Worker
 
 
@@ -29,42 +30,53 @@ class NoWorker(NamedTuple):
 class Admission:
     """Occupancy is counted from the running attempts themselves, so it cannot drift."""
 
-    def __init__(self, tx: Tx, workers: Sequence[Worker]) -> None:
-        self.workers = list(workers)
+    def __init__(
+        self, held: Lease, occupancy: Iterable[tuple[str, str, int, int]], workers: Sequence[Worker]
+    ) -> None:
+        self.workers, self.policy, self._lease = list(workers), held.policy, held
         self.occupants: Counter[str] = Counter()
         self.load: Counter[str] = Counter()
-        self._lease = lease.read(tx)
-        self.policy = self._lease.policy
-        for instance, queue, priority, count in queues.occupancy(tx):
+        for instance, queue, priority, count in occupancy:
             self._count(instance, queue, priority, count)
 
+    @classmethod
+    def read(cls, tx: Tx) -> Self:
+        """With the workers that are connected to any coordinator."""
+        return cls(*tx.together([lease.read, queues.occupancy, workers.connected]))
+
     @property
-    def has_free_slot(self) -> bool:
-        return any(self.load[worker.instance] < worker.slots for worker in self.workers)
+    def free_slots(self) -> int:
+        return sum(max(0, worker.slots - self.load[worker.instance]) for worker in self.workers)
 
-    def limit(self, ticket: Ticket) -> int:
+    def room(self, line: Line, most: int) -> int:
+        """No more than this many of a line can start now."""
+        if limit := self.limit(line):
+            most = min(most, limit - self.occupants[line.queue])
+        return most
+
+    def limit(self, line: Line) -> int:
         """How many runs its queue takes at once; 0 is any number."""
-        enforced = self.policy.queues_enabled or ticket.priority == Priority.BACKFILL
-        if not enforced or not ticket.queue_limit:
+        enforced = self.policy.queues_enabled or line.priority == Priority.BACKFILL
+        if not enforced or not line.queue_limit:
             return 0
-        return self.policy.queues.get(ticket.queue, max(ticket.queue_limit, 0))
+        return self.policy.queues.get(line.queue, max(line.queue_limit, 0))
 
-    def place(self, ticket: Ticket) -> Worker | QueueFull | NoWorker:
-        limit = self.limit(ticket)
-        if 0 < limit <= self.occupants[ticket.queue]:
-            return QueueFull(ticket.queue, limit)
-        selector = ticket.selector or (ANYWHERE if self.policy.distributed else LOCAL)
+    def place(self, line: Line) -> Worker | QueueFull | NoWorker:
+        limit = self.limit(line)
+        if 0 < limit <= self.occupants[line.queue]:
+            return QueueFull(line.queue, limit)
+        selector = line.selector or (ANYWHERE if self.policy.distributed else LOCAL)
         eligible = [worker for worker in self.workers if self._matches(worker, selector)]
         if not eligible:
             return NoWorker(_nobody_for(selector))
-        if ticket.priority != Priority.CHILD:
+        if line.priority != Priority.CHILD:
             eligible = [worker for worker in eligible if self.load[worker.instance] < worker.slots]
         if not eligible:
             return NoWorker("no free worker slot")
         return min(eligible, key=lambda worker: self.load[worker.instance])
 
-    def admit(self, ticket: Ticket, worker: Worker) -> None:
-        self._count(worker.instance, ticket.queue, ticket.priority, 1)
+    def admit(self, line: Line, worker: Worker) -> None:
+        self._count(worker.instance, line.queue, line.priority, 1)
 
     def _count(self, instance: str, queue: str, priority: int, count: int) -> None:
         if priority != Priority.CHILD:

@@ -1,16 +1,23 @@
-"""Giving queued attempts to workers, first come first served among those that can start."""
+"""Giving queued attempts to workers, first come first served among those that can start.
 
-import json
+Only the lines that can move are read, so the cost does not depend on how many runs wait in the others.
+"""
+
+import heapq
+from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import State
-from dagu_coordinator.dispatch.admission import Admission, NoWorker, QueueFull
-from dagu_coordinator.store import definitions, lifecycle, queues, records, runs, workers
-from dagu_coordinator.store.driver import Topic, Tx
-from dagu_coordinator.store.queues import Ticket
-from dagu_coordinator.store.records import PINNED, Attempt, Cause, Priority, labels_of
+from dagu_coordinator.dispatch import tasks
+from dagu_coordinator.dispatch.admission import Admission, NoWorker
+from dagu_coordinator.store import definitions, lease, lifecycle, queues, records, workers
+from dagu_coordinator.store.queues import Head
+from dagu_coordinator.store.records import Attempt, Priority
+from dagu_coordinator.store.transaction import OutageError, Tx
 from dagu_coordinator.store.workers import Worker
 
 MAX_CLAIMS = 256  # In one transaction.
@@ -23,102 +30,117 @@ class Claim(NamedTuple):
 
 def claim(tx: Tx, connected: Sequence[Worker]) -> list[Claim]:
     """Assign what can start to the workers that this process holds sessions with."""
-    if not connected:
-        return []
-    lowest = queues.lowest_priority(tx)
-    if lowest is None:
-        return []
-    admission = Admission(tx, connected)
-    placed: dict[int, Worker] = {}
-    for priority in range(lowest, len(Priority)):
-        for ticket, worker in _admit(tx, admission, Priority(priority), MAX_CLAIMS - len(placed)):
-            placed[ticket.id] = worker
-    if not placed:
-        return []
-    tx.notify(Topic.PROGRESS)
-    attempts = records.by_ids(tx, list(placed))
-    frozen: dict[str, pb.Definition] = {}
-    claims = []
-    for attempt_id, worker in placed.items():
-        attempt = attempts[attempt_id]
-        try:
-            claims.append(Claim(worker, _assign(tx, attempt, worker, admission.policy.retry_window, frozen)))
-        except Exception as error:
-            if tx.is_broken_by(error):
-                raise
-            reason = f"its stored inputs cannot be read: {error}"
-            lifecycle.finish(tx, attempt._replace(retry=""), State.FAILED, reason)
-    return claims
+    heads, held, occupancy = tx.together([queues.heads, lease.read, queues.occupancy])
+    while heads and connected:
+        walk = _Walk(tx, Admission(held, occupancy, connected), heads)
+        ids, chosen = list(walk.placed), list({each.instance: each for each in walk.placed.values()}.values())
+        if not ids:
+            walk.advance_lines()
+            break
+        attempts, frozen, *current = tx.together(
+            [
+                partial(records.by_ids, ids=ids),
+                partial(definitions.of_attempts, ids=ids),
+                *(partial(workers.holds_session, worker=each) for each in chosen),
+            ]
+        )
+        if all(current):
+            walk.advance_lines()
+            return _assign(
+                tx, [(attempts[id], walk.placed[id]) for id in ids], frozen, held.policy.retry_window
+            )
+        # A session that the store no longer names was replaced or given up, and must get nothing.
+        stale = {each.session for each, holds in zip(chosen, current, strict=True) if not holds}
+        connected = [each for each in connected if each.session not in stale]
+    return []
 
 
-def _admit(tx: Tx, admission: Admission, priority: Priority, room: int) -> Iterator[tuple[Ticket, Worker]]:
-    """Walk the queue. Once a queue or a selector is found blocked, the database passes over it."""
-    after = 0
-    vouched: set[str | None] = set()
-    full: dict[str, int] = {}
-    unserved: set[str] = set()
-    while room and (priority is Priority.CHILD or admission.has_free_slot):
-        tickets = queues.page(tx, priority, after, full, list(unserved))
-        for ticket in tickets:
-            after = ticket.id
-            place = _place(tx, admission, ticket, vouched)
-            if isinstance(place, QueueFull):
-                full[ticket.queue] = ticket.queue_limit
-            elif isinstance(place, NoWorker):
-                unserved.add(ticket.selector)
-                if priority is not Priority.CHILD and not admission.has_free_slot:
-                    return
+class _Walk:
+    """Merges the lines that can move, and places their attempts until nothing more fits. It only reads."""
+
+    def __init__(self, tx: Tx, admission: Admission, first_page: list[Head]) -> None:
+        self.placed: dict[int, Worker] = {}
+        self._tx, self._admission, self._free = tx, admission, admission.free_slots
+        self._fronts: dict[Head, deque[int]] = {}
+        self._next: list[tuple[int, int, Head]] = []  # A heap: the first attempt that is left of each front.
+        movable = self._movable(first_page)
+        unread = next(movable, None)
+        while len(self.placed) < MAX_CLAIMS and (unread or self._next):
+            if not unread or (self._next and self._next[0][:2] < unread[:2]):
+                self._place_next()
+            elif room := self._room(unread.priority):
+                self._read([unread, *islice(movable, room - 1)])
+                unread = next(movable, None)
             else:
-                admission.admit(ticket, place)
-                yield ticket, place
-                room -= 1
-                if not room:
+                unread = None
+
+    def advance_lines(self) -> None:
+        for head, front in self._fronts.items():
+            if not front or front[0] != head.id:
+                queues.advance(self._tx, head.line, front[0] if front else None)
+
+    def _room(self, priority: int) -> int:
+        return MAX_CLAIMS if priority == Priority.CHILD else min(self._free, MAX_CLAIMS)
+
+    def _movable(self, page: list[Head]) -> Iterator[Head]:
+        unserved: dict[str, None] = {}
+        while True:
+            for head in page:
+                if not self._room(head.priority):
                     return
-        if len(tickets) < queues.PAGE:
+                place = self._admission.place(head.line)
+                if isinstance(place, Worker):
+                    yield head
+                elif isinstance(place, NoWorker):
+                    unserved[head.line.selector] = None
+            if len(page) < queues.PAGE:
+                return
+            page = queues.heads(self._tx, page[-1], list(unserved))
+
+    def _read(self, heads: list[Head]) -> None:
+        """One more of each line than can start, which will be its new head."""
+        counts = [max(0, self._admission.room(each.line, self._room(each.priority))) + 1 for each in heads]
+        readers = (partial(queues.front, head=h, count=count) for h, count in zip(heads, counts, strict=True))
+        for head, ids in zip(heads, self._tx.together(readers), strict=True):
+            self._fronts[head] = deque(ids)
+            if ids:
+                heapq.heappush(self._next, (head.priority, ids[0], head))
+
+    def _place_next(self) -> None:
+        priority, attempt_id, head = heapq.heappop(self._next)
+        if not isinstance(worker := self._admission.place(head.line), Worker):
             return
-
-
-def _place(
-    tx: Tx, admission: Admission, ticket: Ticket, vouched: set[str | None]
-) -> Worker | QueueFull | NoWorker:
-    """A session that the store no longer names was replaced or given up, and must get nothing."""
-    while True:
-        place = admission.place(ticket)
-        if not isinstance(place, Worker):
-            return place
-        if place.session in vouched or workers.holds_session(tx, place):
-            vouched.add(place.session)
-            return place
-        admission.workers.remove(place)
+        self._admission.admit(head.line, worker)
+        self._free -= priority != Priority.CHILD
+        self.placed[attempt_id] = worker
+        front = self._fronts[head]
+        front.popleft()
+        if front:
+            heapq.heappush(self._next, (priority, front[0], head))
 
 
 def _assign(
-    tx: Tx, attempt: Attempt, worker: Worker, retry_window: int, frozen: dict[str, pb.Definition]
-) -> pb.Task:
-    if attempt.definition not in frozen:
-        frozen[attempt.definition] = definitions.load(tx, attempt.definition)
-    # Someone is watching a pinned run in the foreground, and should see its handlers now.
-    pinned = attempt.selector.startswith(PINNED)
-    will_retry = lifecycle.retry_delay(attempt, retry_window) is not None and not pinned
-    task = pb.Task(
-        attempt_id=attempt.id,
-        run_id=attempt.run_id,
-        attempt=attempt.number,
-        definition=frozen[attempt.definition],
-        params=attempt.param_values,
-        variables=json.loads(attempt.variables),
-        trigger=attempt.trigger_type,
-        scheduled_at=attempt.scheduled_at,
-        previous_status=runs.status_of(tx, attempt.resumes) if attempt.resumes else None,
-        only_step=attempt.only_step,
-        will_retry=will_retry,
-        handlers_only=attempt.cause is Cause.HANDLERS,
-    )
-    if attempt.root and (root := records.latest_of(tx, attempt.root)):
-        task.root_dag, task.root_run_id = root.dag, root.run_id
-    if attempt.root and pinned and not labels_of(runs.selector_of(tx, attempt.run)):
-        task.parent_attempt_id = int(attempt.invocation.partition(".")[0])
-        task.parent_step = attempt.parent_step
-    assignment = {"instance": worker.instance, "worker_id": worker.worker_id, "alerts_held": will_retry}
-    lifecycle.move(tx, attempt, State.RUNNING, started_at=tx.now, **assignment)
-    return task
+    tx: Tx, placed: list[tuple[Attempt, Worker]], frozen: dict[str, bytes], retry_window: int
+) -> list[Claim]:
+    def task_or_fault(tx: Tx, attempt: Attempt) -> pb.Task | Exception:
+        try:
+            return tasks.build(
+                tx, attempt, frozen[attempt.definition], tasks.will_retry(attempt, retry_window)
+            )
+        except OutageError:
+            raise
+        except Exception as error:  # noqa: BLE001 - one bad row must stop no other
+            return error
+
+    claims, alike = [], defaultdict(list)
+    built = tx.together(partial(task_or_fault, attempt=attempt) for attempt, _ in placed)
+    for (attempt, worker), task in zip(placed, built, strict=True):
+        if isinstance(task, Exception):
+            reason = f"its stored inputs cannot be read: {task}"
+            lifecycle.finish(tx, attempt._replace(retry=""), State.FAILED, reason)
+        else:
+            claims.append(Claim(worker, task))
+            alike[worker.instance, task.will_retry].append((attempt, worker))
+    for (_, will_retry), group in alike.items():
+        lifecycle.assign(tx, [attempt for attempt, _ in group], group[0][1], alerts_held=will_retry)
+    return claims

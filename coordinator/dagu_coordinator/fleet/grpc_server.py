@@ -18,6 +18,7 @@ from dagu_common.protocol.connection import GRPC_OPTIONS
 from dagu_common.protocol.tls import TlsFiles, read_tls_files
 from dagu_coordinator.fleet.grpc_service import Context, CoordinatorService
 from dagu_coordinator.fleet.session_manager import SessionManager
+from dagu_coordinator.fleet.worker_calls import WorkerCalls
 
 _OPTIONS = (
     *GRPC_OPTIONS,
@@ -34,10 +35,12 @@ def advertised_address(config: Config) -> str:
 
 
 @asynccontextmanager
-async def serve_workers(config: Config, manager: SessionManager, health: Health) -> AsyncIterator[None]:
+async def serve_workers(
+    config: Config, manager: SessionManager, calls: WorkerCalls, health: Health
+) -> AsyncIterator[None]:
     address = join_address(config.coordinator_host or "0.0.0.0", config.coordinator_port)
     server = grpc.aio.server(options=_OPTIONS)
-    service = CoordinatorService(manager, config.peer_token)
+    service = CoordinatorService(manager, calls, config.peer_token)
     add_CoordinatorServicer_to_server(service, server)
     health_pb2_grpc.add_HealthServicer_to_server(_HealthService(health), server)
     try:

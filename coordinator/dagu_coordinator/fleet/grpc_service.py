@@ -12,17 +12,18 @@ import grpc
 from dagu_common import logfmt
 from dagu_common.errors import DaguError, UnavailableError
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.protocol.connection import PROTOCOL_VERSION, RefusedError, authorization
+from dagu_common.protocol.connection import PROTOCOL_VERSION, STORE_METADATA, RefusedError, authorization
 from dagu_common.text import shorten
 from dagu_coordinator.fleet.session import Session as WorkerSession
 from dagu_coordinator.fleet.session_manager import SessionManager
+from dagu_coordinator.fleet.worker_calls import WorkerCalls
 
 Context = grpc.aio.ServicerContext[Any, Any]
 
 
 class CoordinatorService:
-    def __init__(self, manager: SessionManager, token: str) -> None:
-        self._manager = manager
+    def __init__(self, manager: SessionManager, calls: WorkerCalls, token: str) -> None:
+        self._manager, self._answers = manager, calls
         self._authorization = authorization(token).encode()
         self._calls: WeakSet[asyncio.Task[Any]] = WeakSet()
 
@@ -33,6 +34,7 @@ class CoordinatorService:
 
     async def Identify(self, request: pb.IdentifyRequest, context: Context) -> pb.Identity:
         async with self._guarded(context):
+            self._manager.check_store()
             return pb.Identity(store_id=self._manager.store_id, protocol_version=PROTOCOL_VERSION)
 
     async def Session(self, requests: object, context: Context) -> None:
@@ -54,24 +56,33 @@ class CoordinatorService:
     async def ReportStatus(self, requests: object, context: Context) -> None:
         async with self._guarded(context):
             while (batch := await context.read()) is not grpc.aio.EOF:
-                await context.write(await self._manager.report(batch))
+                await context.write(await self._answers.report(batch))
 
     async def StreamLogs(self, requests: object, context: Context) -> None:
         async with self._guarded(context):
             while (batch := await context.read()) is not grpc.aio.EOF:
-                await context.write(await self._manager.ship(batch))
+                await context.write(await self._answers.ship(batch))
 
     async def StartChild(self, request: pb.ChildRequest, context: Context) -> pb.ChildRun:
         async with self._guarded(context):
-            return await self._manager.children.start(request)
+            return await self._answers.start_child(request)
 
     async def AwaitChild(self, request: pb.ChildHandle, context: Context) -> pb.ChildRun:
         async with self._guarded(context):
-            return await self._manager.children.wait(request)
+            return await self._answers.await_child(request)
 
     async def StopChild(self, request: pb.ChildHandle, context: Context) -> pb.ChildRun:
         async with self._guarded(context):
-            return await self._manager.children.stop(request)
+            return await self._answers.stop_child(request)
+
+    async def Upload(self, request: pb.Piece, context: Context) -> pb.Piece:
+        async with self._guarded(context):
+            await self._answers.transfers.upload(request)
+            return pb.Piece()
+
+    async def Download(self, request: pb.DownloadRequest, context: Context) -> pb.Piece:
+        async with self._guarded(context):
+            return await self._answers.transfers.download(request)
 
     async def _listen(self, session: WorkerSession, context: Context) -> None:
         try:
@@ -86,14 +97,14 @@ class CoordinatorService:
     async def _guarded(self, context: Context) -> AsyncIterator[None]:
         if call := asyncio.current_task():
             self._calls.add(call)
-        if self._authorization:
-            given = next(
-                (value for key, value in context.invocation_metadata() or () if key == "authorization"), ""
+        metadata = {key: str(value) for key, value in context.invocation_metadata() or ()}
+        given = metadata.get("authorization", "").encode()
+        if self._authorization and not hmac.compare_digest(given, self._authorization):
+            await context.abort(
+                grpc.StatusCode.UNAUTHENTICATED, "the peer token is missing or wrong; set peer.token"
             )
-            if not hmac.compare_digest(str(given).encode(), self._authorization):
-                await context.abort(
-                    grpc.StatusCode.UNAUTHENTICATED, "the peer token is missing or wrong; set peer.token"
-                )
+        if metadata.get(STORE_METADATA, self._manager.store_id) != self._manager.store_id:
+            await context.abort(grpc.StatusCode.UNAVAILABLE, "this coordinator serves another store")
         try:
             yield
         except RefusedError as error:
@@ -104,6 +115,9 @@ class CoordinatorService:
             await context.abort(grpc.StatusCode.INVALID_ARGUMENT, _details(error))
         except grpc.aio.BaseError:
             raise asyncio.CancelledError from None  # The worker went away in the middle of a write.
+        except Exception as error:  # noqa: BLE001 - the worker must learn that repeating this cannot help
+            logfmt.bug("A worker's call raised an unexpected error")
+            await context.abort(grpc.StatusCode.INVALID_ARGUMENT, f"internal error: {type(error).__name__}")
 
 
 def _details(error: DaguError) -> str:

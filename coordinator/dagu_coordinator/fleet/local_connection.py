@@ -4,21 +4,22 @@ from dagu_common.errors import UnavailableError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_coordinator.fleet.session import Session
 from dagu_coordinator.fleet.session_manager import SessionManager
+from dagu_coordinator.fleet.worker_calls import WorkerCalls
 
 
 class LocalCoordinator:
     address = "this process"
 
-    def __init__(self, manager: SessionManager) -> None:
-        self._manager = manager
+    def __init__(self, manager: SessionManager, calls: WorkerCalls) -> None:
+        self._manager, self._calls = manager, calls
 
     def connect(self) -> "LocalConnection":
-        return LocalConnection(self._manager)
+        return LocalConnection(self._manager, self._calls)
 
 
 class LocalConnection:
-    def __init__(self, manager: SessionManager) -> None:
-        self._manager = manager
+    def __init__(self, manager: SessionManager, calls: WorkerCalls) -> None:
+        self._manager, self._calls = manager, calls
         self._session: Session | None = None
 
     async def identify(self) -> str:
@@ -35,19 +36,25 @@ class LocalConnection:
         return await self._open().next_orders()
 
     async def report(self, batch: pb.StatusBatch) -> pb.StatusAcks:
-        return await self._manager.report(batch)
+        return await self._calls.report(batch)
 
     async def ship(self, batch: pb.LogBatch) -> pb.LogAcks:
-        return await self._manager.ship(batch)
+        return await self._calls.ship(batch)
 
     async def start_child(self, request: pb.ChildRequest) -> pb.ChildRun:
-        return await self._manager.children.start(request)
+        return await self._calls.start_child(request)
 
     async def await_child(self, handle: pb.ChildHandle) -> pb.ChildRun:
-        return await self._manager.children.wait(handle)
+        return await self._calls.await_child(handle)
 
     async def stop_child(self, handle: pb.ChildHandle) -> pb.ChildRun:
-        return await self._manager.children.stop(handle)
+        return await self._calls.stop_child(handle)
+
+    async def upload(self, piece: pb.Piece) -> None:
+        await self._calls.transfers.upload(piece)
+
+    async def download(self, request: pb.DownloadRequest) -> pb.Piece:
+        return await self._calls.transfers.download(request)
 
     async def close(self) -> None:
         if self._session:

@@ -5,12 +5,15 @@ from collections import deque
 
 from dagu_common.errors import UnavailableError
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.protocol.connection import BATCH_BYTES
+from dagu_common.protocol.connection import INLINE_BYTES
 from dagu_coordinator.store.workers import Worker
+
+_ORDERS_BYTES = 4 * INLINE_BYTES  # Each message carries the latest confirmation, which must not wait long.
 
 
 class Session:
-    def __init__(self, worker: Worker) -> None:
+    def __init__(self, worker: Worker, *, downloads: bool) -> None:
+        self._downloads = downloads
         self.worker, self.token = worker, worker.session or ""
         self.heard = False
         self.sequence = 0  # Of the latest heartbeat.
@@ -24,6 +27,10 @@ class Session:
 
     def send(self, task: pb.Task | None = None) -> None:
         """Without a task, this is the answer to a heartbeat."""
+        if task and self._downloads and (size := task.ByteSize()) > INLINE_BYTES:
+            task = pb.Task(
+                attempt_id=task.attempt_id, run_id=task.run_id, root_run_id=task.root_run_id, size=size
+            )
         if task:
             self._tasks.append(task)
         self._waiting.set()
@@ -50,7 +57,7 @@ class Session:
         if self.closed:
             raise UnavailableError("the coordinator closed the session")
         orders, size = pb.Orders(confirmed=self._confirmed), 0
-        while self._tasks and (not size or size + self._tasks[0].ByteSize() < BATCH_BYTES):
+        while self._tasks and (not size or size + self._tasks[0].ByteSize() < _ORDERS_BYTES):
             size += self._tasks[0].ByteSize()
             orders.tasks.append(self._tasks.popleft())
         if not self._tasks:  # A stop must not overtake its task.

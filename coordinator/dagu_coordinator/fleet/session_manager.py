@@ -3,46 +3,53 @@
 import asyncio
 import os
 import re
-import time
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from functools import partial
 
 from dagu_common import logfmt
 from dagu_common.clock import SECOND
+from dagu_common.config import Config
 from dagu_common.errors import UnavailableError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.connection import LOCAL_WORKER, PROTOCOL_VERSION, RefusedError, version_mismatch
-from dagu_coordinator.catalog.catalog import Catalog
+from dagu_common.text import shorten
 from dagu_coordinator.dispatch import dispatcher
-from dagu_coordinator.fleet import log_intake
 from dagu_coordinator.fleet.session import Session
-from dagu_coordinator.runs.children import Children
 from dagu_coordinator.store import lifecycle, migrate, queues, workers
-from dagu_coordinator.store.driver import Topic, Tx, batched
-from dagu_coordinator.store.logs import Logs
 from dagu_coordinator.store.store import Store, call_in
+from dagu_coordinator.store.transaction import Topic, Tx
 from dagu_coordinator.store.workers import Worker
 
 _OPEN_ELSEWHERE = 5 * SECOND  # Another coordinator's session counts as open if it was heard this recently.
-_LOG_FAULT_SECONDS = 5
 _INSTANCE = re.compile(r"[\w-]{8,64}")
 _WORKER_ID = re.compile(r"[^\x00-\x1f]{1,255}")
 
 
 class SessionManager:
-    def __init__(self, catalog: Catalog, store: Store, logs: Logs, instance: str) -> None:
+    def __init__(self, config: Config, store: Store, instance: str) -> None:
         self.instance, self.store_id = instance, store.read(migrate.store_id)
-        self._config, self._store, self._logs = catalog.config, store, logs
+        self._config, self._store = config, store
         self._sessions: dict[str, Session] = {}
         self._connected: tuple[Worker, ...] = ()  # Replaced whole: the store's thread reads it.
-        self._log_fault = 0.0, ""
+        self._outage = ""
         self._loop = asyncio.get_running_loop()
         self._store.follow_up = self
-        self.children = Children(catalog, store)
+
+    def note_outage(self, reason: str) -> None:
+        """While there is a reason, workers are sent away: another coordinator may have the store."""
+        self._outage = reason
+        if reason:
+            self.close_sessions()
+
+    def check_store(self) -> None:
+        if self._outage:
+            raise UnavailableError(self._outage)
 
     async def open(self, hello: pb.Hello, *, local: bool) -> tuple[Session, pb.Orders]:
         _check_hello(hello, self.store_id, local)
+        self.check_store()
+        welcome = self._welcome(local)
         worker = Worker(
             instance=hello.instance,
             worker_id=hello.worker_id,
@@ -52,8 +59,11 @@ class SessionManager:
             draining=hello.draining,
             session=os.urandom(12).hex(),
             coordinator=self.instance,
+            lease=welcome.lease_ms,
+            supervisor=shorten(hello.supervisor, 64),
+            process=hello.process,
         )
-        session = Session(worker)
+        session = Session(worker, downloads=hello.downloads and not local)
         self._sessions[session.token] = session  # Before the commit, whose follow-up may have tasks for it.
         self._publish()
         try:
@@ -68,7 +78,7 @@ class SessionManager:
         if not local:
             labels = ",".join(f"{key}={value}" for key, value in worker.labels.items())
             logfmt.info("Worker connected", worker_id=worker.worker_id, labels=labels)
-        orders = pb.Orders(welcome=self._welcome(local))
+        orders = pb.Orders(welcome=welcome)
         for attempt_id in sorted(set(hello.held) - assigned):
             orders.stops.add(attempt_id=attempt_id, reason="the coordinator had given it up", fenced=True)
         return session, orders
@@ -102,40 +112,12 @@ class SessionManager:
             self._publish()
             await self._store.submit(lambda tx: _take_back(tx, worker, returned))
 
-    async def report(self, batch: pb.StatusBatch) -> pb.StatusAcks:
-        def apply(tx: Tx) -> list[int]:
-            fenced = []
-            for some in batched(batch.reports):
-                fenced += lifecycle.apply_reports(tx, batch.instance, some)
-            return fenced
-
-        return pb.StatusAcks(fenced=await self._store.submit(apply))
-
-    async def ship(self, batch: pb.LogBatch) -> pb.LogAcks:
-        acks = await asyncio.to_thread(log_intake.store_batch, self._store, self._logs, batch)
-        if error := next((ack.error for ack in acks.acks if ack.error), ""):
-            self._log_fault = time.monotonic(), error
-        return acks
-
-    @property
-    def log_fault(self) -> str:
-        """Why logs cannot be stored, for as long as workers keep trying in vain."""
-        when, error = self._log_fault
-        return error if time.monotonic() - when < _LOG_FAULT_SECONDS else ""
-
     def prepare(self, tx: Tx, topics: Topic) -> Callable[[bool], None] | None:
         """The store's follow-up: assign runs and find stops in the transaction that made them possible."""
         if not self._connected or not topics & (Topic.QUEUE | Topic.STOP):
             return None
-        try:
-            with tx.savepoint():
-                claims = dispatcher.claim(tx, self._connected) if topics & Topic.QUEUE else []
-                stops = queues.stop_requests(tx) if topics & Topic.STOP else []
-        except Exception as error:
-            if tx.is_broken_by(error):
-                raise
-            logfmt.bug("The dispatcher raised an unexpected error")
-            return None
+        claims = dispatcher.claim(tx, self._connected) if topics & Topic.QUEUE else []
+        stops = queues.stop_requests(tx) if topics & Topic.STOP else []
         return partial(call_in, self._loop, self._deliver, claims, stops) if claims or stops else None
 
     def _deliver(
@@ -164,21 +146,22 @@ class SessionManager:
         self._connected = tuple(session.worker for session in self._sessions.values())
 
     def _welcome(self, local: bool) -> pb.Welcome:
-        config = self._config
+        config, welcome = self._config, pb.Welcome(store_id=self.store_id, takes_pieces=True)
         if local:
-            beat = min(config.proc_heartbeat, config.proc_sync, 2**31)
-            return pb.Welcome(store_id=self.store_id, heartbeat_ms=beat, lease_ms=config.proc_stale)
-        beat = min(SECOND, config.worker_stale // 4)
-        patience = min(max(config.worker_stale // 3, 2 * SECOND), 10 * SECOND)
-        return pb.Welcome(
-            store_id=self.store_id, heartbeat_ms=beat, patience_ms=patience, lease_ms=config.worker_stale
-        )
+            welcome.heartbeat_ms = min(config.proc_heartbeat, config.proc_sync, 2**31)
+            welcome.lease_ms = config.proc_stale
+        else:
+            welcome.heartbeat_ms = min(SECOND, config.worker_stale // 4)
+            welcome.patience_ms = min(max(config.worker_stale // 3, 2 * SECOND), 10 * SECOND)
+            welcome.lease_ms = config.worker_stale
+        return welcome
 
     def _register(self, tx: Tx, worker: Worker) -> set[int]:
         """Returns the attempts that are running on the worker as far as the store knows."""
         for other in workers.namesakes(tx, worker):
             if other.instance != worker.instance:
-                self._replace(tx, other)
+                if not worker.is_sibling_of(other):
+                    self._replace(tx, other)
             elif (other.worker_id, other.is_local) != (worker.worker_id, worker.is_local):
                 raise RefusedError("this instance belongs to another worker")
         workers.save(tx, worker)
@@ -190,7 +173,7 @@ class SessionManager:
             raise RefusedError(
                 f'a worker with the id "{old.worker_id}" is already connected; give each its own --worker.id'
             )
-        lifecycle.abandon_worker(
+        lifecycle.replace_worker(
             tx, old.instance, f"worker {old.worker_id} became unresponsive and was restarted"
         )
 

@@ -15,9 +15,9 @@ from dagu_common import logfmt
 from dagu_common.config import Config
 from dagu_common.locks import Owner, owner_of
 from dagu_coordinator.store import lease, lifecycle, workers
-from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.store.store import Store
+from dagu_coordinator.store.transaction import Tx
 
 _GRACE_BEATS = 4
 
@@ -38,7 +38,7 @@ class Zombies:
         """
         config, wait = self._config, self._config.zombie_interval
         haste = max((self._patience * wait - config.proc_stale) // self._patience, config.proc_heartbeat)
-        now, heard = self._store.read(lambda tx: (tx.now, workers.last_heard(tx, local=True)))
+        now, heard = self._store.read(lambda tx: (tx.now, workers.local_heartbeats(tx)))
         earlier, self._stale = self._stale, Counter()
         for instance, seen_at in heard.items():
             owner = owner_of(self._config.lock_file(instance))
@@ -67,7 +67,7 @@ class Zombies:
 
 def _bury(tx: Tx, instance: str, seen_at: int | None, how: str) -> list[Attempt]:
     """A heartbeat later than `seen_at` saves it, unless it is known to be dead."""
-    if seen_at is not None and workers.last_heard(tx, local=True).get(instance) != seen_at:
+    if seen_at is not None and not workers.remove_if_silent(tx, instance, seen_at):
         return []
     # Its lock file is about to go, and with it the proof that a standby needs for a quick takeover.
     lease.withdraw(tx, instance)

@@ -1,10 +1,11 @@
 """Running a range of past slots. It moves no watermark, and never repeats a slot unless asked to."""
 
 from functools import partial
+from itertools import compress, groupby
 from typing import NamedTuple
 
 from dagu_common.clock import rfc3339
-from dagu_common.errors import ConflictError, InvalidError
+from dagu_common.errors import InvalidError
 from dagu_common.protocol.states import State
 from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.operations.scheduling import zone_of
@@ -12,9 +13,9 @@ from dagu_coordinator.schedule.rules import Rule, rules_of
 from dagu_coordinator.schedule.slot_inputs import slot_run
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import records, runs, schedules, slot_runs
-from dagu_coordinator.store.driver import Tx, batched
 from dagu_coordinator.store.records import Attempt, Cause, Priority
 from dagu_coordinator.store.slot_records import Slot
+from dagu_coordinator.store.transaction import Tx, batched
 
 MAX_BACKFILL = 10_000
 
@@ -80,17 +81,19 @@ def submit(installation: Installation, file: DagFile, planned: list[BackfillSlot
     placement, queued = runs.Placement(Priority.BACKFILL), []
 
     def create(tx: Tx, some: list[tuple[BackfillSlot, runs.NewRun]]) -> list[str]:
+        """The scheduler or another backfill may have got to a slot since the plan was made."""
         created = []
-        for each, run in some:
-            earlier = records.latest(tx, dag.name, each.run_id) if each.action == "rerun" else None
-            try:
-                if earlier:
-                    runs.add_attempt(tx, earlier, Cause.MANUAL, placement, resume=False)
-                else:
-                    runs.create(tx, run, placement)
-            except ConflictError:
-                continue  # The scheduler or another backfill got there since the plan was made.
-            created.append(each.run_id)
+        for action, alike in groupby(some, lambda pair: pair[0].action):
+            ids, new = zip(*((each.run_id, run) for each, run in alike), strict=True)
+            if action == "rerun":
+                found = tx.together(partial(records.latest, dag=dag.name, run_id=run_id) for run_id in ids)
+                ended = [each for each in found if each and each.state.finished]
+                runs.add_attempts(tx, [runs.Further(each, Cause.MANUAL, placement, False) for each in ended])
+                created += [each.run_id for each in ended]
+                new = tuple(
+                    run for run, each in zip(new, found, strict=True) if not each
+                )  # Removed meanwhile.
+            created += [run.run_id for run in compress(new, runs.create_missing(tx, new, placement))]
         return created
 
     for some in batched(wanted):

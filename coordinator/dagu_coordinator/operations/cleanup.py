@@ -7,7 +7,7 @@ from dagu_coordinator.runs.housekeeping import remove_leftovers
 from dagu_coordinator.runs.retention_rules import UnknownRuleError, rule_now
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import retention
-from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.transaction import Tx
 
 
 class Plan(NamedTuple):

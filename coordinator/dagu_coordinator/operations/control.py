@@ -10,9 +10,9 @@ from dagu_common.text import shorten
 from dagu_coordinator.operations import history
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import lease, lifecycle, queues, records, runs
-from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.records import ANYWHERE, LOCAL, PINNED, Attempt, Cause, labels_of
 from dagu_coordinator.store.runs import NewRun, Placement
+from dagu_coordinator.store.transaction import Tx
 
 if TYPE_CHECKING:
     from dagu_coordinator.catalog.dag_file import DagFile
@@ -51,12 +51,15 @@ def warnings_about(installation: Installation, file: "DagFile", params: Mapping[
 
 def enqueue(installation: Installation, prepared: Sequence[NewRun]) -> None:
     """Queue all of these runs, or none."""
-    installation.store.write(lambda tx: [runs.create(tx, run) for run in prepared])
+    installation.store.write(lambda tx: runs.create_all(tx, prepared))
 
 
 async def submit(installation: Installation, run: NewRun, *, singleton: bool = False) -> None:
     """Queue one run from an event loop, which goes on while it is committed."""
-    await installation.store.submit(lambda tx: _create(tx, run, runs.ORDINARY, singleton))
+    if singleton:
+        await installation.store.submit(lambda tx: _create(tx, run, runs.ORDINARY, singleton))
+    else:
+        await installation.store.submit_item(_create_all, run)
 
 
 def start(installation: Installation, run: NewRun, here: str = "", *, singleton: bool = False) -> None:
@@ -141,6 +144,11 @@ def _stop(tx: Tx, attempts: list[Attempt], reason: str) -> list[Attempt]:
     for attempt in attempts:
         lifecycle.stop(tx, attempt, reason)
     return attempts
+
+
+def _create_all(tx: Tx, new: Sequence[NewRun]) -> list[None]:
+    runs.create_all(tx, new)
+    return [None] * len(new)
 
 
 def _create(tx: Tx, run: NewRun, placement: Placement, singleton: bool) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from datetime import tzinfo
+from functools import partial
 from typing import NamedTuple
 
 from dagu_common.text import shorten
@@ -12,9 +13,9 @@ from dagu_coordinator.schedule.rules import STOP
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import breakers, lease, schedules, summaries
 from dagu_coordinator.store.breaker_state import Breaker, Circuit
-from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.store.search import newest_run
+from dagu_coordinator.store.transaction import Tx
 
 
 class Standing(NamedTuple):
@@ -78,7 +79,7 @@ def standings(installation: Installation, files: Sequence[DagFile], results: int
 
     def read(tx: Tx) -> list[Standing]:
         zone = scheduling.zone_in_force(tx, installation.config)
-        found = [_standing(tx, file, zone, results) for file in files]
+        found = tx.together(partial(_standing, file=file, zone=zone, results=results) for file in files)
         why = history.why_waiting(tx, [each.latest for each in found if each.latest])
         return [each._replace(waiting=why.get(each.latest.id, "")) if each.latest else each for each in found]
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from dagu_common.text import shorten
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import records, schedules
-from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.transaction import Tx
 
 if TYPE_CHECKING:
     from dagu_coordinator.catalog.dag_file import DagFile

@@ -12,12 +12,12 @@ from dagu_common.text import did_you_mean, shorten
 from dagu_coordinator.dispatch.admission import Admission
 from dagu_coordinator.fleet.zombies import Zombies
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.store import definitions, records, runs, summaries, workers
-from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store import definitions, records, statuses, summaries
 from dagu_coordinator.store.logs import LogKey
-from dagu_coordinator.store.queues import Ticket
+from dagu_coordinator.store.queues import Line
 from dagu_coordinator.store.records import Attempt, Cause
 from dagu_coordinator.store.search import Filter, newest_run, select_runs
+from dagu_coordinator.store.transaction import Tx
 from dagu_coordinator.store.workers import Worker
 
 if TYPE_CHECKING:
@@ -84,9 +84,7 @@ def recent_statuses(
     """Oldest first."""
     repair(installation)
     return installation.store.read(
-        lambda tx: [
-            (run, runs.status_of(tx, run.id)) for run in reversed(select_runs(tx, Filter(dag), limit))
-        ]
+        lambda tx: [(run, statuses.read(tx, run.id)) for run in reversed(select_runs(tx, Filter(dag), limit))]
     )
 
 
@@ -117,10 +115,10 @@ def read_details(tx: Tx, dag: str, run_id: str, number: int | None = None) -> De
     attempt = next((each for each in attempts if each.number == (number or run.number)), None)
     if attempt is None:
         raise NotFoundError(f"run {run.run_id} of {dag} has no attempt {number}")
-    status = runs.status_of(tx, attempt.id)
+    status = statuses.read(tx, attempt.id)
     for later in attempts:
         if later.cause is Cause.HANDLERS and later.resumes == attempt.id:
-            status = _with_handlers(status, runs.status_of(tx, later.id).handlers)
+            status = _with_handlers(status, statuses.read(tx, later.id).handlers)
     return Details(attempt, status, attempts, why_waiting(tx, [attempt]).get(attempt.id, ""))
 
 
@@ -204,10 +202,9 @@ def why_waiting(tx: Tx, attempts: Sequence[Attempt]) -> dict[int, str]:
     queued = [attempt for attempt in attempts if attempt.state is State.QUEUED]
     if not queued:
         return {}
-    admission = Admission(tx, workers.connected(tx))
+    admission = Admission.read(tx)
     reasons = {}
     for attempt in queued:
-        ticket = Ticket(attempt.id, attempt.priority, attempt.queue, attempt.queue_limit, attempt.selector)
-        place = admission.place(ticket)
+        place = admission.place(Line.of(attempt))
         reasons[attempt.id] = ABOUT_TO_START if isinstance(place, Worker) else str(place)
     return reasons

@@ -19,9 +19,9 @@ from dagu_coordinator.schedule.words import describe
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import breakers, definitions, lease, schedules
 from dagu_coordinator.store.breaker_state import Breaker, Circuit
-from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.schedules import DagRow, SlotRow
 from dagu_coordinator.store.slot_records import Decision, EntryState, Hold, Reason, Skip
+from dagu_coordinator.store.transaction import Tx
 
 
 class EntryView(NamedTuple):

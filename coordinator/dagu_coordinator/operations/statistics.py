@@ -4,7 +4,7 @@ from dagu_common.clock import to_datetime, to_instant
 from dagu_coordinator.operations import scheduling
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import aggregates
-from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.transaction import Tx
 
 
 def present(installation: Installation) -> aggregates.Present:

@@ -1,5 +1,6 @@
 """The state of the whole installation: schedulers, workers, queues and active runs."""
 
+from collections import defaultdict
 from typing import NamedTuple
 
 from dagu_common.clock import SECOND
@@ -10,10 +11,10 @@ from dagu_coordinator.operations import history
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import lease, queues, records, schedules, workers
 from dagu_coordinator.store.catalog_state import Trouble
-from dagu_coordinator.store.driver import Tx
-from dagu_coordinator.store.queues import Ticket
+from dagu_coordinator.store.queues import Line
 from dagu_coordinator.store.records import Attempt, Priority
 from dagu_coordinator.store.schedules import Progress
+from dagu_coordinator.store.transaction import Tx
 
 
 class SchedulerView(NamedTuple):
@@ -102,7 +103,7 @@ def _with_reasons(tx: Tx, found: list[Attempt]) -> list[tuple[Attempt, str]]:
 
 
 def _overview(tx: Tx) -> Overview:
-    admission = Admission(tx, workers.connected(tx))
+    admission = Admission.read(tx)
     return Overview(
         schedulers=_schedulers(tx),
         catchup=schedules.progress(tx),
@@ -122,20 +123,27 @@ def _schedulers(tx: Tx) -> list[SchedulerView]:
 
 
 def _workers(tx: Tx, admission: Admission) -> list[WorkerView]:
-    statuses = {each.instance: "draining" if each.draining else "healthy" for each in admission.workers}
-    return [
-        WorkerView(
-            id=worker.worker_id,
-            local=worker.is_local,
-            labels=worker.labels,
-            slots=worker.slots,
-            running=admission.load[worker.instance],
-            status=statuses.get(worker.instance, "disconnected"),
-            seen_at=worker.seen_at,
-            silence=max(0, tx.now - worker.seen_at),
+    """The processes of one worker show as one, which is as well as the worst of them."""
+    connected = {each.instance for each in admission.workers}
+    by_worker = defaultdict(list)
+    for each in workers.everyone(tx):
+        by_worker[each.instance if each.is_local else each.worker_id].append(each)
+    views = []
+    for processes in by_worker.values():
+        first, seen_at = processes[0], min(each.seen_at for each in processes)
+        status = "draining" if any(each.draining for each in processes) else "healthy"
+        view = WorkerView(
+            id=first.worker_id,
+            local=first.is_local,
+            labels=first.labels,
+            slots=sum(each.slots for each in processes),
+            running=sum(admission.load[each.instance] for each in processes),
+            status=status if all(each.instance in connected for each in processes) else "disconnected",
+            seen_at=seen_at,
+            silence=max(0, tx.now - seen_at),
         )
-        for worker in workers.everyone(tx)
-    ]
+        views.append(view)
+    return views
 
 
 def _queues(tx: Tx, admission: Admission) -> list[QueueView]:
@@ -146,6 +154,6 @@ def _queues(tx: Tx, admission: Admission) -> list[QueueView]:
         own_limit, waiting = in_use.get(name, (0, 0))
         if name in configured:
             own_limit = own_limit or 1  # Any but 0, for the configured limit to apply.
-        limit = admission.limit(Ticket(0, Priority.NORMAL, name, own_limit, ""))
+        limit = admission.limit(Line(Priority.NORMAL, name, own_limit, ""))
         views.append(QueueView(name, limit, name in configured, admission.occupants[name], waiting))
     return views

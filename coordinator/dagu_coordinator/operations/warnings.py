@@ -11,8 +11,8 @@ from dagu_coordinator.catalog import troubles
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import breakers, catalog_state, definitions, lease, runs, schedules
 from dagu_coordinator.store.catalog_state import Trouble
-from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.records import Attempt
+from dagu_coordinator.store.transaction import Tx
 
 
 def of_installation(installation: Installation) -> list[Trouble]:

@@ -21,8 +21,7 @@ from dagu_common.workflow.step import CHILD_ACTIONS
 from dagu_coordinator.catalog.catalog import Catalog
 from dagu_coordinator.catalog.lookup import find_listed
 from dagu_coordinator.runs import inputs
-from dagu_coordinator.store import definitions, lease, lifecycle, records, runs, workers
-from dagu_coordinator.store.driver import Topic, Tx
+from dagu_coordinator.store import definitions, lease, lifecycle, records, runs, statuses, workers
 from dagu_coordinator.store.records import (
     LOCAL,
     PINNED,
@@ -34,6 +33,7 @@ from dagu_coordinator.store.records import (
 )
 from dagu_coordinator.store.runs import NewRun, Placement
 from dagu_coordinator.store.store import Store
+from dagu_coordinator.store.transaction import Topic, Tx
 
 MAX_DEPTH = 32
 
@@ -87,7 +87,7 @@ class Children:
         return 5
 
     async def _look_up(self, handle: pb.ChildHandle) -> pb.ChildRun:
-        return await asyncio.to_thread(self._store.read, lambda tx: _describe(tx, _child(tx, handle)))
+        return await asyncio.to_thread(self._store.read, partial(result_of, handle=handle))
 
     def _prepare(self, request: pb.ChildRequest) -> tuple[NewRun, list[str]]:
         """The run, and what to warn its parent of."""
@@ -114,6 +114,8 @@ class Children:
             parent=parent,
             parent_step=request.step,
             awaited=not request.enqueue,
+            stops_on_disconnect=run.stops_on_disconnect
+            or bool(parent.stops_on_disconnect and not request.enqueue),
         ), list(filter(None, warnings))
 
     def _definition(self, request: pb.ChildRequest, calling: pb.Definition) -> pb.Definition:
@@ -198,8 +200,12 @@ def _selector(tx: Tx, parent: Attempt, run: NewRun) -> str:
     return run.selector
 
 
+def result_of(tx: Tx, handle: pb.ChildHandle) -> pb.ChildRun:
+    return _describe(tx, _child(tx, handle))
+
+
 def _describe(tx: Tx, child: Attempt) -> pb.ChildRun:
-    status = runs.status_of(tx, child.id) if child.state.finished else pb.DAGRunStatus()
+    status = statuses.read(tx, child.id) if child.state.finished else pb.DAGRunStatus()
     return pb.ChildRun(
         attempt_id=child.id,
         dag=child.dag,

@@ -9,10 +9,10 @@ from dagu_common.clock import DAY
 from dagu_common.file_names import run_directory
 from dagu_coordinator.catalog.catalog import Catalog
 from dagu_coordinator.runs.retention_rules import UnknownRuleError, rule_now
-from dagu_coordinator.store import lease, retention, schedules
-from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store import lease, queues, retention, schedules, uploads
 from dagu_coordinator.store.logs import Logs
 from dagu_coordinator.store.store import Store
+from dagu_coordinator.store.transaction import OutageError, Tx
 
 _SECONDS = 10.0
 _BREATHER_SECONDS = 0.05
@@ -45,8 +45,30 @@ def remove_due(tx: Tx, term: int, rules: dict[str, retention.Keep | None], sees_
         if keep is None:
             retention.postpone(tx, dag)
         elif removed < retention.BATCH:
-            removed += retention.enforce(tx, dag, keep)
+            removed += _enforce(tx, dag, keep)
     return bool(retention.due(tx, limit=1))
+
+
+def _enforce(tx: Tx, dag: str, keep: retention.Keep) -> int:
+    try:
+        with tx.savepoint():
+            return retention.enforce(tx, dag, keep)
+    except OutageError:
+        raise
+    except Exception:  # noqa: BLE001 - one DAG must stop no other
+        logfmt.bug("The history of a DAG could not be pruned; it will be tried again", dag=dag)
+        retention.postpone(tx, dag)
+        return 0
+
+
+def tidy(tx: Tx, term: int, saw_older: bool) -> bool:
+    """Returns whether a scheduler of an older release is running."""
+    lease.check(tx, term)
+    uploads.remove_abandoned(tx)
+    queues.drop_empty_lines(tx)
+    if (has_older := lease.has_older_scheduler(tx)) or saw_older:
+        queues.find_lines(tx)
+    return has_older
 
 
 def remove_leftovers(store: Store, logs: Logs, work_dir: str) -> None:

@@ -48,6 +48,7 @@ def new_run(
         labels=tuple(shorten(label, 255) for label in dag.labels),
         keep=keep_of(dag),
         command=DEFAULT_COMMAND,
+        stops_on_disconnect=dag.on_disconnect == "stop",
     )
 
 

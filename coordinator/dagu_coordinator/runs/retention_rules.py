@@ -12,10 +12,10 @@ from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.catalog.folder import file_named
 from dagu_coordinator.runs import inputs
 from dagu_coordinator.store import definitions, retention, schedules
-from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.retention import Keep
 from dagu_coordinator.store.search import newest_run
 from dagu_coordinator.store.store import Store
+from dagu_coordinator.store.transaction import Tx
 
 _SETTLED = HOUR  # A file that has lost its retention key may be half written, and is given this long.
 

@@ -6,9 +6,9 @@ from functools import partial
 from dagu_common import logfmt
 from dagu_common.clock import SECOND
 from dagu_coordinator.store import lease, lifecycle, records, runs
-from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.records import Attempt, Cause, Priority
 from dagu_coordinator.store.store import Store
+from dagu_coordinator.store.transaction import Tx
 
 _LONGEST_SLEEP = 10.0
 
@@ -25,14 +25,16 @@ async def once(store: Store, term: int) -> float:
 
 def retry_due(tx: Tx, term: int) -> list[tuple[Attempt, bool]]:
     window = lease.check(tx, term).policy.retry_window
-    handled = []
-    for attempt in records.retries_due(tx, limit=200):
-        in_window = tx.now - (attempt.finished_at or 0) < window
+    handled = [
+        (each, tx.now - (each.finished_at or 0) < window) for each in records.retries_due(tx, limit=200)
+    ]
+    further = []
+    for attempt, in_window in handled:
         if in_window:
-            runs.add_attempt(tx, attempt, Cause.AUTOMATIC, runs.Placement(Priority(attempt.priority)))
+            further.append(runs.Further(attempt, Cause.AUTOMATIC, runs.Placement(Priority(attempt.priority))))
         else:
             lifecycle.give_up_retry(tx, attempt)
-        handled.append((attempt, in_window))
+    runs.add_attempts(tx, further)
     return handled
 
 

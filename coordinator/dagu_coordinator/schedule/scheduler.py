@@ -16,9 +16,9 @@ from dagu_coordinator.schedule.planner import Replay
 from dagu_coordinator.schedule.tick import Tick, tick
 from dagu_coordinator.store import schedules
 from dagu_coordinator.store.catalog_state import Base, CatalogState
-from dagu_coordinator.store.driver import Tx, batched
 from dagu_coordinator.store.slot_records import Decision, Dispatch, Hold
 from dagu_coordinator.store.store import Store
+from dagu_coordinator.store.transaction import Tx, batched
 
 _LONGEST_SLEEP = 2.0  # Seconds. Timers do not notice the wall clock jumping.
 _LOG_AFTER_TICKS = 200

@@ -8,8 +8,8 @@ from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.runs import inputs
 from dagu_coordinator.store import breakers, catalog_state, definitions, lease, retention, schedules
 from dagu_coordinator.store.catalog_state import CatalogState
-from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.schedules import DagRow
+from dagu_coordinator.store.transaction import Tx, UnstorableError
 
 
 class Change(NamedTuple):
@@ -37,7 +37,7 @@ def apply(tx: Tx, term: int, found: Iterable[Change], *, first: bool) -> None:
         if file is None:
             schedules.update_dag(tx, name, gone_at=tx.now)
         else:
-            _save(tx, name, file, held.last_tick if first else tx.now)
+            _save_or_refuse(tx, name, file, held.last_tick if first else tx.now)
         schedules.wake(tx, name)
 
 
@@ -59,6 +59,14 @@ def _differs(row: DagRow | None, file: DagFile) -> bool:
     if row.path != shorten(file.path, 4096) or row.error != file.error:
         return True
     return not file.error and row.definition != file.valid()[0].hash
+
+
+def _save_or_refuse(tx: Tx, name: str, file: DagFile, changed_at: int) -> None:
+    try:
+        with tx.savepoint():
+            _save(tx, name, file, changed_at)
+    except UnstorableError as error:
+        _save(tx, name, DagFile(file.path, error=shorten(f"{file.path}:1:1: {error}", 1000)), changed_at)
 
 
 def _save(tx: Tx, name: str, file: DagFile, changed_at: int) -> None:

@@ -3,8 +3,11 @@
 A slot's row, its run and its entry's watermark are written in the caller's one transaction.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import tzinfo
+from functools import partial
+from typing import NamedTuple
 
 from dagu_common import logfmt
 from dagu_common.clock import SECOND
@@ -26,10 +29,10 @@ from dagu_coordinator.store import (
     schedules,
     slot_runs,
 )
-from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.lease import Lease
 from dagu_coordinator.store.schedules import DagRow, Progress
 from dagu_coordinator.store.slot_records import Decision, Dispatch, Reason, Skip, Stop
+from dagu_coordinator.store.transaction import OutageError, Tx, UnstorableError
 
 BATCH = 100  # DAGs in one transaction, so that other writes get their turn.
 _AFTER_FAULT = 5 * SECOND
@@ -46,17 +49,25 @@ class Tick:
     wake_at: int | None = None
 
 
+class _Due(NamedTuple):
+    name: str
+    facts: Facts
+    plan: Plan
+    decisions: list[Decision]
+
+    def refuse(self, index: int, reason: str) -> None:
+        slot = self.decisions[index].slot
+        self.decisions[index] = Skip(slot, Reason.INVALID_RUN, slot.at, detail=shorten(reason, 500))
+
+
+class _Wanted(NamedTuple):
+    run: runs.NewRun
+    refuse: Callable[[str], None]
+
+
 def tick(tx: Tx, term: int, loader: Loader, zone: tzinfo) -> Tick:
     held, result = lease.check(tx, term), Tick(tx.now)
-    for row in schedules.due(tx, BATCH):
-        try:
-            with tx.savepoint():
-                _decide(tx, row, held, loader, zone, result)
-        except Exception as error:
-            if tx.is_broken_by(error):
-                raise
-            logfmt.bug("A DAG could not be scheduled; it will be tried again", dag=row.name)
-            schedules.update_dag(tx, row.name, wake_at=tx.now + _AFTER_FAULT)
+    _decide_or_split(tx, schedules.due(tx, BATCH), held, loader, zone, result)
     _track_progress(tx, result)
     result.wake_at = schedules.next_wake(tx)
     return result
@@ -88,48 +99,103 @@ def gather(tx: Tx, row: DagRow, dag: Dag, held: Lease) -> Facts:
     )
 
 
-def _decide(tx: Tx, row: DagRow, held: Lease, loader: Loader, zone: tzinfo, result: Tick) -> None:
-    if not row.firing:
-        schedules.update_dag(tx, row.name, wake_at=None)
+def _decide_or_split(
+    tx: Tx, rows: list[DagRow], held: Lease, loader: Loader, zone: tzinfo, result: Tick
+) -> None:
+    try:
+        with tx.savepoint():
+            decided = _decide(tx, rows, held, loader, zone)
+    except OutageError:
+        raise
+    except Exception:  # noqa: BLE001 - one DAG must stop no other
+        if len(rows) > 1:
+            for half in (rows[: len(rows) // 2], rows[len(rows) // 2 :]):
+                _decide_or_split(tx, half, held, loader, zone, result)
+        for row in rows if len(rows) == 1 else ():
+            logfmt.bug("A DAG could not be scheduled; it will be tried again", dag=row.name)
+            schedules.update_dag(tx, row.name, wake_at=tx.now + _AFTER_FAULT)
         return
-    definition = definitions.load(tx, row.definition or "")
-    dag = loader.load(definition)
-    rules = rules_of(dag, zone, held.policy.queues_enabled)
-    facts = gather(tx, row, dag, held)
-    planned = plan(rules, facts, tx.now)
-    decisions = _carry_out(tx, definition, dag, {rule.key: rule for rule in rules}, planned)
-    schedules.record(tx, row.name, decisions, facts.backlog)
-    schedules.save_entries(tx, row.name, facts.entries, planned.entries)
+    for due in decided:
+        result.replays += due.plan.replays
+        result.decisions += [(due.name, decision) for decision in due.decisions]
+
+
+def _decide(tx: Tx, rows: list[DagRow], held: Lease, loader: Loader, zone: tzinfo) -> list[_Due]:
+    for row in rows:
+        if not row.firing:
+            schedules.update_dag(tx, row.name, wake_at=None)
+    rows = [row for row in rows if row.firing]
+    frozen = tx.together(partial(definitions.load, hash=row.definition or "") for row in rows)
+    dags = list(map(loader.load, frozen))
+    known = tx.together(
+        partial(gather, row=row, dag=dag, held=held) for row, dag in zip(rows, dags, strict=True)
+    )
+    decided: list[_Due] = []
+    wanted: list[_Wanted] = []
+    for row, definition, dag, facts in zip(rows, frozen, dags, known, strict=True):
+        rules = rules_of(dag, zone, held.policy.queues_enabled)
+        decided.append(_Due(row.name, facts, plan(rules, facts, tx.now), []))
+        wanted += _carry_out(tx, definition, dag, {rule.key: rule for rule in rules}, decided[-1])
+    _create(tx, wanted)
+    for due in decided:
+        _record(tx, due)
+    return decided
+
+
+def _carry_out(
+    tx: Tx, definition: pb.Definition, dag: Dag, rules: dict[str, Rule], due: _Due
+) -> list[_Wanted]:
+    """Returns the runs that are still to be created."""
+    wanted: list[_Wanted] = []
+    for action in due.plan.actions:
+        if isinstance(action, Stop):
+            _create(tx, wanted)  # It applies to them too.
+            wanted = []
+            for attempt in slot_runs.stoppable(tx, dag.name, action.command):
+                lifecycle.stop(tx, attempt, action.reason)
+            continue
+        due.decisions.append(action)
+        if isinstance(action, Dispatch) and action.run_id:
+            refuse = partial(due.refuse, len(due.decisions) - 1)
+            try:
+                wanted.append(
+                    _Wanted(slot_run(definition, dag, rules[action.slot.entry], action.slot), refuse)
+                )
+            except DaguError as error:
+                refuse(str(error))
+    return wanted
+
+
+def _create(tx: Tx, wanted: list[_Wanted]) -> None:
+    if not wanted:
+        return
+    try:
+        with tx.savepoint():
+            created = runs.create_missing(tx, [each.run for each in wanted])
+    except UnstorableError as error:
+        if len(wanted) == 1:
+            wanted[0].refuse(str(error))
+        for each in wanted if len(wanted) > 1 else ():
+            _create(tx, [each])
+        return
+    for each, is_new in zip(wanted, created, strict=True):
+        if not is_new:
+            each.refuse(runs.taken(each.run))
+
+
+def _record(tx: Tx, due: _Due) -> None:
+    name, facts, planned, decisions = due
+    schedules.record(tx, name, decisions, facts.backlog)
+    schedules.save_entries(tx, name, facts.entries, planned.entries)
     if facts.breaker and planned.breaker:
-        reason = "reset_after has passed"
-        breakers.change(tx, row.name, facts.breaker, planned.breaker, reason, planned.breaker.probe)
+        breakers.change(
+            tx, name, facts.breaker, planned.breaker, "reset_after has passed", planned.breaker.probe
+        )
     # The plan took its runs to be created. If one was not, no finish will come to wake the backlog.
     stalled = any(isinstance(each, Skip) and each.reason is Reason.INVALID_RUN for each in decisions)
     stopped = any(isinstance(action, Stop) for action in planned.actions)
     wake_at = tx.now if planned.backlog and (stalled or stopped) else planned.wake_at
-    schedules.update_dag(tx, row.name, backlog=planned.backlog, wake_at=wake_at)
-    result.replays += planned.replays
-    result.decisions += [(row.name, decision) for decision in decisions]
-
-
-def _carry_out(
-    tx: Tx, definition: pb.Definition, dag: Dag, rules: dict[str, Rule], planned: Plan
-) -> list[Decision]:
-    decisions: list[Decision] = []
-    for action in planned.actions:
-        if isinstance(action, Stop):
-            for attempt in slot_runs.stoppable(tx, dag.name, action.command):
-                lifecycle.stop(tx, attempt, action.reason)
-        elif isinstance(action, Dispatch) and action.run_id:
-            try:
-                runs.create(tx, slot_run(definition, dag, rules[action.slot.entry], action.slot))
-                decisions.append(action)
-            except DaguError as error:
-                detail = shorten(str(error), 500)
-                decisions.append(Skip(action.slot, Reason.INVALID_RUN, action.slot.at, detail=detail))
-        else:
-            decisions.append(action)
-    return decisions
+    schedules.update_dag(tx, name, backlog=planned.backlog, wake_at=wake_at)
 
 
 def _track_progress(tx: Tx, result: Tick) -> None:

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Self
 
 from dagu_common.config import Config
 from dagu_coordinator.store.logs import Logs, open_logs
-from dagu_coordinator.store.store import Store, has_store, open_store
+from dagu_coordinator.store.opening import has_store, open_store
+from dagu_coordinator.store.store import Store
 
 if TYPE_CHECKING:
     from dagu_common.workflow.loader import Loader
@@ -16,13 +17,13 @@ if TYPE_CHECKING:
 class Installation:
     """Each part is opened when first used: `status` parses no YAML, and `validate` creates no store."""
 
-    def __init__(self, config: Config, make_loader: Callable[[], "Loader"]) -> None:
+    def __init__(self, config: Config, make_loader: Callable[[], "Loader"], *, service: bool = False) -> None:
         self.config = config
-        self._make_loader = make_loader
+        self._make_loader, self._is_service = make_loader, service
 
     @cached_property
     def store(self) -> Store:
-        return open_store(self.config)
+        return open_store(self.config, service=self._is_service)
 
     @cached_property
     def logs(self) -> Logs:

@@ -20,10 +20,11 @@ from dagu_coordinator.schedule.scheduler import Scheduler
 from dagu_coordinator.service.duty_loop import repeat
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import lease
-from dagu_coordinator.store.driver import Topic, Tx
 from dagu_coordinator.store.lease import FencedError, Policy
+from dagu_coordinator.store.transaction import Topic, Tx
 
 _SOON = 0.2
+_TIDY_SECONDS, _BESIDE_OLDER_SECONDS = 60.0, 2.0
 _RENEWALS = 7 / 30  # Of the stale threshold: four may be missed.
 
 
@@ -70,6 +71,8 @@ class Leadership:
         zombies, swept = Zombies(self._config, self._store, self._config.zombie_checks), asyncio.Event()
         scheduler = Scheduler(self._catalog, self._store, self.discovery, term)
 
+        saw_older = True
+
         async def schedule() -> float:
             await swept.wait()  # Or a run that died with the last holder would make its DAG look busy.
             return await scheduler.once()
@@ -80,12 +83,19 @@ class Leadership:
                 return _SOON
             return await housekeeping.once(self._catalog, self._store, self._logs, term)
 
+        async def tidy() -> float:
+            """An older release may have queued runs since the last look that found it listed."""
+            nonlocal saw_older
+            saw_older = await self._store.submit(partial(housekeeping.tidy, term=term, saw_older=saw_older))
+            return _BESIDE_OLDER_SECONDS if saw_older else _TIDY_SECONDS
+
         duties: list[tuple[str, Callable[[], Awaitable[float]], asyncio.Event | None]] = [
             ("zombies", partial(self._find_zombies, zombies, swept), None),
             ("scheduler", schedule, self._schedule_changed),
             ("file warnings", scheduler.log_warnings, None),
             ("retries", partial(retries.once, self._store, term), self._retry_stored),
             ("housekeeping", keep_house, None),
+            ("tidying", tidy, None),
         ]
         try:
             async with asyncio.TaskGroup() as group:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from dagu_common.clock import DAY, SECOND
 from dagu_coordinator.store import breakers, schedules
-from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.transaction import Tx
 
 DURATION_BOUNDS = (1, 5, 15, 30, 60, 120, 300, 600, 1800, 3600)  # Seconds, as in Dagu.
 WAIT_BOUNDS = (1, 5, 10, 30, 60, 120, 300, 600)

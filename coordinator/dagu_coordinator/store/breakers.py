@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from dagu_coordinator.store.breaker_state import Breaker, Circuit
-from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.transaction import Tx
 
 
 class Transition(NamedTuple):
@@ -15,8 +15,11 @@ class Transition(NamedTuple):
 
 
 def load(tx: Tx, dag: str) -> Breaker | None:
-    row = tx.row(f"SELECT {', '.join(Breaker._fields)} FROM breakers WHERE dag = ?", dag)
-    return Breaker(row[0], row[1], Circuit(row[2]), *row[3:]) if row else None
+    if (Breaker, dag) not in tx.memo:
+        row = tx.row(f"SELECT {', '.join(Breaker._fields)} FROM breakers WHERE dag = ?", dag)
+        tx.memo[Breaker, dag] = Breaker(row[0], row[1], Circuit(row[2]), *row[3:]) if row else None
+    breaker: Breaker | None = tx.memo[Breaker, dag]
+    return breaker
 
 
 def tripped(tx: Tx) -> set[str]:
@@ -25,7 +28,8 @@ def tripped(tx: Tx) -> set[str]:
 
 
 def configure(tx: Tx, dag: str, threshold: int, reset_after: int) -> None:
-    tx.run(
+    tx.memo.pop((Breaker, dag), None)
+    tx.defer(
         """INSERT INTO breakers (dag, threshold, reset_after) VALUES (?, ?, ?) ON CONFLICT (dag)
            DO UPDATE SET threshold = excluded.threshold, reset_after = excluded.reset_after""",
         *(dag, threshold, reset_after),
@@ -35,13 +39,15 @@ def configure(tx: Tx, dag: str, threshold: int, reset_after: int) -> None:
 def remove(tx: Tx, dag: str) -> None:
     if breaker := load(tx, dag):
         change(tx, dag, breaker, breaker.closed(), "it was removed from the DAG")
-        tx.run("DELETE FROM breakers WHERE dag = ?", dag)
+        tx.defer("DELETE FROM breakers WHERE dag = ?", dag)
+        tx.memo[Breaker, dag] = None
 
 
 def change(tx: Tx, dag: str, before: Breaker, after: Breaker, reason: str, run_id: str = "") -> None:
     if after != before:
         sql = "UPDATE breakers SET state = ?, failures = ?, opened_at = ?, probe = ? WHERE dag = ?"
-        tx.run(sql, after.state.value, after.failures, after.opened_at, after.probe, dag)
+        tx.memo[Breaker, dag] = after
+        tx.defer(sql, after.state.value, after.failures, after.opened_at, after.probe, dag)
     if after.state is not before.state:
         transition = Transition(tx.now, before.state.value, after.state.value, reason, run_id)
         tx.insert("breaker_transitions", {"dag": dag, **transition._asdict()})

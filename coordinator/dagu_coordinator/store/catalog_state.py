@@ -4,7 +4,7 @@ import json
 from enum import StrEnum
 from typing import NamedTuple
 
-from dagu_coordinator.store.driver import Tx
+from dagu_coordinator.store.transaction import Tx
 
 
 class Kind(StrEnum):

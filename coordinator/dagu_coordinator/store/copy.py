@@ -8,12 +8,12 @@ from dagu_common.config import Config
 from dagu_common.errors import ConflictError, NotFoundError
 from dagu_common.locks import Owner, owner_of
 from dagu_coordinator.store import lease, records, workers
-from dagu_coordinator.store.driver import Row, Tx, marks
 from dagu_coordinator.store.logs import STREAMS, FileLogs
 from dagu_coordinator.store.migrate import migrate
+from dagu_coordinator.store.opening import sqlite_path
 from dagu_coordinator.store.postgres import PostgresDriver
 from dagu_coordinator.store.sqlite import SqliteDriver
-from dagu_coordinator.store.store import sqlite_path
+from dagu_coordinator.store.transaction import Row, Tx, marks
 
 Report = Callable[[str, int, int], None]  # What is being copied, how much is done, and how much there is.
 _SEEDED = ("identity", "lease", "migrations")  # A new store has rows in these.
@@ -27,10 +27,12 @@ def copy_to_postgres(config: Config, url: str, report: Report) -> int:
     if not os.path.exists(path := sqlite_path(config)):
         raise NotFoundError(f"there is no SQLite store at {path}")
     with closing(SqliteDriver(path)) as sqlite, closing(PostgresDriver(url)) as postgres:
-        migrate(sqlite)
+        migrate(sqlite, under_others=False)
         migrate(postgres)
-        with sqlite.writing() as source, postgres.writing() as target:  # Nothing else can write to either.
-            target.run("SET LOCAL idle_in_transaction_session_timeout = 0")
+        with (
+            sqlite.writing() as source,
+            postgres.writing(patient=True) as target,
+        ):  # Nothing else can write to either.
             tables = source.column(
                 "SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT LIKE 'sqlite%'"
             )
@@ -41,7 +43,7 @@ def copy_to_postgres(config: Config, url: str, report: Report) -> int:
 
 
 def _check(config: Config, source: Tx, target: Tx, tables: list[str], target_name: str) -> None:
-    processes = {*workers.last_heard(source, local=True)}
+    processes = {*workers.local_heartbeats(source)}
     processes.update(each.instance for each in lease.schedulers(source))
     if any(owner_of(config.lock_file(instance)) is Owner.ALIVE for instance in processes):
         raise ConflictError("a scheduler or a run is still using the SQLite store; stop it first")
@@ -102,3 +104,4 @@ def _copy_logs_of(attempt: records.Attempt, logs: FileLogs, target: Tx) -> None:
         with open(os.path.join(directory, name), "rb") as file:
             while data := file.read(_PIECE_BYTES):
                 target.insert("logs", {**key, "stop": file.tell(), "data": data})
+                target.flush()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from dagu_common.clock import DAY
 from dagu_common.errors import DaguError
-from dagu_coordinator.store.driver import Topic, Tx
+from dagu_coordinator.store.transaction import Topic, Tx
 
 
 class FencedError(DaguError):
@@ -47,7 +47,10 @@ def read(tx: Tx) -> Lease:
 
 
 def policy(tx: Tx) -> Policy:
-    return read(tx).policy
+    if Policy not in tx.memo:
+        tx.memo[Policy] = read(tx).policy
+    known: Policy = tx.memo[Policy]
+    return known
 
 
 def acquire(
@@ -61,6 +64,7 @@ def acquire(
     sql = """UPDATE lease SET holder = ?, term = term + 1, last_tick = renewed_at,
              acquired_at = ?, renewed_at = ?, policy = ?"""
     tx.run(sql, instance, tx.now, tx.now, json.dumps(published._asdict()))
+    tx.memo[Policy] = published
     tx.notify(Topic.QUEUE | Topic.LEASE)
     return lease.term + 1
 
@@ -78,8 +82,8 @@ def check(tx: Tx, term: int) -> Lease:
 
 
 def announce(tx: Tx, scheduler: Scheduler, lifetime: int) -> None:
-    tx.run("DELETE FROM schedulers WHERE instance = ? OR expires_at < ?", scheduler.instance, tx.now)
-    tx.insert("schedulers", {**scheduler._asdict(), "expires_at": tx.now + lifetime})
+    tx.defer("DELETE FROM schedulers WHERE instance = ? OR expires_at < ?", scheduler.instance, tx.now)
+    tx.insert("schedulers", {**scheduler._asdict(), "expires_at": tx.now + lifetime, "keeps_lines": 1})
 
 
 def withdraw(tx: Tx, instance: str) -> None:
@@ -92,6 +96,10 @@ def withdraw(tx: Tx, instance: str) -> None:
 def schedulers(tx: Tx) -> list[Scheduler]:
     sql = f"SELECT {', '.join(Scheduler._fields)} FROM schedulers WHERE expires_at >= ? ORDER BY started_at"
     return [Scheduler._make(row) for row in tx.rows(sql, tx.now)]
+
+
+def has_older_scheduler(tx: Tx) -> bool:
+    return bool(tx.value("SELECT 1 FROM schedulers WHERE keeps_lines = 0"))
 
 
 def serves_workers(tx: Tx) -> bool:

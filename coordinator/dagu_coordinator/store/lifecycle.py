@@ -8,17 +8,23 @@ What always holds:
 """
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import chain
+from typing import NamedTuple
+
+from google.protobuf.message import DecodeError
 
 from dagu_common.backoff import Backoff
 from dagu_common.clock import SECOND
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import State
 from dagu_common.protocol.status import mark_failed
-from dagu_common.text import shorten
-from dagu_coordinator.store import breakers, lease, records, runs, schedules
-from dagu_coordinator.store.driver import Topic, Tx
-from dagu_coordinator.store.records import PINNED, Attempt, Cause, Priority
+from dagu_coordinator.store import breakers, lease, queues, records, runs, schedules, statuses, workers
+from dagu_coordinator.store.records import Attempt, Cause, Priority
+from dagu_coordinator.store.transaction import Topic, Tx, batched, marks
+from dagu_coordinator.store.workers import Worker
 
 TRANSITIONS = {
     State.QUEUED: {State.RUNNING, State.ABORTED, State.FAILED},
@@ -26,83 +32,106 @@ TRANSITIONS = {
 }
 
 
-def move(tx: Tx, attempt: Attempt, state: State, **columns: object) -> bool:
+class Ending(NamedTuple):
+    attempt: Attempt
+    state: State
+    error: str
+    status: bytes | None = None  # None leaves the stored one.
+
+
+def _moving(attempt: Attempt, state: State, columns: Iterable[str]) -> str:
+    """The statement, up to the test of the id."""
     if state not in TRANSITIONS.get(attempt.state, ()):
         raise ValueError(f"an attempt cannot go from {attempt.state} to {state}")
     assignments = "".join(f", {name} = ?" for name in columns)
-    sql = f"UPDATE attempts SET state = '{state}'{assignments} WHERE id = ? AND state = '{attempt.state}'"
-    return bool(tx.run(sql, *columns.values(), attempt.id))
+    return (
+        f"UPDATE attempts SET state = '{state}'{assignments} WHERE {records.in_state(attempt.state)} AND id"
+    )
 
 
-def apply_reports(tx: Tx, instance: str, reports: Iterable[pb.StatusReport]) -> list[int]:
-    """Store a worker's statuses. Returns the attempts that are no longer its to report on."""
-    newest = {report.attempt_id: report for report in reports}
-    found = records.by_ids(tx, list(newest))
-    return [id for id, report in newest.items() if not _apply_report(tx, instance, found.get(id), report)]
+def assign(tx: Tx, attempts: Sequence[Attempt], worker: Worker, *, alerts_held: bool) -> None:
+    """For attempts that were just read as queued, and no more than an IN list takes."""
+    columns = {"started_at": tx.now, "instance": worker.instance, "worker_id": worker.worker_id}
+    columns["alerts_held"] = alerts_held
+    sql = f"{_moving(attempts[0], State.RUNNING, columns)} IN ({marks(attempts)})"
+    tx.defer(sql, *columns.values(), *(each.id for each in attempts))
+    tx.notify(Topic.PROGRESS)
 
 
-def _apply_report(tx: Tx, instance: str, attempt: Attempt | None, report: pb.StatusReport) -> bool:
-    if attempt is None or attempt.instance != instance:
-        return False
-    state, status = State.of(report.status.state), report.status
-    is_final = state.finished and state in TRANSITIONS[State.RUNNING]
-    if attempt.state is not State.RUNNING:
-        if attempt.note and is_final:  # Only an attempt that was given up has a note.
-            note = f"its worker came back and reported: {state}{': ' if status.error else ''}{status.error}"
-            tx.run("UPDATE attempts SET note = ? WHERE id = ?", shorten(note, 1000), attempt.id)
-        return not attempt.note
-    sequence = min(report.sequence, 2**62)
-    if sequence > attempt.sequence:
-        if is_final:
-            error = shorten(status.error, 2000)
-            finish(tx, attempt, state, error, status=status.SerializeToString(), sequence=sequence)
-        else:
-            sql = "UPDATE attempts SET status = ?, sequence = ? WHERE id = ?"
-            tx.run(sql, status.SerializeToString(), sequence, attempt.id)
-            tx.notify(Topic.PROGRESS)
-    return True
+def finish(tx: Tx, attempt: Attempt, state: State, error: str, status: bytes | None = None) -> None:
+    """It does nothing if the attempt has moved since it was read."""
+    if tx.value("SELECT state FROM attempts WHERE id = ?", attempt.id) == attempt.state:
+        finish_all(tx, [Ending(attempt, state, error, status)])
 
 
-def finish(tx: Tx, attempt: Attempt, state: State, error: str, **columns: object) -> None:
+def finish_all(tx: Tx, endings: Sequence[Ending]) -> None:
+    """For attempts that were just read. With a status go its sequence, note and `alerts_held`."""
+    if not endings:
+        return
+    final = [attempt for each in endings if (attempt := _end(tx, each)).retry_at is None]
+    tx.notify(Topic.QUEUE | Topic.FINISHED | Topic.PROGRESS)
+    dags = list({each.attempt.dag for each in endings})
+    scheduled = {attempt.dag for attempt in final if attempt.entry is not None}
+    parents = [each.attempt.run for each in endings if each.attempt.has_children]
+    answers = tx.together(
+        [
+            *(partial(_awaited_children, run=run) for run in parents),
+            *(partial(schedules.wake_backlogs, names=some) for some in batched(dags)),
+            *(partial(breakers.load, dag=dag) for dag in scheduled),  # So that `conclude` has them at hand.
+        ]
+    )
+    for child in chain.from_iterable(answers[: len(parents)]):
+        stop(tx, child, "its parent run ended")
+    conclude(tx, final)
+
+
+def _end(tx: Tx, ending: Ending) -> Attempt:
+    attempt, state, error, status = ending
     delay = retry_delay(attempt, lease.policy(tx).retry_window) if state is State.FAILED else None
     retry_at = None if delay is None else tx.now + delay
-    if not move(tx, attempt, state, finished_at=tx.now, error=error, retry_at=retry_at, **columns):
-        return
-    tx.notify(Topic.QUEUE | Topic.FINISHED | Topic.PROGRESS)
-    if attempt.has_children:
-        sql = "r.parent = ? AND r.root IS NOT NULL AND a.finished_at IS NULL AND a.latest = 1"
-        for child in records.select(tx, sql, attempt.run, by_run=True):
-            if not child.stops:
-                stop(tx, child, "its parent run ended")
-    schedules.wake_backlog(tx, attempt.dag)
-    if retry_at is None:
-        conclude(tx, attempt._replace(state=state, error=error))
-    else:
+    columns: dict[str, object] = {"finished_at": tx.now, "error": error, "retry_at": retry_at}
+    if status is not None:
+        columns |= {"status": status, "sequence": attempt.sequence}
+        columns |= {"alerts_held": attempt.alerts_held, "note": attempt.note}
+    tx.defer(f"{_moving(attempt, state, columns)} = ?", *columns.values(), attempt.id)
+    if retry_at is not None:
         tx.notify(Topic.RETRY)
+    return attempt._replace(state=state, error=error, retry_at=retry_at)
+
+
+def _awaited_children(tx: Tx, run: int) -> list[Attempt]:
+    where = "r.parent = ? AND r.root IS NOT NULL AND a.finished_at + 0 IS NULL AND a.latest = 1"
+    return records.select(tx, f"{where} AND a.stops = 0", run, by_run=True)
 
 
 def retry_delay(attempt: Attempt, window: int) -> int | None:
     """How long after failing this attempt is followed by another, if it is."""
     if not attempt.retry or not window or attempt.root or attempt.stops or attempt.cause is Cause.HANDLERS:
         return None
-    limit, *waits = json.loads(attempt.retry)
-    if attempt.retries_used >= limit:
+    try:
+        limit, *waits = json.loads(attempt.retry)
+        return (
+            round(Backoff(*waits).delay(attempt.retries_used) * SECOND)
+            if attempt.retries_used < limit
+            else None
+        )
+    except (ValueError, TypeError):  # A damaged row must still be able to end.
         return None
-    return round(Backoff(*waits).delay(attempt.retries_used) * SECOND)
 
 
-def conclude(tx: Tx, attempt: Attempt) -> None:
-    """A run has its final outcome: no automatic retry will follow."""
-    if attempt.cause is Cause.HANDLERS:
-        return
-    if attempt.state is State.FAILED and attempt.alerts and attempt.alerts_held and not attempt.stops:
-        runs.add_attempt(tx, attempt, Cause.HANDLERS)
-    if attempt.entry is not None and attempt.priority != Priority.BACKFILL:
-        if attempt.completed:
-            schedules.note_success(tx, attempt.dag, attempt.entry, attempt.run_id)
-        if attempt.completed or attempt.state is State.FAILED:
-            manual = attempt.cause is Cause.MANUAL
-            breakers.count(tx, attempt.dag, attempt.run_id, attempt.completed, manual)
+def conclude(tx: Tx, attempts: Sequence[Attempt]) -> None:
+    """These runs have their final outcomes: no automatic retry will follow."""
+    alerting = []
+    for attempt in (each for each in attempts if each.cause is not Cause.HANDLERS):
+        if attempt.state is State.FAILED and attempt.alerts and attempt.alerts_held and not attempt.stops:
+            alerting.append(runs.Further(attempt, Cause.HANDLERS))
+        if attempt.entry is not None and attempt.priority != Priority.BACKFILL:
+            if attempt.completed:
+                schedules.note_success(tx, attempt.dag, attempt.entry, attempt.run_id)
+            if attempt.completed or attempt.state is State.FAILED:
+                manual = attempt.cause is Cause.MANUAL
+                breakers.count(tx, attempt.dag, attempt.run_id, attempt.completed, manual)
+    runs.add_attempts(tx, alerting)
 
 
 def stop(tx: Tx, attempt: Attempt, reason: str) -> None:
@@ -110,15 +139,15 @@ def stop(tx: Tx, attempt: Attempt, reason: str) -> None:
     if attempt.state is State.QUEUED:
         finish(tx, attempt, State.ABORTED, reason)
     elif attempt.state is State.RUNNING:
-        tx.run("UPDATE attempts SET stops = stops + 1, stop_reason = ? WHERE id = ?", reason, attempt.id)
+        tx.defer("UPDATE attempts SET stops = stops + 1, stop_reason = ? WHERE id = ?", reason, attempt.id)
         tx.notify(Topic.STOP)
     elif attempt.retry_at is not None:
         give_up_retry(tx, attempt._replace(stops=1))
 
 
 def give_up_retry(tx: Tx, attempt: Attempt) -> None:
-    tx.run("UPDATE attempts SET retry_at = NULL WHERE id = ?", attempt.id)
-    conclude(tx, attempt)
+    tx.defer("UPDATE attempts SET retry_at = NULL WHERE id = ?", attempt.id)
+    conclude(tx, [attempt])
 
 
 def requeue(tx: Tx, attempt: Attempt) -> None:
@@ -128,20 +157,21 @@ def requeue(tx: Tx, attempt: Attempt) -> None:
     elif attempt.stops:
         reason = tx.value("SELECT stop_reason FROM attempts WHERE id = ?", attempt.id)
         finish(tx, attempt, State.ABORTED, reason)
-    elif move(tx, attempt, State.QUEUED, started_at=None, instance=None, worker_id="", alerts_held=0):
-        tx.notify(Topic.QUEUE)
+    else:
+        columns = {"started_at": None, "instance": None, "worker_id": "", "alerts_held": 0}
+        tx.defer(f"{_moving(attempt, State.QUEUED, columns)} = ?", *columns.values(), attempt.id)
+        queues.join(tx, [attempt.run])
 
 
 def abandon(tx: Tx, attempt: Attempt, error: str) -> None:
     """Fail an attempt whose fate is unknown. Its own worker has run no handlers that we know of."""
-    status = runs.status_of(tx, attempt.id if attempt.sequence or not attempt.resumes else attempt.resumes)
+    status = pb.DAGRunStatus()
+    with suppress(DecodeError):
+        status = statuses.read(tx, attempt.id if attempt.sequence or not attempt.resumes else attempt.resumes)
     mark_failed(status, error, tx.now)
-    columns = {
-        "status": status.SerializeToString(),
-        "alerts_held": 1,
-        "note": "its steps were cut off, or may have gone on unseen",
-    }
-    finish(tx, attempt._replace(alerts_held=1), State.FAILED, error, **columns)
+    given_up = attempt._replace(alerts_held=1, note="its steps were cut off, or may have gone on unseen")
+    finish(tx, given_up, State.FAILED, error, status.SerializeToString())
+    statuses.drop_changes(tx, attempt.id)
 
 
 def running_on(tx: Tx, instance: str) -> list[Attempt]:
@@ -150,10 +180,25 @@ def running_on(tx: Tx, instance: str) -> list[Attempt]:
 
 def abandon_worker(tx: Tx, instance: str, error: str) -> list[Attempt]:
     """Forget a worker, and fail what it was running or was about to."""
-    tx.run("DELETE FROM workers WHERE instance = ?", instance)
+    workers.remove(tx, instance)
     attempts = running_on(tx, instance)
+    _abandon_all(tx, instance, attempts, error)
+    return attempts
+
+
+def replace_worker(tx: Tx, instance: str, error: str) -> None:
+    """As `abandon_worker`, but its lease is not over: what must not run beside its retry waits for that."""
+    attempts = running_on(tx, instance)
+    if any(attempt.stops_on_disconnect for attempt in attempts):
+        workers.mark_replaced(tx, instance)
+        attempts = [each for each in attempts if not each.stops_on_disconnect]
+    else:
+        workers.remove(tx, instance)
+    _abandon_all(tx, instance, attempts, error)
+
+
+def _abandon_all(tx: Tx, instance: str, attempts: list[Attempt], error: str) -> None:
     for attempt in reversed(attempts):  # Children first, so that they fail and are not merely stopped.
         abandon(tx, attempt, error)
-    for attempt in records.select(tx, "a.state = 'queued' AND a.selector = ?", PINNED + instance):
+    for attempt in queues.pinned_to(tx, instance):
         finish(tx, attempt, State.FAILED, error)
-    return attempts

@@ -2,17 +2,19 @@
 
 import os
 import shutil
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, Protocol, cast
 
 from dagu_common.config import Config
 from dagu_common.errors import UnavailableError, explain
 from dagu_common.file_names import file_name, run_directory
-from dagu_coordinator.store.driver import Tx, batched, marks
 from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.store.retention import Leftover
 from dagu_coordinator.store.store import Store
+from dagu_coordinator.store.transaction import Tx, batched, marks
 
 if TYPE_CHECKING:
     from dagu_coordinator.store.postgres import PostgresDriver
@@ -31,9 +33,16 @@ class LogKey(NamedTuple):
     stream: str
 
 
+class Piece(NamedTuple):
+    key: LogKey
+    offset: int
+    data: bytes
+    final: bool
+
+
 class Logs(Protocol):
-    def append(self, key: LogKey, offset: int, data: bytes, *, final: bool) -> int:
-        """Store whatever of `data` is new and leaves no gap. Returns the size afterwards."""
+    def append(self, writer: str, pieces: Sequence[Piece]) -> Sequence[int | LogDiskError]:
+        """Store whatever is new and leaves no gap. Returns each log's size afterwards, or why it failed."""
 
     def size(self, key: LogKey) -> int: ...
 
@@ -68,7 +77,10 @@ class FileLogs:
     def path(self, key: LogKey) -> str:
         return f"{self.directory(key.attempt)}/{file_name(key.step)}.{key.stream}"
 
-    def append(self, key: LogKey, offset: int, data: bytes, *, final: bool) -> int:
+    def append(self, writer: str, pieces: Sequence[Piece]) -> Sequence[int | LogDiskError]:
+        return [self._append(*piece) for piece in pieces]
+
+    def _append(self, key: LogKey, offset: int, data: bytes, final: bool) -> int | LogDiskError:
         path = self.path(key)
         try:
             if not os.path.exists(path):
@@ -83,7 +95,7 @@ class FileLogs:
             finally:
                 os.close(fd)
         except OSError as error:
-            raise LogDiskError(f"cannot write the log {path}: {error.strerror}") from None
+            return LogDiskError(f"cannot write the log {path}: {error.strerror}")
         return size
 
     def size(self, key: LogKey) -> int:
@@ -115,14 +127,16 @@ class DatabaseLogs:
     def __init__(self, driver: "PostgresDriver") -> None:
         self._driver = driver
 
-    def append(self, key: LogKey, offset: int, data: bytes, *, final: bool) -> int:
-        with self._driver.appending(key.attempt.id) as tx:
-            size = self._size(tx, key)
-            if offset <= size < offset + len(data):
-                piece, size = data[size - offset :], offset + len(data)
-                sql = "INSERT INTO logs (attempt, step, stream, stop, data) VALUES (?, ?, ?, ?, ?)"
-                tx.run(sql, *_columns(key), size, piece)
-        return size
+    def append(self, writer: str, pieces: Sequence[Piece]) -> Sequence[int | LogDiskError]:
+        with self._driver.appending(zlib.crc32(writer.encode())) as tx:
+            keys = list(dict.fromkeys(piece.key for piece in pieces))
+            sizes = dict(zip(keys, tx.together(partial(self._size, key=key) for key in keys), strict=True))
+            for key, offset, data, _ in pieces:
+                if offset <= (size := sizes[key]) < offset + len(data):
+                    sizes[key] = offset + len(data)
+                    sql = "INSERT INTO logs (attempt, step, stream, stop, data) VALUES (?, ?, ?, ?, ?)"
+                    tx.defer(sql, *_columns(key), sizes[key], data[size - offset :])
+        return [sizes[piece.key] for piece in pieces]
 
     def size(self, key: LogKey) -> int:
         with self._driver.reading() as tx:
@@ -142,7 +156,7 @@ class DatabaseLogs:
 
     def remove(self, attempts: Sequence[Leftover]) -> None:
         for ids in batched([attempt.id for attempt in attempts]):
-            with self._driver.appending(0) as tx:
+            with self._driver.sharing(urgent=False, patient=True) as tx:
                 tx.run(f"DELETE FROM logs WHERE attempt IN ({marks(ids)})", *ids)
 
     def _size(self, tx: Tx, key: LogKey) -> int:

@@ -1,29 +1,46 @@
-"""The queues, which are the queued attempts in order, and what the running ones occupy."""
+"""The queues, which are the queued attempts in order, and what the running ones occupy.
 
+They are read through `queue_lines`, which has a row for every line that holds an attempt. A row may point
+before its line's first attempt, or outlive the last, so only adding to a line has to keep it in step.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import State
 from dagu_common.text import shorten
 from dagu_coordinator.store import records
-from dagu_coordinator.store.driver import Tx, marks
-from dagu_coordinator.store.records import Attempt, Priority
+from dagu_coordinator.store.records import Attempt
+from dagu_coordinator.store.transaction import Topic, Tx, batched, marks
 
-PAGE = 64
+PAGE = 128
 _MAX_EXCLUDED = 500  # In one NOT IN list. The rest are read, and refused again.
+_KEY = "priority, queue, queue_limit, selector"
+_OF_LINE = "priority = ? AND queue = ? AND queue_limit = ? AND selector = ?"
+_ADD = f"""INSERT INTO queue_lines SELECT {_KEY}, min(id) FROM attempts WHERE {{}} GROUP BY {_KEY}
+           ON CONFLICT ({_KEY}) DO UPDATE SET head = excluded.head WHERE excluded.head < queue_lines.head"""
 
 
-class Ticket(NamedTuple):
-    """As much of a queued attempt as admission looks at."""
+class Line(NamedTuple):
+    """Everything about a queued attempt that decides whether it can start."""
 
-    id: int
     priority: int
     queue: str
     queue_limit: int  # For a queue that is not configured; -1 is any number. 0 skips the wait in any queue.
     selector: str
 
+    @staticmethod
+    def of(attempt: Attempt) -> "Line":
+        return Line(attempt.priority, attempt.queue, attempt.queue_limit, attempt.selector)
 
-_TICKET_COLUMNS = ", ".join(Ticket._fields)
+
+class Head(NamedTuple):
+    """They sort in the order in which attempts start."""
+
+    priority: int
+    id: int
+    line: Line
 
 
 def occupancy(tx: Tx) -> list[tuple[str, str, int, int]]:
@@ -50,22 +67,54 @@ def in_order(
     return records.select(tx, where, *filters.values(), *after, limit)
 
 
-def lowest_priority(tx: Tx) -> int | None:
-    lowest: int | None = tx.value("SELECT min(priority) FROM attempts WHERE state = 'queued'")
-    return lowest
+def heads(tx: Tx, after: Head | None = None, unserved: Sequence[str] = ()) -> list[Head]:
+    """A page of lines, without those that have one of these selectors."""
+    selectors = unserved[:_MAX_EXCLUDED]
+    others = f"AND selector NOT IN ({marks(selectors)})" if selectors else ""
+    sql = f"""SELECT head, {_KEY} FROM queue_lines WHERE (priority, head) > (?, ?) {others}
+              ORDER BY priority, head LIMIT {PAGE}"""
+    rows = tx.rows(sql, *(after[:2] if after else (-1, 0)), *selectors)
+    return [Head(row[1], row[0], Line._make(row[1:])) for row in rows]
 
 
-def page(tx: Tx, priority: Priority, after: int, full: dict[str, int], unserved: list[str]) -> list[Ticket]:
-    sql = f"SELECT {_TICKET_COLUMNS} FROM attempts WHERE state = 'queued' AND priority = ? AND id > ?"
-    arguments: list[object] = [priority.value, after]
-    for limit in set(full.values()):
-        queues = [queue for queue in full if full[queue] == limit][:_MAX_EXCLUDED]
-        sql += f" AND NOT (queue_limit = ? AND queue IN ({marks(queues)}))"
-        arguments += [limit, *queues]
-    if selectors := unserved[:_MAX_EXCLUDED]:
-        sql += f" AND selector NOT IN ({marks(selectors)})"
-        arguments += selectors
-    return [Ticket._make(row) for row in tx.rows(f"{sql} ORDER BY id LIMIT {PAGE}", *arguments)]
+def front(tx: Tx, head: Head, count: int) -> list[int]:
+    """The first attempts of a line. Asking for a range leaves the database no other index to take."""
+    sql = f"""SELECT id, {_KEY} FROM attempts WHERE state = 'queued' AND ({_KEY}, id) >= (?, ?, ?, ?, ?)
+              ORDER BY {_KEY}, id LIMIT ?"""
+    return [row[0] for row in tx.rows(sql, *head.line, head.id, count) if row[1:] == head.line]
+
+
+def pinned_to(tx: Tx, instance: str) -> list[Attempt]:
+    lines = tx.rows(f"SELECT {_KEY} FROM queue_lines WHERE selector = ?", records.PINNED + instance)
+    where = "a.state = 'queued' AND a.priority = ? AND a.queue = ? AND a.queue_limit = ? AND a.selector = ?"
+    return [attempt for line in lines for attempt in records.select(tx, where, *line)]
+
+
+def advance(tx: Tx, line: Line, head: int | None) -> None:
+    if head is None:
+        tx.defer(f"DELETE FROM queue_lines WHERE {_OF_LINE}", *line)
+    else:
+        tx.defer(f"UPDATE queue_lines SET head = ? WHERE {_OF_LINE}", head, *line)
+
+
+def join(tx: Tx, runs: Sequence[int]) -> None:
+    """Note that these runs have attempts that were just queued."""
+    for some in batched(runs):
+        tx.defer(_ADD.format(f"run IN ({marks(some)}) AND {records.in_state(State.QUEUED)}"), *some)
+    tx.notify(Topic.QUEUE)
+
+
+def drop_empty_lines(tx: Tx) -> None:
+    """The dispatcher drops only those that it could have served."""
+    key = " AND ".join(f"a.{column} = queue_lines.{column}" for column in Line._fields)
+    members = f"SELECT 1 FROM attempts a WHERE state = 'queued' AND {key}"
+    tx.defer(f"DELETE FROM queue_lines WHERE NOT EXISTS ({members})")
+
+
+def find_lines(tx: Tx) -> None:
+    """Take in what an older release has queued. It costs as much as the queue is long."""
+    if tx.run(_ADD.format("state = 'queued'")):
+        tx.notify(Topic.QUEUE)
 
 
 def stop_requests(tx: Tx) -> list[tuple[str, int, pb.Stop]]:

@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from dagu_common.protocol.states import State, Trigger
-from dagu_coordinator.store.driver import Row, Tx, batched, marks
+from dagu_coordinator.store.transaction import Row, Tx, batched, marks
 
 # What a selector column holds: one of these, `@` and the instance it is pinned to, or JSON labels.
 ANYWHERE, LOCAL, PINNED = "", "local", "@"
@@ -83,6 +83,7 @@ class Attempt(NamedTuple):
     labels: str
     params: str
     variables: str
+    stops_on_disconnect: int
 
     @property
     def param_values(self) -> dict[str, str]:
@@ -111,6 +112,8 @@ class Attempt(NamedTuple):
 _OWN = Attempt._fields.index("run_id")
 _COLUMNS = ", ".join(f"{'a' if index < _OWN else 'r'}.{name}" for index, name in enumerate(Attempt._fields))
 _CAUSE, _STATE, _TRIGGER = map(Attempt._fields.index, ("cause", "state", "trigger_type"))
+# Rows are read many at a time, so a word that is not known must not raise.
+_CAUSES, _TRIGGERS = {each.value: each for each in Cause}, {each.value: each for each in Trigger}
 
 
 def select(tx: Tx, where: str, *arguments: object, by_run: bool = False) -> list[Attempt]:
@@ -123,6 +126,11 @@ def select(tx: Tx, where: str, *arguments: object, by_run: bool = False) -> list
     return [_attempt(row) for row in tx.rows(sql, *arguments)]
 
 
+def in_state(state: State) -> str:
+    """A test that no index serves. Given the choice, PostgreSQL may read every queued row to find one id."""
+    return f"state || '' = '{state}'"
+
+
 def first(tx: Tx, where: str, *arguments: object, by_run: bool = False) -> Attempt | None:
     found = select(tx, where, *arguments, by_run=by_run)
     return found[0] if found else None
@@ -133,9 +141,7 @@ def by_id(tx: Tx, attempt_id: int) -> Attempt | None:
 
 
 def by_ids(tx: Tx, ids: Sequence[int]) -> dict[int, Attempt]:
-    """For no more ids than an IN list takes."""
-    found = select(tx, f"a.id IN ({marks(ids)})", *ids) if ids else []
-    return {attempt.id: attempt for attempt in found}
+    return {each.id: each for some in batched(ids) for each in select(tx, f"a.id IN ({marks(some)})", *some)}
 
 
 def latest(tx: Tx, dag: str, run_id: str) -> Attempt | None:
@@ -200,7 +206,7 @@ def next_retry(tx: Tx) -> int | None:
 
 def _attempt(row: Row) -> Attempt:
     fields = list(row)
-    fields[_CAUSE] = Cause(row[_CAUSE])
+    fields[_CAUSE] = _CAUSES.get(row[_CAUSE], Cause.MANUAL)
     fields[_STATE] = State(row[_STATE])
-    fields[_TRIGGER] = Trigger(row[_TRIGGER])
+    fields[_TRIGGER] = _TRIGGERS.get(row[_TRIGGER], Trigger.MANUAL)
     return Attempt._make(fields)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from dagu_common.clock import DAY, MINUTE
 from dagu_coordinator.store import definitions
-from dagu_coordinator.store.driver import Tx, batched, marks
+from dagu_coordinator.store.transaction import Tx, batched, marks
 
 DEFAULT_DAYS = 30
 BATCH = 200
@@ -43,7 +43,7 @@ class Leftover(NamedTuple):
 def set_rule(tx: Tx, dag: str, keep: Keep) -> None:
     sql = """INSERT INTO retention VALUES (?, ?, ?, 0) ON CONFLICT (dag)
              DO UPDATE SET keep_days = excluded.keep_days, keep_runs = excluded.keep_runs, check_at = 0"""
-    tx.run(sql, dag, keep.days, keep.runs)
+    tx.defer(sql, dag, keep.days, keep.runs)
 
 
 def propose(tx: Tx, dag: str, keep: Keep) -> None:
@@ -52,21 +52,22 @@ def propose(tx: Tx, dag: str, keep: Keep) -> None:
         set_rule(tx, dag, before if keep.falls_back_from(before) else keep)
 
 
-def note_run(tx: Tx, dag: str, keep: Keep) -> None:
-    """A run's definition may be old or a copy, so it has a say only if the scheduler has no file."""
+def rule_after_run(tx: Tx, dag: str, keep: Keep) -> Keep | None:
+    """What to pass to `set_rule` now that a run with this retention is made, if anything.
+
+    A run's definition may be old or a copy, so it has a say only if the scheduler has no file.
+    """
     row = tx.row("SELECT keep_days, keep_runs, check_at FROM retention WHERE dag = ?", dag)
     if row is None:
-        set_rule(tx, dag, keep)
-        return
+        return keep
     stored, check_at = Keep(*row[:2]), row[2]
     if stored != keep and not tx.value("SELECT 1 FROM dags WHERE name = ? AND gone_at IS NULL", dag):
-        propose(tx, dag, keep)
-    elif (stored.runs and check_at != 0) or (stored.days >= 0 and check_at is None):
-        set_rule(tx, dag, stored)
+        return stored if keep.falls_back_from(stored) else keep
+    return stored if (stored.runs and check_at != 0) or (stored.days >= 0 and check_at is None) else None
 
 
 def postpone(tx: Tx, dag: str) -> None:
-    tx.run("UPDATE retention SET check_at = ? WHERE dag = ?", tx.now + MINUTE, dag)
+    tx.defer("UPDATE retention SET check_at = ? WHERE dag = ?", tx.now + MINUTE, dag)
 
 
 def known(tx: Tx) -> list[str]:
@@ -109,8 +110,10 @@ def remove(tx: Tx, roots: Sequence[int]) -> int:
         for ids in batched([*some, *children]):
             hashes.update(tx.column(f"SELECT definition FROM runs WHERE id IN ({marks(ids)})", *ids))
             removed += tx.run(f"{_LEAVE_OVER} AND a.run IN ({marks(ids)})", *ids)
-            tx.run(f"DELETE FROM attempts WHERE run IN ({marks(ids)})", *ids)
-            tx.run(f"DELETE FROM runs WHERE id IN ({marks(ids)})", *ids)
+            attempts = f"SELECT id FROM attempts WHERE run IN ({marks(ids)})"
+            tx.defer(f"DELETE FROM progress WHERE attempt IN ({attempts})", *ids)
+            tx.defer(f"DELETE FROM attempts WHERE run IN ({marks(ids)})", *ids)
+            tx.defer(f"DELETE FROM runs WHERE id IN ({marks(ids)})", *ids)
     definitions.drop_unused(tx, hashes)
     return removed
 
@@ -132,10 +135,10 @@ def enforce(tx: Tx, dag: str, keep: Keep) -> int:
     removed = remove(tx, roots)
     days = DEFAULT_DAYS if keep.runs else keep.days
     if days >= 0:
-        tx.run(_PRUNE_SLOTS, dag, tx.now - days * DAY)
+        tx.defer(_PRUNE_SLOTS, dag, tx.now - days * DAY)
     check_at = tx.now if len(roots) == BATCH else _next_check(tx, dag, keep)
     sql = "UPDATE retention SET keep_days = ?, keep_runs = ?, check_at = ? WHERE dag = ?"
-    tx.run(sql, *keep, check_at, dag)
+    tx.defer(sql, *keep, check_at, dag)
     return removed
 
 

@@ -1,15 +1,18 @@
 """Creating runs, and further attempts of them."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from operator import methodcaller
+from typing import NamedTuple
 
 from dagu_common.errors import ConflictError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import State, Trigger
-from dagu_coordinator.store import definitions, retention
-from dagu_coordinator.store.driver import Topic, Tx
+from dagu_coordinator.store import definitions, queues, retention
 from dagu_coordinator.store.records import Attempt, Cause, Priority
+from dagu_coordinator.store.transaction import Tx, inserts
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class NewRun:
     parent: Attempt | None = None
     parent_step: str = ""
     awaited: bool = False  # By its parent.
+    stops_on_disconnect: bool = False
 
 
 @dataclass(frozen=True)
@@ -48,17 +52,80 @@ class Placement:
 
 
 ORDINARY = Placement()
+_RETURNING = "ON CONFLICT DO NOTHING RETURNING id, dag, run_id"
 
 
-def create(tx: Tx, run: NewRun, placement: Placement = ORDINARY) -> int:
-    """Returns the id of the first attempt."""
+class Further(NamedTuple):
+    """An attempt to queue after `previous`, which must be finished and still the latest."""
+
+    previous: Attempt
+    cause: Cause
+    placement: Placement = ORDINARY
+    resume: bool = True
+    only_step: str = ""
+
+
+class _Asked(NamedTuple):
+    """Where a stored run asks to wait, and how many attempts it has had."""
+
+    queue: str
+    queue_limit: int
+    selector: str
+    attempts: int
+
+
+def create(tx: Tx, run: NewRun, placement: Placement = ORDINARY) -> None:
+    create_all(tx, [run], placement)
+
+
+def create_all(tx: Tx, new: Sequence[NewRun], placement: Placement = ORDINARY) -> None:
+    """The caller must undo its transaction, or its savepoint, if one of several is refused."""
+    for run, is_new in zip(new, create_missing(tx, new, placement), strict=True):
+        if not is_new:
+            raise ConflictError(taken(run), "already_exists")
+
+
+def taken(run: NewRun) -> str:
+    return f'the run id "{run.run_id}" of {run.dag} already exists'
+
+
+def create_missing(tx: Tx, new: Sequence[NewRun], placement: Placement = ORDINARY) -> list[bool]:
+    """Queue these runs in order. Returns, for each, whether its id and its slot were free."""
+    frozen = {run.definition.hash: run.definition for run in new}
+    keeps = {run.dag: run.keep for run in new if not run.awaited}
+    statements = list(inserts("runs", [_columns(run, tx.now) for run in new], _RETURNING))
+    answers = iter(
+        tx.together(
+            [
+                *(methodcaller("rows", sql, *arguments) for sql, arguments in statements),
+                *(partial(definitions.is_stored, hash=hash) for hash in frozen),
+                *(partial(retention.rule_after_run, dag=dag, keep=keep) for dag, keep in keeps.items()),
+            ]
+        )
+    )
+    ids = {(dag, run_id): id for _ in statements for id, dag, run_id in next(answers)}
+    missing = {hash for hash in frozen if not next(answers)}
+    rules = {dag: next(answers) for dag in keeps}
+    keys = [ids.pop((run.dag, run.run_id), None) for run in new]
+    created = {key: run for key, run in zip(keys, new, strict=True) if key}
+    for hash in missing.intersection(run.definition.hash for run in created.values()):
+        definitions.add(tx, frozen[hash])
+    for dag in {run.dag for run in created.values()}:
+        if rule := rules.get(dag):
+            retention.set_rule(tx, dag, rule)
+    tx.insert_all("attempts", [_first_attempt(key, run, placement, tx.now) for key, run in created.items()])
+    queues.join(tx, list(created))
+    return [key is not None for key in keys]
+
+
+def _columns(run: NewRun, now: int) -> dict[str, object]:
     parent = run.parent
-    values = {
+    return {
         "dag": run.dag,
         "run_id": run.run_id,
         "definition": run.definition.hash,
         "trigger_type": run.trigger.value,
-        "created_at": tx.now,
+        "created_at": now,
         "entry": run.entry,
         "scheduled_at": run.scheduled_at,
         "command": run.command,
@@ -74,15 +141,32 @@ def create(tx: Tx, run: NewRun, placement: Placement = ORDINARY) -> int:
         "labels": "".join(f"\n{label}" for label in run.labels) + "\n",
         "params": json.dumps(run.params),
         "variables": json.dumps(run.variables),
+        "stops_on_disconnect": run.stops_on_disconnect,
     }
-    created = tx.insert("runs", values, "ON CONFLICT DO NOTHING RETURNING id").fetchall()
-    if not created:
-        raise ConflictError(f'the run id "{run.run_id}" of {run.dag} already exists', "already_exists")
-    definitions.save(tx, run.definition)
-    if not run.awaited:
-        retention.note_run(tx, run.dag, run.keep)
-    [(run_key,)] = created
-    return _queue(tx, run_key, Cause.FIRST, placement)
+
+
+def _first_attempt(key: int, run: NewRun, placement: Placement, now: int) -> dict[str, object]:
+    own = {"run": key, "dag": run.dag, "number": 1, "resumes": None, "only_step": "", "retries_used": 0}
+    return own | _placed(run, Cause.FIRST, placement, now)
+
+
+def _placed(run: NewRun | _Asked, cause: Cause, placement: Placement, now: int) -> dict[str, object]:
+    queue, limit = run.queue, run.queue_limit
+    if placement.priority is Priority.CHILD or cause is Cause.HANDLERS:
+        queue, limit = "", 0
+    elif placement.priority is Priority.BACKFILL:
+        limit = max(limit, 1)  # Thousands at once is never what was meant.
+    return {
+        "latest": cause is not Cause.HANDLERS,
+        "cause": cause.value,
+        "state": State.QUEUED.value,
+        "priority": placement.priority.value,
+        "queue": queue,
+        "queue_limit": 0 if placement.skip_queue else limit,
+        "selector": run.selector if placement.selector is None else placement.selector,
+        "invocation": placement.invocation,
+        "queued_at": now,
+    }
 
 
 def add_attempt(
@@ -93,62 +177,40 @@ def add_attempt(
     *,
     resume: bool = True,
     only_step: str = "",
-) -> int:
-    """Queue a further attempt after `previous`, which must be finished and still the latest."""
+) -> None:
+    add_attempts(tx, [Further(previous, cause, placement, resume, only_step)])
+
+
+def add_attempts(tx: Tx, wanted: Sequence[Further]) -> None:
+    rows = []
+    for each, asked in zip(
+        wanted, tx.together(partial(_supersede, further=each) for each in wanted), strict=True
+    ):
+        previous, resumes, retries_used = each.previous, None, 0
+        if asked is None:
+            raise ConflictError(f"run {previous.run_id} of {previous.dag} is still queued or running")
+        if each.resume:
+            # An attempt that never reported has nothing to add to the one that it resumed.
+            resumes = previous.id if previous.sequence else previous.resumes
+            retries_used = previous.retries_used + (1 if each.cause is Cause.AUTOMATIC else 0)
+        if each.cause is Cause.HANDLERS:
+            resumes = previous.id
+        own = {"run": previous.run, "dag": previous.dag, "number": asked.attempts + 1, "resumes": resumes}
+        own |= {"only_step": each.only_step, "retries_used": retries_used}
+        rows.append(own | _placed(asked, each.cause, each.placement, tx.now))
+    if rows:
+        tx.insert_all("attempts", rows)
+        queues.join(tx, [each.previous.run for each in wanted])
+
+
+def _supersede(tx: Tx, further: Further) -> _Asked | None:
     sql = """UPDATE attempts SET retry_at = NULL, latest = ?
-             WHERE id = ? AND latest = 1 AND finished_at IS NOT NULL"""
-    if not tx.run(sql, cause is Cause.HANDLERS, previous.id):
-        raise ConflictError(f"run {previous.run_id} of {previous.dag} is still queued or running")
-    resumes, retries_used = None, 0
-    if resume:
-        # An attempt that never reported has nothing to add to the one that it resumed.
-        resumes = previous.id if previous.sequence else previous.resumes
-        retries_used = previous.retries_used + (1 if cause is Cause.AUTOMATIC else 0)
-    if cause is Cause.HANDLERS:
-        resumes = previous.id
-    return _queue(tx, previous.run, cause, placement, resumes, only_step, retries_used)
-
-
-def _queue(
-    tx: Tx,
-    run: int,
-    cause: Cause,
-    placement: Placement,
-    resumes: int | None = None,
-    only_step: str = "",
-    retries_used: int = 0,
-) -> int:
-    sql = """SELECT dag, queue, queue_limit, selector, (SELECT max(number) FROM attempts WHERE run = runs.id)
+             WHERE id = ? AND latest + 0 = 1 AND finished_at IS NOT NULL"""
+    if not tx.run(sql, further.cause is Cause.HANDLERS, further.previous.id):
+        return None
+    sql = """SELECT queue, queue_limit, selector, (SELECT max(number) FROM attempts WHERE run = runs.id)
              FROM runs WHERE id = ?"""
-    [(dag, queue, limit, selector, number)] = tx.rows(sql, run)
-    if placement.priority is Priority.CHILD or cause is Cause.HANDLERS:
-        queue, limit = "", 0
-    elif placement.priority is Priority.BACKFILL:
-        limit = max(limit, 1)  # Thousands at once is never what was meant.
-    values = {
-        "run": run,
-        "dag": dag,
-        "number": (number or 0) + 1,
-        "latest": cause is not Cause.HANDLERS,
-        "cause": cause.value,
-        "state": State.QUEUED.value,
-        "priority": placement.priority.value,
-        "queue": queue,
-        "queue_limit": 0 if placement.skip_queue else limit,
-        "selector": selector if placement.selector is None else placement.selector,
-        "resumes": resumes,
-        "only_step": only_step,
-        "invocation": placement.invocation,
-        "retries_used": retries_used,
-        "queued_at": tx.now,
-    }
-    tx.notify(Topic.QUEUE)
-    [(attempt_id,)] = tx.insert("attempts", values, "RETURNING id").fetchall()
-    return int(attempt_id)
-
-
-def status_of(tx: Tx, attempt_id: int) -> pb.DAGRunStatus:
-    return pb.DAGRunStatus.FromString(tx.value("SELECT status FROM attempts WHERE id = ?", attempt_id) or b"")
+    return _Asked._make(tx.rows(sql, further.previous.run)[0])
 
 
 def selector_of(tx: Tx, run: int) -> str:
@@ -157,7 +219,7 @@ def selector_of(tx: Tx, run: int) -> str:
 
 
 def note_children(tx: Tx, parent: Attempt) -> None:
-    tx.run("UPDATE attempts SET has_children = 1 WHERE id = ? AND has_children = 0", parent.id)
+    tx.defer("UPDATE attempts SET has_children = 1 WHERE id = ? AND has_children = 0", parent.id)
 
 
 def definitions_below(tx: Tx, root: int, limit: int) -> list[tuple[str, str]]:

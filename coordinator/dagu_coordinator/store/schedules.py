@@ -1,12 +1,12 @@
 """The scheduler's rows: DAGs as the catalog last saw them, their entries, and their slots."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from dagu_common.text import shorten
 from dagu_coordinator.store import definitions
-from dagu_coordinator.store.driver import Topic, Tx
 from dagu_coordinator.store.slot_records import Decision, Dispatch, EntryState, Outcome, Skip, Slot
+from dagu_coordinator.store.transaction import Topic, Tx, marks
 
 FIRING = "suspended = 0 AND error = '' AND gone_at IS NULL AND definition IS NOT NULL"
 _CATCHING_UP = f"""FROM slots s WHERE outcome = 'pending' AND catchup = 1
@@ -77,7 +77,7 @@ def invalid_dags(tx: Tx) -> list[str]:
 
 def update_dag(tx: Tx, name: str, **columns: object) -> None:
     assignments = ", ".join(f"{column} = ?" for column in columns)
-    tx.run(f"UPDATE dags SET {assignments} WHERE name = ?", *columns.values(), name)
+    tx.defer(f"UPDATE dags SET {assignments} WHERE name = ?", *columns.values(), name)
 
 
 def ensure_dag(tx: Tx, name: str, path: str) -> None:
@@ -96,8 +96,9 @@ def wake_all(tx: Tx, unchanged_until: int) -> None:
     tx.run(sql, unchanged_until, unchanged_until)
 
 
-def wake_backlog(tx: Tx, name: str) -> None:
-    if tx.run("UPDATE dags SET wake_at = 0 WHERE name = ? AND backlog > 0", name):
+def wake_backlogs(tx: Tx, names: Sequence[str]) -> None:
+    """For no more names than an IN list takes."""
+    if tx.run(f"UPDATE dags SET wake_at = 0 WHERE name IN ({marks(names)}) AND backlog > 0", *names):
         tx.notify(Topic.SCHEDULE)
 
 
@@ -110,8 +111,8 @@ def prune_gone(tx: Tx, before: int, limit: int) -> None:
     """Forget the schedule state of DAGs whose files have been gone since `before`."""
     for row in _select_dags(tx, "gone_at < ? LIMIT ?", before, limit):
         for table in ("entries", "slots", "breakers", "breaker_transitions"):
-            tx.run(f"DELETE FROM {table} WHERE dag = ?", row.name)
-        tx.run("DELETE FROM dags WHERE name = ?", row.name)
+            tx.defer(f"DELETE FROM {table} WHERE dag = ?", row.name)
+        tx.defer("DELETE FROM dags WHERE name = ?", row.name)
         definitions.drop_unused(tx, [row.definition or ""])
 
 
@@ -129,7 +130,7 @@ def next_slots(tx: Tx, except_entry: str) -> dict[str, int]:
 
 def save_entries(tx: Tx, dag: str, before: Mapping[str, EntryState], after: Mapping[str, EntryState]) -> None:
     for key in before.keys() - after.keys():
-        tx.run("DELETE FROM entries WHERE dag = ? AND entry = ?", dag, key)
+        tx.defer("DELETE FROM entries WHERE dag = ? AND entry = ?", dag, key)
     updates = ", ".join(f"{name} = excluded.{name}" for name in EntryState._fields[1:])
     upsert = f"ON CONFLICT (dag, entry) DO UPDATE SET {updates}"
     for key, state in after.items():
@@ -139,7 +140,7 @@ def save_entries(tx: Tx, dag: str, before: Mapping[str, EntryState], after: Mapp
 
 def note_success(tx: Tx, dag: str, entry: str, run_id: str) -> None:
     sql = "UPDATE entries SET last_success_at = ?, last_success_run = ? WHERE dag = ? AND entry = ?"
-    tx.run(sql, tx.now, run_id, dag, entry)
+    tx.defer(sql, tx.now, run_id, dag, entry)
 
 
 def backlog(tx: Tx, dag: str) -> list[Slot]:
@@ -157,12 +158,14 @@ def record(tx: Tx, dag: str, decisions: Iterable[Decision], pending: Iterable[Sl
     for decision in sorted(decisions, key=lambda each: each.slot.at):
         slot = decision.slot
         if slot in was_pending:
-            tx.run("DELETE FROM slots WHERE dag = ? AND entry = ? AND first_at = ?", dag, slot.entry, slot.at)
+            tx.defer(
+                "DELETE FROM slots WHERE dag = ? AND entry = ? AND first_at = ?", dag, slot.entry, slot.at
+            )
         row = _slot_row(decision)
         if isinstance(decision, Skip):
             _count_skips(tx, row)
-            if _join_previous(tx, dag, row):
-                continue
+            _add_skip(tx, dag, row)
+            continue
         # An entry that was removed and added again may meet a slot of its former self.
         tx.insert("slots", {"dag": dag, **row._asdict()}, "ON CONFLICT DO NOTHING")
 
@@ -184,13 +187,16 @@ def _count_skips(tx: Tx, row: SlotRow) -> None:
     tx.insert("skip_totals", {"reason": row.reason, "total": row.slots}, tail)
 
 
-def _join_previous(tx: Tx, dag: str, row: SlotRow) -> bool:
-    sql = """UPDATE slots SET last_at = ?, slots = slots + ?
-             WHERE dag = ? AND entry = ? AND reason = ? AND detail = ? AND last_at < ?
-             AND first_at = (SELECT max(first_at) FROM slots WHERE dag = ? AND entry = ? AND first_at <= ?)"""
-    key = (dag, row.entry)
-    return bool(
-        tx.run(sql, row.last_at, row.slots, *key, row.reason, row.detail, row.first_at, *key, row.first_at)
+def _add_skip(tx: Tx, dag: str, row: SlotRow) -> None:
+    """It joins the row before it if that has the same reason, and else gets one of its own."""
+    previous = """dag = ? AND entry = ? AND reason = ? AND detail = ? AND last_at < ? AND first_at =
+                  (SELECT max(first_at) FROM slots WHERE dag = ? AND entry = ? AND first_at <= ?)"""
+    which = (dag, row.entry, row.reason, row.detail, row.first_at, dag, row.entry, row.first_at)
+    sql = f"""INSERT INTO slots (dag, {", ".join(SlotRow._fields)}) SELECT ?, {marks(row)}
+              WHERE NOT EXISTS (SELECT 1 FROM slots WHERE {previous}) ON CONFLICT DO NOTHING"""
+    tx.defer(sql, dag, *row, *which)
+    tx.defer(
+        f"UPDATE slots SET last_at = ?, slots = slots + ? WHERE {previous}", row.last_at, row.slots, *which
     )
 
 
@@ -212,7 +218,7 @@ def progress(tx: Tx) -> Progress | None:
 def save_progress(tx: Tx, value: Progress | None) -> None:
     sql = """UPDATE lease SET catchup_started_at = ?, catchup_total = ?,
              catchup_dispatched = ?, catchup_skipped = ?"""
-    tx.run(sql, *(value or (None, 0, 0, 0)))
+    tx.defer(sql, *(value or (None, 0, 0, 0)))
 
 
 def is_catching_up(tx: Tx) -> bool:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from dagu_common.protocol.states import State, Trigger
 from dagu_common.text import shorten
 from dagu_coordinator.store import records
-from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.records import Attempt
+from dagu_coordinator.store.transaction import Tx
 
 
 class Filter(NamedTuple):

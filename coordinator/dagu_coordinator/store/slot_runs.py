@@ -2,8 +2,8 @@
 
 from dagu_common.protocol.states import State
 from dagu_coordinator.store import records
-from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.records import Attempt, Cause, Priority
+from dagu_coordinator.store.transaction import Tx
 
 
 def times_after(tx: Tx, dag: str, entry: str, since: int) -> list[int]:

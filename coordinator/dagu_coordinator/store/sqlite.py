@@ -8,19 +8,26 @@ import time
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache, partial
 
 from dagu_common import clock
-from dagu_common.errors import DaguError, UnavailableError, explain
-from dagu_coordinator.store.driver import Topic, Tx
+from dagu_common.errors import DaguError, explain
+from dagu_coordinator.store.transaction import OutageError, Result, Statement, Topic, Tx, UnstorableError
 
 _BUSY_SECONDS = 10
+_SHARED_BYTES = 510, 2**30 + 2  # Their number and their offset, which are part of the file format.
 # Other processes' commits are looked for briskly after one, and less and less often after that.
 _BRISK_POLL_SECONDS, _POLL_SLOWING, _IDLE_POLL_SECONDS = 0.03, 1.1, 0.3
 _NETWORK_FILE_SYSTEMS = ("nfs", "cifs", "smb", "ceph", "lustre", "afs", "fuse.sshfs", "fuse.glusterfs")
 
 
 class SqliteDriver:
-    types = {"serial": "INTEGER PRIMARY KEY AUTOINCREMENT", "blob": "BLOB"}
+    dialect = {
+        "serial": "INTEGER PRIMARY KEY AUTOINCREMENT",
+        "blob": "BLOB",
+        "unlogged": "",
+        "skip_locked": "",
+    }
 
     def __init__(self, path: str, now: Callable[[], int] = clock.now) -> None:
         if sqlite3.sqlite_version_info < (3, 35):
@@ -45,7 +52,7 @@ class SqliteDriver:
             self._writer.execute("PRAGMA journal_size_limit = 8388608")
 
     @contextmanager
-    def writing(self) -> Iterator[Tx]:
+    def writing(self, *, patient: bool = False) -> Iterator[Tx]:
         with self._translated(), self._turn(), self._transaction(self._writer, "BEGIN IMMEDIATE") as tx:
             yield tx
 
@@ -64,6 +71,16 @@ class SqliteDriver:
 
     def has_table(self, tx: Tx, name: str) -> bool:
         return bool(tx.value("SELECT 1 FROM sqlite_master WHERE name = ?", name))
+
+    def is_used_by_a_service(self, tx: Tx) -> bool:
+        """In WAL mode each connection holds a shared lock on these bytes for as long as it is open."""
+        descriptor = _lasting_descriptor(self.name, os.stat(self.name).st_ino)
+        try:
+            fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB, *_SHARED_BYTES)
+        except (BlockingIOError, PermissionError):
+            return True
+        fcntl.lockf(descriptor, fcntl.LOCK_SH, *_SHARED_BYTES)
+        return False
 
     def watch(self, changed: Callable[[Topic], None]) -> None:
         threading.Thread(target=self._poll, args=(changed,), name="store-watcher", daemon=True).start()
@@ -116,16 +133,27 @@ class SqliteDriver:
     def _transaction(self, connection: sqlite3.Connection, begin: str) -> Iterator[Tx]:
         connection.execute(begin)
         try:
-            yield Tx(connection.execute, self._now)
+            yield (tx := Tx(partial(self._send, connection), self._now, self.dialect, remote=False))
+            tx.flush()
             connection.execute("COMMIT")
-        except sqlite3.OperationalError as error:
-            # A full disk ends the transaction, and then "no such savepoint" would hide the cause.
-            while isinstance(error.__context__, sqlite3.OperationalError):
-                error = error.__context__
-            raise error from None
         finally:
             if connection.in_transaction:
                 connection.execute("ROLLBACK")
+
+    def _send(
+        self, connection: sqlite3.Connection, deferred: list[Statement], asked: list[Statement]
+    ) -> list[Result]:
+        try:
+            for statement in deferred:
+                connection.execute(*statement)
+            return [
+                Result((cursor := connection.execute(*each)).fetchall(), cursor.rowcount) for each in asked
+            ]
+        except (sqlite3.DataError, OverflowError, UnicodeError) as error:
+            raise UnstorableError(f"the store cannot hold one of these values: {error}") from None
+        except sqlite3.DatabaseError:
+            with self._translated():
+                raise
 
     @contextmanager
     def _translated(self) -> Iterator[None]:
@@ -135,7 +163,13 @@ class SqliteDriver:
             if type(error) not in (sqlite3.OperationalError, sqlite3.DatabaseError):
                 raise
             reason = "another process has held it locked for too long" if "locked" in str(error) else error
-            raise UnavailableError(f"cannot use the store {self.name}: {reason}") from None
+            raise OutageError(f"cannot use the store {self.name}: {reason}") from None
+
+
+@cache
+def _lasting_descriptor(path: str, inode: int) -> int:
+    """It is never closed, since that would drop every lock that this process has on the file."""
+    return os.open(path, os.O_RDWR)
 
 
 def _when_free(attempt: Callable[[], object]) -> None:

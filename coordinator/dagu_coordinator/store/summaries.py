@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from dagu_common.protocol.states import State
 from dagu_coordinator.store import records
-from dagu_coordinator.store.driver import Tx
 from dagu_coordinator.store.records import Attempt
+from dagu_coordinator.store.transaction import Tx
 
 # With `dag = x`, PostgreSQL may walk the primary key instead, through every other DAG's runs.
 _NEWEST_FIRST = """FROM runs r CROSS JOIN attempts a

@@ -4,7 +4,7 @@ import json
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from dagu_coordinator.store.driver import Topic, Tx, batched, marks
+from dagu_coordinator.store.transaction import Topic, Tx, batched, marks
 
 
 class Worker(NamedTuple):
@@ -17,35 +17,64 @@ class Worker(NamedTuple):
     session: str | None
     coordinator: str
     seen_at: int = 0
+    lease: int = 0  # It is not given up within this long of a confirmed heartbeat.
+    supervisor: str = ""  # Shared by the processes of one worker, and as secret as the instance.
+    process: int = 0
+
+    def is_sibling_of(self, other: "Worker") -> bool:
+        return bool(self.supervisor) and self.supervisor == other.supervisor and self.process != other.process
+
+
+class Heard(NamedTuple):
+    seen_at: int
+    lease: int
 
 
 def everyone(tx: Tx) -> list[Worker]:
-    return _select(tx, "1 = 1")
+    return _select(tx, "replaced = 0")
 
 
 def remote(tx: Tx) -> list[Worker]:
-    return _select(tx, "is_local = 0")
+    return _select(tx, "is_local = 0 AND replaced = 0")
 
 
 def namesakes(tx: Tx, worker: Worker) -> list[Worker]:
     """Those that are stored under its instance or its id."""
-    return _select(tx, "instance = ? OR (worker_id = ? AND is_local = 0)", worker.instance, worker.worker_id)
+    return _select(
+        tx,
+        "instance = ? OR (worker_id = ? AND is_local = 0 AND replaced = 0)",
+        worker.instance,
+        worker.worker_id,
+    )
 
 
-def silent_since(tx: Tx, instance: str, seen_at: int) -> Worker | None:
-    """The worker, unless it has been heard again."""
-    return next(iter(_select(tx, "instance = ? AND seen_at = ?", instance, seen_at)), None)
+def remove_if_silent(tx: Tx, instance: str, seen_at: int) -> Worker | None:
+    """One statement decides, since a heartbeat may be recorded and confirmed at any moment."""
+    found = _select(tx, "instance = ?", instance)
+    return (
+        found[0]
+        if tx.run("DELETE FROM workers WHERE instance = ? AND seen_at = ?", instance, seen_at)
+        else None
+    )
+
+
+def remove(tx: Tx, instance: str) -> None:
+    tx.defer("DELETE FROM workers WHERE instance = ?", instance)
+
+
+def mark_replaced(tx: Tx, instance: str) -> None:
+    tx.defer("UPDATE workers SET replaced = 1, session = NULL WHERE instance = ?", instance)
 
 
 def save(tx: Tx, worker: Worker) -> None:
-    tx.run("DELETE FROM workers WHERE instance = ?", worker.instance)
+    remove(tx, worker.instance)
     tx.insert("workers", {**worker._asdict(), "labels": json.dumps(worker.labels), "seen_at": tx.now})
     tx.notify(Topic.QUEUE | Topic.STOP)
 
 
 def update_capacity(tx: Tx, worker: Worker) -> None:
     sql = "UPDATE workers SET slots = ?, draining = ? WHERE instance = ? AND session = ?"
-    tx.run(sql, worker.slots, worker.draining, worker.instance, worker.session)
+    tx.defer(sql, worker.slots, worker.draining, worker.instance, worker.session)
     tx.notify(Topic.QUEUE)
 
 
@@ -55,20 +84,27 @@ def holds_session(tx: Tx, worker: Worker) -> bool:
 
 def end_session(tx: Tx, worker: Worker) -> None:
     sql = "UPDATE workers SET session = NULL WHERE instance = ? AND session = ?"
-    tx.run(sql, worker.instance, worker.session)
+    tx.defer(sql, worker.instance, worker.session)
 
 
 def note_heard(tx: Tx, sessions: Sequence[str]) -> set[str]:
-    """Returns the sessions that the store still knows."""
-    known: set[str] = set()
+    """Returns those that were recorded. A row that a transaction is changing is left for the next time."""
+    recorded: set[str] = set()
     for some in batched(sessions):
-        sql = f"UPDATE workers SET seen_at = ? WHERE session IN ({marks(some)}) RETURNING session"
-        known.update(tx.column(sql, tx.now, *some))
-    return known
+        free = f"SELECT instance FROM workers WHERE session IN ({marks(some)}) {tx.dialect['skip_locked']}"
+        sql = f"UPDATE workers SET seen_at = ? WHERE instance IN ({free}) RETURNING session"
+        recorded.update(tx.column(sql, tx.now, *some))
+    return recorded
 
 
-def last_heard(tx: Tx, *, local: bool) -> dict[str, int]:
-    return dict(tx.rows("SELECT instance, seen_at FROM workers WHERE is_local = ?", local))
+def roll_call(tx: Tx) -> tuple[set[str], dict[str, Heard]]:
+    """Every session that is current, and when each remote worker was last heard."""
+    rows = tx.rows("SELECT session, is_local, instance, seen_at, lease FROM workers")
+    return {row[0] for row in rows}, {row[2]: Heard(*row[3:]) for row in rows if not row[1]}
+
+
+def local_heartbeats(tx: Tx) -> dict[str, int]:
+    return dict(tx.rows("SELECT instance, seen_at FROM workers WHERE is_local = 1"))
 
 
 def doubt(tx: Tx, instance: str) -> int:

@@ -2,16 +2,19 @@ import pytest
 
 from dagu_common.proto import worker_pb2 as pb
 from dagu_coordinator.dispatch.admission import Admission
-from dagu_coordinator.store import runs, workers
-from dagu_coordinator.store.queues import Ticket
+from dagu_coordinator.store import lease, queues, runs, workers
+from dagu_coordinator.store.queues import Line
 from dagu_coordinator.store.records import Priority
 from dagu_coordinator.store.runs import Placement
 
 
 def why(desk, dag, run_id):
     run = desk.get(dag, run_id)
-    ticket = Ticket._make(getattr(run, name) for name in Ticket._fields)
-    return str(desk.store.read(lambda tx: Admission(tx, desk.workers).place(ticket)))
+    return str(
+        desk.store.read(
+            lambda tx: Admission(lease.read(tx), queues.occupancy(tx), desk.workers).place(Line.of(run))
+        )
+    )
 
 
 def test_a_queue_of_one_keeps_strict_order_and_a_failure_frees_it(desk):

@@ -11,7 +11,8 @@ from dagu_common.protocol.states import State
 from dagu_coordinator.dispatch import dispatcher
 from dagu_coordinator.operations import system
 from dagu_coordinator.store import lease, schedules, workers
-from tests.support.virtual import HOURLY, REPLAYING, OperationalError, today
+from dagu_coordinator.store.transaction import OutageError
+from tests.support.virtual import HOURLY, REPLAYING, today
 
 
 def test_a_queue_of_one_keeps_a_hundred_runs_in_order_and_a_failure_frees_it_at_once(world):
@@ -70,7 +71,7 @@ def test_a_run_that_cannot_start_says_why_and_holds_up_no_other(world):
     ]
 
 
-@pytest.mark.parametrize("error", [OperationalError, RuntimeError], ids=["the store fails", "a bug"])
+@pytest.mark.parametrize("error", [OutageError, RuntimeError], ids=["the store fails", "a bug"])
 def test_whichever_statement_of_firing_or_claiming_fails_no_slot_is_lost_or_doubled(any_world, error):
     world = any_world
     world.put("job", HOURLY)
@@ -87,7 +88,7 @@ def test_whichever_statement_of_firing_or_claiming_fails_no_slot_is_lost_or_doub
     assert statement > 20
     assert world.fired("job") == expected
     assert world.slots("job") == [(time, 1, "dispatched") for time in expected]
-    if error is OperationalError:
+    if error is OutageError:
         assert {run.state for run in world.runs("job")} == {State.SUCCEEDED}
 
 

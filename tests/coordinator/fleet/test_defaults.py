@@ -11,6 +11,7 @@ from dagu_coordinator.fleet.heartbeats import HeartbeatMonitor
 from dagu_coordinator.fleet.session_manager import SessionManager
 from dagu_worker.engine.resources import Resources
 from dagu_worker.link.grpc_connection import RemoteCoordinator
+from dagu_worker.link.link import Identity
 from dagu_worker.worker import Worker
 
 
@@ -26,9 +27,7 @@ def test_by_default_a_worker_beats_each_second_and_is_failed_after_thirty_of_sil
     assert site.installation.config.worker_stale == 30_000
 
     async def scenario():
-        manager = SessionManager(
-            site.installation.catalog, site.installation.store, site.installation.logs, "the-coordinator"
-        )
+        manager = SessionManager(site.installation.config, site.installation.store, "the-coordinator")
         monitor = HeartbeatMonitor(site.installation.config, site.installation.store, manager, listens=True)
         hello = pb.Hello(
             protocol_version=PROTOCOL_VERSION,
@@ -70,7 +69,7 @@ def test_after_any_number_of_failures_the_next_dial_is_half_a_second_away_and_co
 
     async def scenario():
         async with Resources(config, site.installation.loader, local=False, service=False) as resources:
-            worker = Worker(config, resources, Health(), id="eager", instance="eager-instance", labels={})
+            worker = Worker(config, resources, Health(), Identity("eager", "eager-instance"))
             working = asyncio.create_task(
                 worker.run([RemoteCoordinator(f"127.0.0.1:{site.grpc_port}", config)])
             )

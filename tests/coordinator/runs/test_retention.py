@@ -8,7 +8,7 @@ from dagu_common.protocol.states import State
 from dagu_coordinator.operations import cleanup
 from dagu_coordinator.runs import housekeeping
 from dagu_coordinator.store import retention
-from dagu_coordinator.store.logs import LogKey
+from dagu_coordinator.store.logs import LogKey, Piece
 from tests.support.virtual import HOURLY, today
 
 
@@ -81,7 +81,7 @@ def test_files_that_a_crash_left_behind_go_later_and_a_new_run_with_that_id_keep
     def run_and_leave_files(run_id):
         world.enqueue("job", run_id)
         key = LogKey(world.running()[0], "step", "stdout")
-        logs.append(key, 0, b"said", final=True)
+        logs.append("worker", [Piece(key, 0, b"said", True)])
         os.makedirs(run_directory(config.work_dir, "job", run_id), exist_ok=True)
         world.finish()
         return key

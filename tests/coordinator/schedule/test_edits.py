@@ -73,9 +73,7 @@ def test_a_process_without_a_lock_file_is_given_up_within_three_intervals_of_its
     world.write(workers.save, workers.Worker("vanished", "local", True, {}, 1, False, "s", "c"))
     zombies = Zombies(world.installation.config, world.installation.store, patience=3)
     world.now += 40 * SECOND
-    while wait := zombies.repair() * (
-        "vanished" in world.read(lambda tx: workers.last_heard(tx, local=True))
-    ):
+    while wait := zombies.repair() * ("vanished" in world.read(lambda tx: workers.local_heartbeats(tx))):
         world.now += wait
     assert 90 * SECOND < world.now - died <= 135 * SECOND
 

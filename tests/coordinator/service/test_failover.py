@@ -209,7 +209,7 @@ def test_a_stalled_local_run_survives_status_reads_and_a_killed_one_is_repaired_
     def silence():
         assert site.run("job", "stalled").attempt.state == "running"
         return clock.now() - max(
-            site.installation.store.read(lambda tx: workers.last_heard(tx, local=True)).values()
+            site.installation.store.read(lambda tx: workers.local_heartbeats(tx)).values()
         )
 
     wait_for(lambda: silence() > 1500)

@@ -5,7 +5,7 @@ from dagu_common.errors import ConflictError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import State
 from dagu_coordinator.runs.retries import retry_due
-from dagu_coordinator.store import lifecycle, runs
+from dagu_coordinator.store import lifecycle, runs, statuses
 from dagu_coordinator.store.records import Cause
 
 ALERTS = "handler_on: {failure: {run: 'true'}}\n"
@@ -30,9 +30,10 @@ def test_a_finished_attempt_never_changes(desk, start):
     attempt = start()
     assert desk.report(attempt, pb.SUCCEEDED)
     desk.report(attempt, pb.FAILED, sequence=2)
-    assert not desk.store.write(lambda tx: lifecycle.move(tx, attempt, State.FAILED))
+    desk.store.write(lambda tx: lifecycle.finish(tx, attempt, State.FAILED, "late"))
+    assert desk.get("a", "r").state == "succeeded"
     with pytest.raises(ValueError, match="cannot go from succeeded"):
-        desk.store.write(lambda tx: lifecycle.move(tx, desk.get("a", "r"), State.RUNNING))
+        desk.store.write(lambda tx: lifecycle.finish(tx, desk.get("a", "r"), State.FAILED, ""))
     assert desk.get("a", "r").state == "succeeded"
 
 
@@ -40,7 +41,7 @@ def test_an_older_report_does_not_replace_a_newer_one(desk, start):
     attempt = start()
     desk.report(attempt, pb.RUNNING, sequence=5, error="newer")
     desk.report(attempt, pb.RUNNING, sequence=4, error="older")
-    assert desk.store.read(lambda tx: runs.status_of(tx, attempt.id)).error == "newer"
+    assert desk.store.read(lambda tx: statuses.read(tx, attempt.id)).error == "newer"
 
 
 def test_another_instances_report_is_fenced(desk, start):

@@ -14,7 +14,7 @@ from dagu_coordinator.runs.housekeeping import remove_due
 from dagu_coordinator.runs.retries import retry_due
 from dagu_coordinator.schedule import sync
 from dagu_coordinator.schedule.tick import tick
-from dagu_coordinator.store import lifecycle, queues, records, retention, runs, workers
+from dagu_coordinator.store import lifecycle, queues, records, reports, retention, runs, workers
 from dagu_coordinator.store.search import Filter, select_runs
 
 pytestmark = pytest.mark.parametrize("desk", ["sqlite"], indirect=True)
@@ -40,7 +40,7 @@ def instructions_for_a_round(desk, number):
             report = pb.StatusReport(
                 attempt_id=task.attempt_id, sequence=1, status=pb.DAGRunStatus(state=pb.SUCCEEDED)
             )
-            lifecycle.apply_reports(tx, worker.instance, [report])
+            reports.apply(tx, [reports.Reports(worker.instance, [report])])
         queues.stop_requests(tx)
         lifecycle.running_on(tx, "w-instance")
         workers.note_heard(tx, ["w-session"])

@@ -9,9 +9,9 @@ import pytest
 
 from dagu_common.errors import ConflictError, DaguError
 from dagu_coordinator.store import migrate, runs
-from dagu_coordinator.store.driver import Topic
 from dagu_coordinator.store.sqlite import SqliteDriver, network_file_system
 from dagu_coordinator.store.store import Store
+from dagu_coordinator.store.transaction import Topic
 
 MIGRATIONS = Path(migrate.__file__).with_name("migrations")
 

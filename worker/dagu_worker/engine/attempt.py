@@ -23,9 +23,10 @@ from dagu_worker.engine.graph import Passage
 from dagu_worker.engine.resources import Resources
 from dagu_worker.engine.run import MAX_ERROR_BYTES, Run
 from dagu_worker.engine.step_runner import StepRunner
+from dagu_worker.link.delivery import Delivery
 from dagu_worker.link.link import Link
-from dagu_worker.link.outbox import Delivery
 from dagu_worker.removal import remove_file, remove_tree
+from dagu_worker.runtimes.guard import Deadline
 from dagu_worker.runtimes.local import Supervision
 from dagu_worker.values.conditions import first_unmet
 from dagu_worker.values.environment import Environment
@@ -33,6 +34,7 @@ from dagu_worker.values.outputs import Output
 from dagu_worker.values.run_environment import RunEnvironment, run_context, usable_directory
 
 Outcome = tuple[pb.State, str]
+_LOST_TOUCH = "its worker lost touch with the coordinator, and on_disconnect is stop"
 _SUCCESSFUL = (pb.SUCCEEDED, pb.PARTIALLY_SUCCEEDED)
 
 
@@ -44,6 +46,8 @@ class Attempt:
         self._cancellable: asyncio.Task[object] | None = None
         self._no_handlers = False
         self._halted = False
+        self._deadline: Deadline | None = None
+        self._has_lapsed = False
         self._work_dir = ""
         self._handler_variables: dict[str, str] = {}
         self._wrote_run_log = False
@@ -62,6 +66,17 @@ class Attempt:
         self._halted, self._no_handlers = True, False
         self.stop(reason, fenced=True, failed=True)
 
+    def extend(self, deadline: float) -> None:
+        if self._deadline:
+            self._resources.runtime.extend(self._deadline, deadline)
+
+    def lapse(self) -> None:
+        logfmt.warning(
+            "Stopping a run because no coordinator confirms our heartbeats", run_id=self._task.run_id
+        )
+        self._has_lapsed = True
+        self.halt(_LOST_TOUCH)
+
     async def run(self) -> None:
         status = self._status
         status.started_at = clock.now()
@@ -72,12 +87,21 @@ class Attempt:
         except Exception as fault:  # noqa: BLE001 - whatever happens, the attempt must end and be reported
             logfmt.bug("An attempt raised an unexpected error", run_id=self._task.run_id)
             state, error = pb.FAILED, f"internal error: {type(fault).__name__}"
+        self._link.lease.enforce()  # The guard may have killed a step while this process was frozen.
+        self._link.lease.release(self)
+        if self._has_lapsed:
+            state, error, self._delivery.handlers_skipped = pb.FAILED, _LOST_TOUCH, True
         await self._clean_up(keep=self._resources.local and state not in _SUCCESSFUL)
         status.state, status.error = state, shorten(error, 2 * MAX_ERROR_BYTES)
         status.finished_at = clock.now()
         self._delivery.finish()
 
     async def _run_whole(self) -> Outcome:
+        if self._task.size:
+            outcome = self._stopped or await self._stoppable(self._download())
+            if self._task.size:
+                self._delivery.handlers_skipped = True
+                return outcome
         resources, task = self._resources, self._task
         dag = resources.loader.load(task.definition)
         self._delivery.dag = dag.name
@@ -85,11 +109,13 @@ class Attempt:
         self._flow = self._resume()
         self._work_dir = self._make_work_dir()
         context = run_context(task, dag, self._status.started_at, self._work_dir, self._log_file)
-        supervision = Supervision(self._link.lease.after_stall, signal.SIGTERM, self._grace)
+        self._deadline = Deadline() if task.stop_on_disconnect else None
+        supervision = Supervision(self._cleared, signal.SIGTERM, self._grace, self._deadline)
         self._run_environment = RunEnvironment(
             resources.host, resources.runtime, task, dag, context, self._inherited(), supervision
         )
         state, error = self._stopped or await self._stoppable(self._run_steps_in_time())
+        self._link.lease.enforce()
         if task.handlers_only:
             state, error = pb.FAILED, task.previous_status.error
         error = self._run.explain(error) if error else ""
@@ -98,6 +124,18 @@ class Attempt:
                 step.state = pb.FAILED if state == pb.FAILED else pb.ABORTED
                 step.error = error
         return await self._conclude(state, error)
+
+    async def _download(self) -> Outcome:
+        self._task = pb.Task.FromString(await self._link.download(self._task.attempt_id))
+        return pb.RUNNING, ""
+
+    async def _cleared(self) -> None:
+        """Before each command."""
+        if self._deadline and not self._has_lapsed:
+            self._link.lease.enforce()
+        if self._has_lapsed:
+            await asyncio.Future()  # It is about to be cancelled.
+        await self._link.lease.after_stall()
 
     def _inherited(self) -> Mapping[str, str]:
         parent = self._link.outbox.held.get(self._task.parent_attempt_id)
@@ -153,6 +191,8 @@ class Attempt:
     async def _run_steps(self) -> Outcome:
         run, builder = self._run, self._run_environment
         await run.link.lease.valid()
+        if self._deadline:
+            run.link.lease.bind(self)
         await builder.build(run.secrets)
         for warning in builder.warnings():
             run.warn(warning)

@@ -5,6 +5,7 @@ from typing import Self
 from dagu_common.config import Config
 from dagu_common.workflow.loader import Loader
 from dagu_worker.link.spool import Spool
+from dagu_worker.process_semaphore import ProcessSemaphore
 from dagu_worker.runtimes.local import LocalRuntime
 from dagu_worker.runtimes.work_dirs import WorkDirs
 from dagu_worker.steps.shared_objects import SharedObjects
@@ -17,13 +18,21 @@ class Resources:
     `service` marks one that outlives its runs, so that it can pool connections and keep logs for later.
     """
 
-    def __init__(self, config: Config, loader: Loader, *, local: bool, service: bool) -> None:
+    def __init__(
+        self,
+        config: Config,
+        loader: Loader,
+        *,
+        local: bool,
+        service: bool,
+        connections: ProcessSemaphore | None = None,
+    ) -> None:
         self.config, self.loader, self.local, self.service = config, loader, local, service
         self.host = HostEnvironment(config)
         self.spool = Spool(config.max_log_size, config.max_spool_size)
         self.work_dirs = WorkDirs(self.spool)
         self.runtime = LocalRuntime(self.spool)
-        self.shared = SharedObjects(config, lasting=service)
+        self.shared = SharedObjects(config, lasting=service, connections=connections)
 
     async def __aenter__(self) -> Self:
         return self

@@ -10,8 +10,8 @@ from dagu_common.workflow.dag import Dag
 from dagu_worker.engine.resources import Resources
 from dagu_worker.errors import StepError
 from dagu_worker.link.child_calls import ChildCalls
+from dagu_worker.link.delivery import Delivery
 from dagu_worker.link.link import Link
-from dagu_worker.link.outbox import Delivery
 from dagu_worker.link.spool import LogStream
 from dagu_worker.steps.shared_objects import SharedObjects
 from dagu_worker.values.masking import Secrets

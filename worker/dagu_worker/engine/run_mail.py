@@ -8,7 +8,6 @@ from dataclasses import replace
 
 from dagu_common import logfmt
 from dagu_common.clock import rfc3339
-from dagu_common.config import Config
 from dagu_common.errors import DaguError
 from dagu_common.file_names import file_name
 from dagu_common.proto import worker_pb2 as pb
@@ -20,6 +19,7 @@ from dagu_worker.errors import StepError
 from dagu_worker.steps.mail import smtp
 from dagu_worker.steps.mail.message import Attachment, Message, addresses
 from dagu_worker.steps.mail.send import sender_of
+from dagu_worker.steps.shared_objects import SharedObjects
 from dagu_worker.values.environment import Environment
 
 DEADLINE_SECONDS = 30
@@ -55,7 +55,7 @@ async def report_step(run: Run, environment: Environment, status: pb.StepStatus)
 class _Background:
     """Owns the mail that is under way. The process waits for it before it exits."""
 
-    def __init__(self, _: Config) -> None:
+    def __init__(self, _: SharedObjects) -> None:
         self._tasks: set[asyncio.Task[None]] = set()
 
     def add(self, work: Coroutine[None, None, None]) -> None:

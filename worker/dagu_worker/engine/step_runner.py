@@ -58,7 +58,7 @@ class StepRunner:
 
     async def run(self) -> Passage:
         status = self._status
-        await self._run.link.lease.after_stall()
+        await self._supervision.cleared()
         status.state, status.started_at, status.attempt = pb.RUNNING, clock.now(), self._run.task.attempt
         self._run.delivery.changed()
         try:
@@ -211,7 +211,7 @@ class StepRunner:
         context = StepContext(
             run, step, self._status, self._environment, self._stdout, self._stderr, self._run_body
         )
-        await run.link.lease.after_stall()
+        await self._supervision.cleared()
         self._reset()
         try:
             await self._in_time(self._act(action, context))
@@ -258,6 +258,7 @@ class StepRunner:
                 output.capture(self._run.dag.max_output_size)
         if self._step.outputs or self._run.mentions_own_files:
             try:
+                self._run.resources.spool.restore()
                 open(self._output_file, "wb").close()
             except OSError as error:
                 raise StepError(f"cannot create the output file: {explain(error)}") from None

@@ -5,8 +5,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from dagu_common.proto import worker_pb2 as pb
+from dagu_common.protocol.connection import Connection
+from dagu_worker.link.delivery import Delivery
 from dagu_worker.link.link import Link
-from dagu_worker.link.outbox import Delivery
+from dagu_worker.link.transfers import Upload
 
 
 class ChildCalls:
@@ -30,16 +32,41 @@ class ChildCalls:
 
     async def start(self, request: pb.ChildRequest) -> pb.ChildRun:
         request.instance, request.parent_attempt_id = self._link.instance, self._delivery.attempt_id
-        return await self._link.call(lambda connection: connection.start_child(request))
+        request.downloads, outbox = True, self._link.outbox
+        upload: Upload | None = None
+
+        async def send(connection: Connection) -> pb.ChildRun:
+            nonlocal upload
+            if not upload and not (outbox.takes_pieces and request.ByteSize() > outbox.message_size.limit):
+                with outbox.message_size.trying(request.ByteSize()):
+                    return await connection.start_child(request)
+            upload = upload or Upload(request.SerializeToString())
+            digest = await upload.finish(connection, outbox.message_size)
+            upload.restart()  # Should this call fail, the pieces may have been used up.
+            return await connection.start_child(pb.ChildRequest(upload=digest, downloads=True))
+
+        return await self._whole(await self._link.call(send))
 
     async def stop(self, child: pb.ChildRun) -> None:
         await self._link.call(lambda connection: connection.stop_child(self._handle(child)))
 
     async def wait(self, child: pb.ChildRun) -> pb.ChildRun:
-        return await self._link.call(lambda connection: connection.await_child(self._handle(child)))
+        handle = self._handle(child)
+        return await self._whole(await self._link.call(lambda connection: connection.await_child(handle)))
+
+    async def _whole(self, child: pb.ChildRun) -> pb.ChildRun:
+        if not child.size:
+            return child
+        whole = pb.ChildRun.FromString(await self._link.download(self._delivery.attempt_id, child.attempt_id))
+        whole.existed = child.existed
+        whole.warnings.extend(each for each in child.warnings if each not in whole.warnings)
+        return whole
 
     def _handle(self, child: pb.ChildRun) -> pb.ChildHandle:
         parent = self._delivery.attempt_id
         return pb.ChildHandle(
-            instance=self._link.instance, parent_attempt_id=parent, attempt_id=child.attempt_id
+            instance=self._link.instance,
+            parent_attempt_id=parent,
+            attempt_id=child.attempt_id,
+            downloads=True,
         )

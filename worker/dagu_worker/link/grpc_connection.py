@@ -1,32 +1,38 @@
 """A connection to a coordinator over gRPC."""
 
 import asyncio
+import random
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+import socket
+from functools import partial
 from typing import Any
 
 import grpc
 
 from dagu_common.config import Config
-from dagu_common.errors import InvalidError, UnavailableError
+from dagu_common.errors import DaguError, InvalidError, UnavailableError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.proto.worker_pb2_grpc import CoordinatorStub
+from dagu_common.protocol.addresses import join_address
 from dagu_common.protocol.connection import (
     GRPC_OPTIONS,
+    INLINE_BYTES,
     PROTOCOL_VERSION,
+    STORE_METADATA,
     RefusedError,
     authorization,
     version_mismatch,
 )
 from dagu_common.protocol.tls import read_tls_files, system_authorities
+from dagu_worker.link.grpc_calls import ANSWER_SECONDS, BatchStream, exchange, translated
 
 _OPTIONS = (
     *GRPC_OPTIONS,
     ("grpc.enable_http_proxy", 0),
     ("grpc.use_local_subchannel_pool", 1),  # Or the two channels would share one socket.
 )
-_REFUSALS = (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.FAILED_PRECONDITION)
+_DIAL_SECONDS = 3
+_CHILD_SECONDS = 40  # A longer wait is made of several calls, since proxies end a silent one after a minute.
 _CLOSED_AT_ONCE = (
     "the connection was closed at once; a proxy may have no coordinator behind it, or, "
     "if the coordinator uses TLS, pass --peer.insecure=false and --peer.client-ca-file"
@@ -35,119 +41,136 @@ _CLOSED_AT_ONCE = (
 
 class RemoteCoordinator:
     def __init__(self, address: str, config: Config) -> None:
-        parts = re.fullmatch(r"(?:\[[0-9a-fA-F:.]+\]|[\w.-]+):([0-9]{1,5})", address)
-        if not parts or not 0 < int(parts[1]) < 65536:
+        parts = re.fullmatch(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+):([0-9]{1,5})", address)
+        if not parts or not 0 < int(parts[2]) < 65536:
             raise InvalidError(f'the coordinator address "{address}" must be host:port')
         if config.peer_tls:
             read_tls_files(*config.peer_files)
         authorization(config.peer_token)
-        self.address = address
-        self._config = config
+        self.address, self._config = address, config
+        self._host, self._port = parts[1].strip("[]"), int(parts[2])
+        self._last_used = ""
 
     def connect(self) -> "RemoteConnection":
-        return RemoteConnection(self.address, self._config)
+        return RemoteConnection(self, self._config)
+
+    async def targets(self) -> list[str]:
+        """Every address of the name. The one that was used last comes last, since we have just lost it."""
+        try:
+            async with asyncio.timeout(_DIAL_SECONDS):
+                found = await asyncio.get_running_loop().getaddrinfo(
+                    self._host, self._port, type=socket.SOCK_STREAM
+                )
+        except (OSError, UnicodeError) as error:
+            raise UnavailableError(f"the host name does not resolve ({error or 'no answer'})") from None
+        # Many hosts files give this name only one of its two addresses.
+        hosts = [
+            *(str(each[4][0]) for each in found),
+            *(("127.0.0.1", "::1") if self._host == "localhost" else ()),
+        ]
+        targets = sorted({join_address(host, self._port) for host in hosts})
+        if self._last_used not in targets:
+            return random.sample(targets, len(targets))
+        after = targets.index(self._last_used) + 1
+        return targets[after:] + targets[:after]
+
+    def channel(self, target: str) -> grpc.aio.Channel:
+        config, self._last_used = self._config, target
+        if not config.peer_tls:
+            return grpc.aio.insecure_channel(target, [*_OPTIONS, ("grpc.default_authority", self.address)])
+        files = read_tls_files(*config.peer_files)
+        credentials = grpc.ssl_channel_credentials(
+            files.ca or system_authorities(), files.key, files.certificate
+        )
+        name = ("grpc.ssl_target_name_override", config.peer_server_name or self.address)
+        return grpc.aio.secure_channel(target, credentials, [*_OPTIONS, name])
 
 
 class RemoteConnection:
     """Its channels are new, so no reconnect delay builds up and renewed certificates are read."""
 
-    def __init__(self, address: str, config: Config) -> None:
-        self._config = config
-        self._metadata = (("authorization", authorization(config.peer_token)),) if config.peer_token else ()
-        # Logs have a connection of their own so that a flood cannot delay heartbeats.
-        self._channels = (_channel(address, config), _channel(address, config))
-        self._stub, self._log_stub = (CoordinatorStub(channel) for channel in self._channels)
+    def __init__(self, coordinator: RemoteCoordinator, config: Config) -> None:
+        self._coordinator, self._config = coordinator, config
+        self._credentials = [("authorization", authorization(config.peer_token))] if config.peer_token else []
+        self._channels: list[grpc.aio.Channel] = []
         self._session: Any = None
-        self._statuses: Any = None
-        self._logs: Any = None
 
     async def identify(self) -> str:
-        with self._translated(hints=True):
-            identity = await self._stub.Identify(pb.IdentifyRequest(), metadata=self._metadata, timeout=3)
-        if identity.protocol_version != PROTOCOL_VERSION:
-            raise version_mismatch(worker=PROTOCOL_VERSION, coordinator=identity.protocol_version)
-        return str(identity.store_id)
+        if self._channels:
+            return await self._identify()
+        faults: list[DaguError] = []
+        for target in await self._coordinator.targets():
+            # Bulk data has a connection of its own, so that it cannot delay heartbeats.
+            self._channels = [self._coordinator.channel(target) for _ in range(2)]
+            self._stub, self._bulk_stub = map(CoordinatorStub, self._channels)
+            try:
+                return await self._identify()
+            except (UnavailableError, RefusedError) as error:
+                faults.append(error)
+                await self.close()
+        raise min(faults, key=lambda fault: "connection refused" in str(fault))  # Any other says more.
 
     async def hello(self, hello: pb.Hello) -> pb.Orders:
         self._session = self._stub.Session(metadata=self._metadata)
-        self._statuses = self._stub.ReportStatus(metadata=self._metadata)
-        orders: pb.Orders = await self._exchange(self._session, pb.WorkerMessage(hello=hello))
+        orders: pb.Orders = await exchange(self._session, pb.WorkerMessage(hello=hello))
         return orders
 
     async def heartbeat(self, heartbeat: pb.Heartbeat) -> None:
-        with self._translated():
+        with translated():
             await self._session.write(pb.WorkerMessage(heartbeat=heartbeat))
 
     async def receive(self) -> pb.Orders:
-        orders: pb.Orders = await self._exchange(self._session, None)
+        orders: pb.Orders = await exchange(self._session, None)
         return orders
 
     async def report(self, batch: pb.StatusBatch) -> pb.StatusAcks:
-        acks: pb.StatusAcks = await self._exchange(self._statuses, batch)
+        stream = self._bulk_statuses if batch.ByteSize() > INLINE_BYTES else self._statuses
+        acks: pb.StatusAcks = await stream.ask(batch)
         return acks
 
     async def ship(self, batch: pb.LogBatch) -> pb.LogAcks:
-        self._logs = self._logs or self._log_stub.StreamLogs(metadata=self._metadata)
-        acks: pb.LogAcks = await self._exchange(self._logs, batch)
+        acks: pb.LogAcks = await self._logs.ask(batch)
         return acks
 
     async def start_child(self, request: pb.ChildRequest) -> pb.ChildRun:
-        return await self._child_call(self._stub.StartChild, request)
+        stub = self._bulk_stub if request.ByteSize() > INLINE_BYTES else self._stub
+        child: pb.ChildRun = await self._call(stub.StartChild, request, _CHILD_SECONDS)
+        return child
 
     async def await_child(self, handle: pb.ChildHandle) -> pb.ChildRun:
-        return await self._child_call(self._stub.AwaitChild, handle)
+        child: pb.ChildRun = await self._call(self._stub.AwaitChild, handle, _CHILD_SECONDS)
+        return child
 
     async def stop_child(self, handle: pb.ChildHandle) -> pb.ChildRun:
-        return await self._child_call(self._stub.StopChild, handle)
+        child: pb.ChildRun = await self._call(self._stub.StopChild, handle, ANSWER_SECONDS)
+        return child
+
+    async def upload(self, piece: pb.Piece) -> None:
+        await self._call(self._bulk_stub.Upload, piece, ANSWER_SECONDS)
+
+    async def download(self, request: pb.DownloadRequest) -> pb.Piece:
+        piece: pb.Piece = await self._call(self._bulk_stub.Download, request, ANSWER_SECONDS)
+        return piece
 
     async def close(self) -> None:
         for channel in self._channels:
             await channel.close()
 
-    async def _child_call(self, method: Any, request: object) -> pb.ChildRun:
-        with self._translated():
-            child: pb.ChildRun = await method(request, metadata=self._metadata)
-        return child
+    async def _identify(self) -> str:
+        with translated(partial(_likely_cause, config=self._config)):
+            request = pb.IdentifyRequest()
+            identity = await self._stub.Identify(request, metadata=self._credentials, timeout=_DIAL_SECONDS)
+        if identity.protocol_version != PROTOCOL_VERSION:
+            raise version_mismatch(worker=PROTOCOL_VERSION, coordinator=identity.protocol_version)
+        metadata = self._metadata = [*self._credentials, (STORE_METADATA, identity.store_id)]
+        self._statuses = BatchStream(partial(self._stub.ReportStatus, metadata=metadata))
+        self._bulk_statuses = BatchStream(partial(self._bulk_stub.ReportStatus, metadata=metadata))
+        self._logs = BatchStream(partial(self._bulk_stub.StreamLogs, metadata=metadata))
+        return str(identity.store_id)
 
-    async def _exchange(self, stream: Any, request: object) -> Any:
-        with self._translated():
-            if request is not None and not stream.done():
-                await stream.write(request)
-            reply = await stream.read()
-        if reply is grpc.aio.EOF:
-            raise UnavailableError("the coordinator closed the session")
-        return reply
-
-    @contextmanager
-    def _translated(self, *, hints: bool = False) -> Iterator[None]:
-        try:
-            yield
-        except grpc.aio.AioRpcError as error:
-            details = error.details() or error.code().name
-            if error.code() in _REFUSALS:
-                raise RefusedError(details) from None
-            if error.code() == grpc.StatusCode.INVALID_ARGUMENT:
-                raise InvalidError(details) from None
-            # INTERNAL is what a write to a dead stream gives.
-            if error.code() == grpc.StatusCode.INTERNAL or details.startswith("Stream removed"):
-                raise UnavailableError(f"the connection broke ({details})") from None
-            raise UnavailableError(_likely_cause(details, self._config) if hints else details) from None
-        except (asyncio.InvalidStateError, grpc.aio.BaseError):
-            raise UnavailableError("the connection was closed") from None
-        except asyncio.CancelledError:
-            # gRPC also raises this in a caller whose channel was closed under it.
-            if (task := asyncio.current_task()) and task.cancelling():
-                raise
-            raise UnavailableError("the connection was closed") from None
-
-
-def _channel(address: str, config: Config) -> grpc.aio.Channel:
-    if not config.peer_tls:
-        return grpc.aio.insecure_channel(address, _OPTIONS)
-    files = read_tls_files(*config.peer_files)
-    name = [("grpc.ssl_target_name_override", config.peer_server_name)] if config.peer_server_name else []
-    credentials = grpc.ssl_channel_credentials(files.ca or system_authorities(), files.key, files.certificate)
-    return grpc.aio.secure_channel(address, credentials, [*_OPTIONS, *name])
+    async def _call(self, method: Any, request: object, seconds: float) -> Any:
+        with translated():
+            return await method(request, metadata=self._metadata, timeout=seconds)
 
 
 def _likely_cause(details: str, config: Config) -> str:

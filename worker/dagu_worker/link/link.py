@@ -2,27 +2,35 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from itertools import count
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 from dagu_common import logfmt
-from dagu_common.errors import UnavailableError
+from dagu_common.errors import DaguError, UnavailableError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.connection import LOCAL_WORKER, PROTOCOL_VERSION, Connection, RefusedError
 from dagu_worker.link.lease import Lease, now
 from dagu_worker.link.outbox import Outbox
+from dagu_worker.link.transfers import Download
 
 T = TypeVar("T")
 _HELLO_SECONDS = 15
+_WITHOUT_SESSION_SECONDS = 1
+
+
+class Identity(NamedTuple):
+    id: str
+    instance: str  # Random for each process.
+    labels: Mapping[str, str] = {}
+    supervisor: str = ""  # Shared by the processes of one worker.
+    process: int = 0
 
 
 class Owner(Protocol):
     """The worker, as a link sees it."""
 
-    id: str
-    instance: str
-    labels: dict[str, str]
+    identity: Identity
     draining: bool
 
     def slots_for(self, link: "Link") -> int: ...
@@ -37,7 +45,7 @@ class Owner(Protocol):
 class Link:
     def __init__(self, owner: Owner, store_id: str, outbox: Outbox) -> None:
         self.outbox, self.lease = outbox, Lease()
-        self.instance = owner.instance
+        self.instance = owner.identity.instance
         self.turn = asyncio.Lock()  # Addresses that lead to this store wait here as fallbacks.
         self.sessions = 0  # How many it has held.
         self.leaving = False
@@ -47,7 +55,7 @@ class Link:
         self._offline.set()
         self._declined: list[int] = []
         self._stopped_before: set[int] = set()  # In an earlier session. Each new one repeats the order.
-        self._heard = False
+        self._heard, self._beats_unconfirmed = False, 0
         self._unconfirmed: deque[tuple[int, float]] = deque(maxlen=64)  # Heartbeats, and when each was sent.
 
     @property
@@ -63,13 +71,14 @@ class Link:
         try:
             sent_at = now()
             orders = await self._hello(connection)
-            if self._owner.id != LOCAL_WORKER:
-                logfmt.info("Connected to coordinator", address=address, worker_id=self._owner.id)
-            self._connection = connection
+            if self._owner.identity.id != LOCAL_WORKER:
+                logfmt.info("Connected to coordinator", address=address, worker_id=self._owner.identity.id)
+            self._connection, self.outbox.takes_pieces = connection, orders.welcome.takes_pieces
             self.sessions += 1
             self._online.set()
             self._offline.clear()
             self._unconfirmed.clear()
+            self._beats_unconfirmed = 0
             self._obey(orders)  # First, so that an attempt which was given up is stopped before it goes on.
             self.lease.grant(orders.welcome.lease_ms, sent_at)
             self.nudge()  # The first heartbeat confirms the hello.
@@ -92,8 +101,14 @@ class Link:
             try:
                 if self._connection:
                     return await request(self._connection)
-            except UnavailableError:
+            except (UnavailableError, RefusedError):  # Neither says anything about the run.
                 await asyncio.sleep(0.2)
+
+    async def download(self, attempt_id: int, child_id: int = 0) -> bytes:
+        download = Download(
+            pb.DownloadRequest(instance=self.instance, attempt_id=attempt_id, child_id=child_id)
+        )
+        return await self.call(lambda connection: download.finish(connection, self.outbox.message_size))
 
     async def leave(self) -> None:
         """Say goodbye, and wait for the coordinator to end the session."""
@@ -108,9 +123,12 @@ class Link:
         hello = pb.Hello(
             protocol_version=PROTOCOL_VERSION,
             store_id=self._store_id,
-            worker_id=owner.id,
-            instance=owner.instance,
-            labels=owner.labels,
+            worker_id=owner.identity.id,
+            instance=self.instance,
+            labels=owner.identity.labels,
+            supervisor=owner.identity.supervisor,
+            process=owner.identity.process,
+            downloads=True,
             slots=owner.slots_for(self),
             held=list(self.outbox.held),
             draining=owner.draining,
@@ -121,10 +139,22 @@ class Link:
         except TimeoutError:
             raise UnavailableError("the coordinator did not answer") from None
         except RefusedError:
-            # Another process has our id, which it can have only once our attempts were given up.
-            for attempt_id in self.outbox.held:
-                self._fenced(attempt_id)
+            await self._deliver_without_session(connection)
             raise
+
+    async def _deliver_without_session(self, connection: Connection) -> None:
+        """A refusal says nothing about our runs, but the answer to a report does."""
+        if not self.outbox.held:
+            return
+        for delivery in self.outbox.held.values():
+            if delivery.status.steps and not delivery.final_acknowledged:
+                self.outbox.queue_status(delivery)
+        try:
+            async with asyncio.timeout(_WITHOUT_SESSION_SECONDS), asyncio.TaskGroup() as group:
+                group.create_task(self.outbox.send_statuses(connection, self._fenced))
+                group.create_task(self.outbox.send_logs(connection, self._failed))
+        except* (TimeoutError, DaguError):
+            pass
 
     async def _beat(self, connection: Connection, welcome: pb.Welcome) -> None:
         unanswered = 0  # Counted in beats and not by the clock, so that our own stalls do not count.
@@ -134,10 +164,15 @@ class Link:
                     await self._nudged.wait()
             except TimeoutError:
                 unanswered = 0 if self._heard else unanswered + 1
-                self._heard = False
+                self._heard, self._beats_unconfirmed = False, self._beats_unconfirmed + 1
             self._nudged.clear()
             if 0 < welcome.patience_ms <= unanswered * welcome.heartbeat_ms:
                 raise UnavailableError("the coordinator stopped answering heartbeats")
+            if (
+                welcome.patience_ms
+                and 0 < welcome.lease_ms < 1.5 * self._beats_unconfirmed * welcome.heartbeat_ms
+            ):
+                raise UnavailableError("the coordinator stopped confirming heartbeats")
             declined, self._declined = self._declined, []
             slots, draining = self._owner.slots_for(self), self._owner.draining
             self._unconfirmed.append((sequence, now()))
@@ -155,6 +190,7 @@ class Link:
         self._heard = True
         while self._unconfirmed and self._unconfirmed[0][0] <= orders.confirmed:
             self.lease.renew(self._unconfirmed.popleft()[1])
+            self._beats_unconfirmed = 0
         for task in orders.tasks:
             if task.attempt_id not in self.outbox.held and not self._owner.accept(self, task):
                 self._declined.append(task.attempt_id)

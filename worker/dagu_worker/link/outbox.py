@@ -5,97 +5,30 @@ waits for its logs, so a run that shows as finished has all of them.
 """
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 from dagu_common import logfmt
+from dagu_common.errors import UnavailableError
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.protocol.connection import BATCH_BYTES, CHUNK_BYTES, Connection
+from dagu_common.protocol.connection import CHUNK_BYTES, Connection
 from dagu_common.protocol.status import add_warning
+from dagu_worker.link.delivery import Delivery
 from dagu_worker.link.spool import LogStream, Spool
-
-_UNHURRIED = 0.1  # Seconds. A run shorter than this reports once.
-_SECONDS_PER_BYTE = 1e-6  # Full statuses are paced by size, or a long DAG would cost its square.
-
-
-class Delivery:
-    """One attempt's side of the outbox."""
-
-    def __init__(self, outbox: "Outbox", task: pb.Task) -> None:
-        self.attempt_id, self.run_id, self.dag = task.attempt_id, task.run_id, ""
-        self.status = pb.DAGRunStatus(state=pb.RUNNING)
-        self.finished = False
-        self.final_acknowledged = False
-        self.told_to_stop = False
-        self.logs_stuck = False  # The coordinator cannot store logs, so the status does not wait.
-        self.logs_lost = ""  # Why, if they could not be stored and nobody will keep them.
-        self.variables_for_children: dict[str, dict[str, str]] = {}  # By the step that calls them.
-        self.unshipped: set[LogStream] = set()
-        self.streams: list[LogStream] = []
-        self._outbox = outbox
-        self._sequence = 0
-        self._not_before = 0.0
-        self._timer: asyncio.TimerHandle | None = None
-
-    def open_log(self, step: str, kind: pb.StreamType) -> LogStream:
-        self.streams.append(LogStream(self._outbox.spool, step, kind, self._log_grew))
-        return self.streams[-1]
-
-    def changed(self, *, urgent: bool = False) -> None:
-        loop = asyncio.get_running_loop()
-        when = max(self._not_before, loop.time() + (0 if urgent else _UNHURRIED))
-        if self._timer is None or when < self._timer.when():
-            self._cancel_timer()
-            self._timer = loop.call_at(when, self._report_now)
-
-    def finish(self) -> None:
-        self.finished = True
-        if self.is_final:
-            self._report_now()
-        else:
-            self.changed()
-
-    @property
-    def is_final(self) -> bool:
-        return self.finished and (self.logs_stuck or not self.unshipped)
-
-    def write_report(self, report: pb.StatusReport) -> int:
-        self._sequence += 1
-        report.attempt_id, report.sequence = self.attempt_id, self._sequence
-        report.status.CopyFrom(self.status)
-        if not self.is_final:
-            report.status.state = pb.RUNNING
-        elif self.logs_lost and self.status.state != pb.FAILED:
-            report.status.state, report.status.error = pb.FAILED, self.logs_lost
-        size = report.ByteSize()
-        self._not_before = asyncio.get_running_loop().time() + min(1.0, size * _SECONDS_PER_BYTE)
-        return size
-
-    def settle(self) -> None:
-        """Take the next step after an acknowledgement."""
-        if self.final_acknowledged and not self.unshipped:
-            self._cancel_timer()
-            for stream in self.streams:
-                stream.remove()
-            self._outbox.release(self)
-        elif self.is_final and not self.final_acknowledged:
-            self._report_now()
-
-    def _log_grew(self, stream: LogStream) -> None:
-        self.unshipped.add(stream)
-        self._outbox.queue_log(stream, self)
-
-    def _report_now(self) -> None:
-        self._cancel_timer()
-        self._outbox.queue_status(self)
-
-    def _cancel_timer(self) -> None:
-        if self._timer:
-            self._timer.cancel()
-            self._timer = None
-
+from dagu_worker.link.transfers import MessageSize, Upload
 
 # By attempt, step and stream type: the stream, its attempt, and whether its last byte went.
 _Sent = dict[tuple[int, str, int], tuple[LogStream, Delivery, bool]]
+
+
+_CHUNK_OVERHEAD = 300  # Its names and numbers, apart from the step's.
+
+
+@dataclass
+class _InFlight:
+    batch: pb.StatusBatch
+    finals: list[Delivery]
+    upload: Upload | None = None
 
 
 class Outbox:
@@ -105,7 +38,9 @@ class Outbox:
         self, spool: Spool, instance: str, released: Callable[[], None], *, keeps_logs: bool
     ) -> None:
         self._keeps_logs = keeps_logs
-        self.spool = spool
+        self.spool, self.message_size = spool, MessageSize()
+        self.takes_pieces = False  # Whether the coordinator does.
+        self._in_flight: _InFlight | None = None
         self.held: dict[int, Delivery] = {}
         self._instance, self._released = instance, released
         self._statuses: dict[Delivery, None] = {}
@@ -130,22 +65,16 @@ class Outbox:
         self._logs_waiting.set()
 
     async def send_statuses(self, connection: Connection, fenced: Callable[[int], None]) -> None:
-        # The previous connection may have died with a batch in flight.
-        self._statuses = {each: None for each in self.held.values() if not each.final_acknowledged}
+        """A batch that an earlier connection left unacknowledged goes first, since later ones build on it."""
         while True:
-            while not self._statuses:
+            while not self._statuses and not self._in_flight:
                 self._status_waiting.clear()
                 await self._status_waiting.wait()
-            batch, size, finals = pb.StatusBatch(instance=self._instance), 0, []
-            while self._statuses and size < BATCH_BYTES // 4:
-                delivery = next(iter(self._statuses))
-                del self._statuses[delivery]
-                size += delivery.write_report(batch.reports.add())
-                if delivery.is_final:
-                    finals.append(delivery)
-            for attempt_id in (await connection.report(batch)).fenced:
+            sending = self._in_flight = self._in_flight or self._next_status_batch()
+            for attempt_id in await self._report(connection, sending):
                 fenced(attempt_id)
-            for delivery in finals:
+            self._in_flight = None
+            for delivery in sending.finals:
                 delivery.final_acknowledged = True
                 delivery.settle()
 
@@ -156,7 +85,8 @@ class Outbox:
                 self._logs_waiting.clear()
                 await self._logs_waiting.wait()
             batch, sent = self._next_log_batch()
-            acks = (await connection.ship(batch)).acks
+            with self.message_size.trying(batch.ByteSize()):
+                acks = (await connection.ship(batch)).acks
             for ack in acks:
                 stream, delivery, final = sent[ack.attempt_id, ack.step_name, ack.stream_type]
                 if ack.error and not self._keeps_logs:
@@ -168,15 +98,40 @@ class Outbox:
                 logfmt.error("The coordinator cannot store logs; keeping them", reason=error)
                 await asyncio.sleep(2)
 
+    def _next_status_batch(self) -> _InFlight:
+        batch, room, finals = pb.StatusBatch(instance=self._instance), self.message_size.limit // 2, []
+        while self._statuses and room > 0:
+            delivery = next(iter(self._statuses))
+            del self._statuses[delivery]
+            room -= delivery.write_report(batch, changes=self.takes_pieces)
+            if delivery.is_final:
+                finals.append(delivery)
+        return _InFlight(batch, finals)
+
+    async def _report(self, connection: Connection, sending: _InFlight) -> Sequence[int]:
+        batch, size = sending.batch, self.message_size
+        if sending.upload or (self.takes_pieces and batch.ByteSize() > size.limit):
+            sending.upload = sending.upload or Upload(batch.SerializeToString())
+            batch = pb.StatusBatch(
+                instance=self._instance, upload=await sending.upload.finish(connection, size)
+            )
+        with size.trying(batch.ByteSize()):
+            acks = await connection.report(batch)
+        if (batch.changes or batch.upload) and not acks.complete:
+            if sending.upload:
+                sending.upload.restart()
+            raise UnavailableError("the coordinator passed over part of a status")
+        return acks.fenced
+
     def _next_log_batch(self) -> tuple[pb.LogBatch, _Sent]:
-        batch, room = pb.LogBatch(instance=self._instance), BATCH_BYTES
+        batch, room = pb.LogBatch(instance=self._instance), self.message_size.limit
         sent: _Sent = {}
         # Streams take turns, so that one flood cannot hold back the others.
         while self._logs and room > 0 and len(sent) < 256:
             stream = next(iter(self._logs))
             delivery = self._logs.pop(stream)
-            data = stream.read(stream.stored, max(room, CHUNK_BYTES))
-            room -= len(data)
+            data = stream.read(stream.stored, max(room, 1024))
+            room -= len(data) + (len(stream.step.encode()) + _CHUNK_OVERHEAD) * (len(data) // CHUNK_BYTES + 1)
             for start in range(0, len(data) or 1, CHUNK_BYTES):
                 stream.sequence += 1
                 chunk = batch.chunks.add(

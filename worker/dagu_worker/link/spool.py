@@ -1,11 +1,12 @@
 """Step output on the worker's own disk, so that a slow or absent coordinator never stalls a step."""
 
 import errno
+import fcntl
 import glob
 import os
 import tempfile
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 from dagu_common import logfmt
 from dagu_common.errors import DaguError, UnavailableError, explain
@@ -23,11 +24,11 @@ class Spool:
     def __init__(self, max_stream_bytes: int, max_undelivered_bytes: int) -> None:
         self.max_stream_bytes, self.max_undelivered_bytes = max_stream_bytes, max_undelivered_bytes
         self.undelivered_bytes = 0
-        self._names = 0
+        self._names, self._locks = 0, ExitStack()
         try:
             _sweep()
             self.directory = os.path.realpath(tempfile.mkdtemp(prefix=_PREFIX))
-            self._lock = ProcessLock(os.path.join(self.directory, "lock"))
+            self._claim()
         except OSError as error:
             raise DaguError(f"cannot create a temporary directory: {explain(error)}") from None
         wanted = os.environ.get("TMPDIR")
@@ -38,9 +39,38 @@ class Spool:
         self._names += 1
         return f"{self.directory}/{self._names}.{suffix}"
 
+    def restore(self) -> None:
+        """Make the directory again if a cleaner has taken it. One that others made is not trusted."""
+        with suppress(FileNotFoundError, NotADirectoryError):
+            if os.lstat(self.directory).st_ino == self._inode:
+                return
+        os.makedirs(os.path.dirname(self.directory), exist_ok=True)
+        os.mkdir(self.directory, 0o700)
+        logfmt.warning("The temporary directory was removed, and has been made again", path=self.directory)
+        self._locks.close()
+        self._claim()
+
+    def fault(self) -> str:
+        """Why no run can get a directory here, if none can."""
+        try:
+            self.restore()
+            os.mkdir(path := self.new_path("probe"))
+            os.rmdir(path)
+        except OSError as error:
+            return f"cannot use the temporary directory {self.directory}: {error.strerror}"
+        return ""
+
     def close(self) -> None:
         remove_tree(self.directory)
-        self._lock.release()
+        self._locks.close()
+
+    def _claim(self) -> None:
+        """The first lock is for other workers. systemd-tmpfiles spares a directory that has the second."""
+        self._inode = os.lstat(self.directory).st_ino
+        self._locks.callback(ProcessLock(os.path.join(self.directory, "lock")).release)
+        self._locks.callback(os.close, descriptor := os.open(self.directory, os.O_RDONLY))
+        with suppress(OSError):
+            fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
 
 
 def _sweep() -> None:
@@ -93,7 +123,9 @@ class LogStream:
     def read(self, offset: int, count: int) -> bytes:
         wanted = max(0, min(count, self._on_disk - offset))
         data = b""
-        if wanted:
+        if wanted and self._fd is not None:
+            data = os.pread(self._fd, wanted, offset)
+        elif wanted:
             try:
                 with open(self.path, "rb", buffering=0) as file:
                     data = os.pread(file.fileno(), wanted, offset)
@@ -120,19 +152,25 @@ class LogStream:
 
     def close(self) -> None:
         self.closed = True
-        if self._fd is not None:
-            os.close(self._fd)
-            self._fd = None
+        if self._fd is not None and os.fstat(self._fd).st_nlink:  # Else this is the only way left to it.
+            self._close_file()
         if self.size:
             self._grew(self)
 
     def remove(self) -> None:
+        self._close_file()
         if self._exists:
             remove_file(self.path)
 
+    def _close_file(self) -> None:
+        if self._fd is not None:
+            os.close(self._fd)
+            self._fd = None
+
     def _append(self, data: bytes) -> None:
         if self._fd is None:
-            self._fd, self._exists = os.open(self.path, os.O_CREAT | os.O_WRONLY, 0o600), True
+            self._spool.restore()
+            self._fd, self._exists = os.open(self.path, os.O_CREAT | os.O_RDWR, 0o600), True
         while data:
             written = os.pwrite(self._fd, data, self._on_disk)
             self._on_disk += written

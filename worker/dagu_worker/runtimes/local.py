@@ -20,7 +20,7 @@ from dagu_worker.errors import StartError, StepError
 from dagu_worker.link.spool import Spool
 from dagu_worker.removal import remove_file
 from dagu_worker.runtimes.fd_watcher import FdWatcher
-from dagu_worker.runtimes.guard import Guard
+from dagu_worker.runtimes.guard import Deadline, Guard
 from dagu_worker.runtimes.pipes import Pipe, Writer
 from dagu_worker.runtimes.process_table import MARKS_VARIABLE, marking
 from dagu_worker.runtimes.process_tree import ProcessTree
@@ -36,6 +36,7 @@ class Supervision:
     cleared: Callable[[], Awaitable[None]]
     signal: signal.Signals
     grace: Callable[[], float]  # Seconds, asked for when the time comes.
+    deadline: Deadline | None = None  # Past it the guard kills the command, whatever this process does.
     tree: ProcessTree | None = None  # Shared by a step's commands. Outside a step, each has its own.
 
 
@@ -59,6 +60,7 @@ class LocalRuntime:
         path = self._spool.new_path(suffix)
         try:
             try:
+                self._spool.restore()
                 with open(path, "wb") as file:
                     file.write(to_bytes(text))
             except OSError as error:
@@ -73,6 +75,9 @@ class LocalRuntime:
         if supervision.tree and self._guard.watches(supervision.tree):
             await self._stopper.stop(supervision.tree, supervision.signal, supervision.grace())
             self.release(supervision)
+
+    def extend(self, deadline: Deadline, at: float) -> None:
+        self._guard.extend(deadline, at)
 
     def release(self, supervision: Supervision) -> None:
         """What is still running now outlives the step, and the worker too."""
@@ -95,6 +100,7 @@ class LocalRuntime:
         try:
             try:
                 pipes.extend(Pipe(self._watcher, writer) for writer in (stdout, stderr) if writer)
+                self._guard.watch(tree, supervision.deadline)  # The worker may die before it learns the pid.
                 process = self._start(argv, env, cwd, pipes, tree)
             except (OSError, ValueError) as error:
                 reason = explain(error) if isinstance(error, OSError) else str(error)
@@ -114,7 +120,6 @@ class LocalRuntime:
         self, argv: Sequence[str], env: Mapping[str, str], cwd: str, pipes: list[Pipe], tree: ProcessTree
     ) -> subprocess.Popen[bytes]:
         marks = f"{self._outer_marks} {tree.mark}".lstrip()
-        self._guard.watch(tree, 0)  # The worker may die before it learns the pid.
         with marking(tree.mark):
             # These arguments keep Popen on vfork, which is safe beside gRPC's threads; a real fork is not.
             process = subprocess.Popen(
@@ -127,7 +132,7 @@ class LocalRuntime:
                 start_new_session=True,
             )
         tree.leader = process.pid
-        self._guard.watch(tree, process.pid)
+        self._guard.note_leader(tree, process.pid)
         return process
 
     async def _wait(
@@ -136,8 +141,7 @@ class LocalRuntime:
         exited = asyncio.Event()
 
         def reaped() -> None:
-            if self._guard.watches(tree):
-                self._guard.watch(tree, 0)
+            self._guard.note_leader(tree, 0)
             exited.set()
 
         _on_exit(self._watcher, process, reaped)

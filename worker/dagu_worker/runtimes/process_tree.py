@@ -61,7 +61,7 @@ class ProcessTree:
 def kill_recorded(lines: Iterable[str]) -> None:
     """Kill the trees in the guard's file, again and again until none has a process left to fork."""
     records = filter(None, map(str.split, lines))
-    trees = [ProcessTree(mark, int(since), int(leader)) for leader, mark, since in records]
+    trees = [ProcessTree(mark, int(since), int(leader)) for leader, mark, since, *_ in records]
     deadline = time.monotonic() + KILL_SECONDS
     while trees and time.monotonic() < deadline:
         table = ProcessTable(min(tree.since for tree in trees))

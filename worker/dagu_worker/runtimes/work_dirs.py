@@ -28,6 +28,7 @@ class WorkDirs:
             return path
         path = self._spool.new_path("work")
         try:
+            self._spool.restore()
             os.mkdir(path)
         except OSError as error:
             raise DaguError(f"cannot create the run's directory {explain(error)}") from None

@@ -10,6 +10,7 @@ import pytest
 from dagu_common.config import load_config
 from dagu_common.errors import DaguError
 from dagu_common.protocol.states import State
+from dagu_worker.steps.shared_objects import SharedObjects
 from dagu_worker.steps.sql.connection_pool import Pool
 from dagu_worker.steps.sql.postgres_dsn import Dsn
 from tests.support.postgres import Postgres
@@ -46,7 +47,9 @@ def with_pool(tmp_path):
         }
 
         async def main():
-            pool = Pool(load_config({}, variables, home=str(tmp_path)))
+            pool = Pool(
+                SharedObjects(load_config({}, variables, home=str(tmp_path)), lasting=True, connections=None)
+            )
             try:
                 await asyncio.wait_for(scenario(pool), 90)
             finally:

@@ -6,20 +6,23 @@ What always holds:
 - The counts change only in code that has no `await`, so a stop cannot come between two changes.
 - Places are given in the order they were asked for, whatever the DSN.
 - An idle connection is clean: it has no transaction, lock, setting or temporary table.
+- In a worker of several processes each connection also holds a unit of their common cap. None stays idle
+  while another process waits for one.
 """
 
 import asyncio
 import math
 import time
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import ExitStack, asynccontextmanager, suppress
 from typing import NamedTuple
 
 import psycopg
 
 from dagu_common.clock import SECOND
-from dagu_common.config import Config
 from dagu_worker.errors import StepError
+from dagu_worker.process_semaphore import POLL_SECONDS
+from dagu_worker.steps.shared_objects import SharedObjects
 from dagu_worker.steps.sql.postgres_connection import Connection
 from dagu_worker.steps.sql.postgres_dsn import Dsn
 
@@ -33,7 +36,8 @@ class _Idle(NamedTuple):
 
 
 class Pool:
-    def __init__(self, config: Config) -> None:
+    def __init__(self, shared: SharedObjects) -> None:
+        config, self._cap = shared.config, shared.connections
         self._max_open, self._max_idle = config.pool_max_open, config.pool_max_idle
         self._lifetime = config.pool_lifetime / SECOND or math.inf
         self._idle_time = config.pool_idle_time / SECOND or math.inf
@@ -85,7 +89,20 @@ class Pool:
                 return connection
         elif self._borrowers + len(self._idle) > self._max_open:
             await self._idle.pop(0).connection.close()
-        return await Connection.open(dsn)
+        return await self._open(dsn)
+
+    async def _open(self, dsn: Dsn) -> Connection:
+        if not self._cap:
+            return await Connection.open(dsn)
+        with ExitStack() as unit:
+            unit.callback(self._cap.release, await self._cap.acquire())
+            connection = await Connection.open(dsn)
+            connection.on_close = unit.pop_all().close
+        return connection
+
+    @property
+    def _is_crowded(self) -> bool:
+        return self._cap is not None and self._cap.is_awaited
 
     async def _take_back(self, connection: Connection, *, stopped: bool) -> None:
         # A busy connection needs a cancel request, which could arrive late and hit the next borrower.
@@ -102,7 +119,7 @@ class Pool:
 
     def _has_room_for(self, connection: Connection) -> bool:
         young = time.monotonic() < connection.opened_at + self._lifetime
-        return young and len(self._idle_for(connection.dsn)) < self._max_idle
+        return young and not self._is_crowded and len(self._idle_for(connection.dsn)) < self._max_idle
 
     def _idle_for(self, dsn: Dsn) -> list[_Idle]:
         return [each for each in self._idle if each.connection.dsn == dsn]
@@ -111,6 +128,11 @@ class Pool:
         while True:
             self._returned.clear()
             wait = min((each.expires_at for each in self._idle), default=math.inf) - time.monotonic()
+            if self._idle and self._is_crowded:
+                self._idle[0] = self._idle[0]._replace(expires_at=0)
+                wait = 0
+            elif self._idle and self._cap:
+                wait = min(wait, 5 * POLL_SECONDS)
             if wait > 0:
                 with suppress(TimeoutError):
                     async with asyncio.timeout(wait if wait < math.inf else None):

@@ -49,6 +49,7 @@ class Connection:
     def __init__(self, dsn: Dsn, driver: psycopg.AsyncConnection[Any]) -> None:
         self.dsn, self.opened_at = dsn, time.monotonic()
         self.on_notice: Callable[[str], None] | None = None
+        self.on_close: Callable[[], None] = lambda: None
         self._driver, self._pq = driver, driver.pgconn
         driver.add_notice_handler(self._notice)
 
@@ -133,6 +134,7 @@ class Connection:
                         await asyncio.sleep(0)
         finally:
             self._pq.finish()
+            self.on_close()
 
     async def _cancel(self) -> None:
         """A request that arrives before the statement has started is ignored, so it is repeated."""
