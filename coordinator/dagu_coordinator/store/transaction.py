@@ -64,7 +64,7 @@ class Tx:
         self._send, self._clock, self._is_remote = send, clock, remote
         self._now: int | None = None
         self._deferred: list[Statement] = []
-        self._answers: Iterator[Result] | None = None
+        self._answers: dict[Statement, Result] | None = None
 
     @property
     def now(self) -> int:
@@ -113,12 +113,12 @@ class Tx:
         """
         if not self._is_remote or self._answers is not None:
             return [reader(self) for reader in readers]
-        waiting: dict[int, tuple[Callable[[Tx], Any], list[Result]]]
-        waiting, results = {index: (reader, []) for index, reader in enumerate(readers)}, {}
+        waiting: dict[int, tuple[Callable[[Tx], Any], dict[Statement, Result]]]
+        waiting, results = {index: (reader, {}) for index, reader in enumerate(readers)}, {}
         while waiting:
             asked: list[Statement] = []
             for index, (reader, answers) in list(waiting.items()):
-                self._answers = iter(answers)
+                self._answers = answers
                 try:
                     results[index] = reader(self)
                     del waiting[index]
@@ -127,8 +127,8 @@ class Tx:
                 finally:
                     self._answers = None
             received = self._exchange(asked) if asked else []
-            for (_, answers), answer in zip(waiting.values(), received, strict=True):
-                answers.append(answer)
+            for (_, answers), statement, answer in zip(waiting.values(), asked, received, strict=True):
+                answers[statement] = answer
         return [results[index] for index in range(len(results))]
 
     def notify(self, topics: Topic) -> None:
@@ -155,7 +155,7 @@ class Tx:
     def _execute(self, sql: str, arguments: Sequence[Any]) -> Result:
         if self._answers is None:
             return self._exchange([(sql, arguments)])[0]
-        if (answer := next(self._answers, None)) is None:
+        if (answer := self._answers.get((sql, arguments))) is None:
             raise _Unanswered(sql, arguments)
         return answer
 

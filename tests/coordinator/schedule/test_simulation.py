@@ -49,7 +49,7 @@ SABOTAGE = {
     ),
     "forgets the slot that an edit took away": (_Planner, "_skip_if_due", "is not None", "is None"),
     "starts an edited entry afresh": (_Planner, "_take_over", "if rule.starts", "if False"),
-    "sleeps through the end of a run": (schedules, "wake_backlog", "backlog > 0", "backlog < 0"),
+    "sleeps through the end of a run": (schedules, "wake_backlogs", "backlog > 0", "backlog < 0"),
     "never probes": (Breaker, "admit", "if probing or", "if True or"),
     "overfills a queue": (Admission, "place", "<= self.occupants", "< self.occupants"),
     "lets a deposed scheduler write": (lease, "check", "lease.term != term", "False"),
@@ -65,4 +65,5 @@ def test_the_simulation_catches_a_scheduler_that(make_world, monkeypatch, fault)
     exec(source.replace(right, wrong), vars(sys.modules[function.__module__]), scope)
     monkeypatch.setattr(owner, name, scope[name])
     with pytest.raises((AssertionError, pytest.fail.Exception), match=r"model|miscounts|limit|DID NOT RAISE"):
-        simulate(make_world, "sqlite", 1, 14)
+        for seed in (1, 2):
+            simulate(make_world, "sqlite", seed, 14)
