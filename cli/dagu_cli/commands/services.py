@@ -15,7 +15,9 @@ _LISTENING = settings_under(
     "coordinator.host", "coordinator.port", "coordinator.advertise", "coordinator.stale"
 )
 _GRPC = [*_LISTENING, *(each for each in settings_under("peer.") if each is not Config.peer_server_name)]
-_WEB = settings_under("host", "port", "base_path", "headless", "tls.", "auth.", "permissions.")
+_WEB = settings_under(
+    "host", "port", "base_path", "public_url", "trusted_proxies", "headless", "tls.", "auth.", "permissions."
+)
 _WORKER = settings_under("worker.", "peer.", "health_host", "default_shell", "env_passthrough")
 
 

@@ -141,6 +141,18 @@ def _zone(value: Any) -> tzinfo:
     return zone_named(value) if _text(value) else host_zone()
 
 
+def _url(value: Any) -> str:
+    from dagu_common.config.web_addresses import public_url
+
+    return public_url(_text(value).strip())
+
+
+def _networks(value: Any) -> tuple[str, ...]:
+    from dagu_common.config.web_addresses import network
+
+    return tuple(map(network, _words(value)))
+
+
 TEXT = Kind("text", _text, _SCALAR)
 BOOLEAN = Kind("true|false", _boolean, {"type": "boolean"})
 PORT = integer(0, 65535)
@@ -151,4 +163,6 @@ PATH = Kind("path", _path, {"type": "string"})
 WORDS = Kind("list", _words, {"type": ["array", "string"]})
 LABELS = Kind("key=value,...", _labels, {"type": ["object", "array", "string"]})
 QUEUES = Kind("queues", _queues, {"type": ["array", "object"]})
+URL = Kind("url", _url, {"type": "string"})
+NETWORKS = Kind("list", _networks, {"type": ["array", "string"]})
 ZONE = Kind("zone", _zone, {"type": "string"})

@@ -9,11 +9,13 @@ from dagu_common.config.kinds import (
     DURATION,
     INTERVAL,
     LABELS,
+    NETWORKS,
     PATH,
     PORT,
     QUEUES,
     SIZE,
     TEXT,
+    URL,
     WORDS,
     ZONE,
     choice,
@@ -226,6 +228,20 @@ class Config:
         "port", integer(1, 65535), "8080", "The port of the web UI and API.", flags=("--port", "-p")
     )
     base_path = Setting("base_path", TEXT, "", "A URL prefix, such as /dagu, for use behind a proxy.")
+    public_url = Setting(
+        "public_url",
+        URL,
+        "",
+        "The address that people open behind a proxy, such as https://example.com/dagu.",
+    )
+    trusted_proxies = Setting(
+        "trusted_proxies",
+        NETWORKS,
+        "",
+        "The addresses and CIDR ranges of proxies whose `X-Forwarded-*` headers are believed.",
+        variables=("DAGU_TRUSTED_PROXIES", "DAGU_IP_ACCESS_TRUSTED_PROXIES"),
+        older_keys=("ip_access.trusted_proxies",),
+    )
     headless = Setting("headless", BOOLEAN, "false", "Serve the API without the web UI.")
     tls_cert_file = Setting(
         "tls.cert_file", PATH, "", "A certificate for HTTPS.", variables=("DAGU_CERT_FILE",)
