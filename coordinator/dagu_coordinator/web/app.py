@@ -1,46 +1,55 @@
 """The web application: the API and the pages, behind one guard."""
 
-from fastapi import FastAPI
-from starlette.responses import RedirectResponse
-from starlette.types import ASGIApp, Receive, Scope, Send
+from urllib.parse import quote
 
-from dagu_common.config import Config
+from fastapi import FastAPI
+from starlette.responses import RedirectResponse, Response
+from starlette.types import ASGIApp, Scope
+
 from dagu_common.health import Health
-from dagu_common.protocol.addresses import is_loopback
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.web.api import create_api
-from dagu_coordinator.web.authentication import required_credentials
 from dagu_coordinator.web.errors import add_error_handlers, refusal
 from dagu_coordinator.web.request_checks import Guard
+from dagu_coordinator.web.reverse_proxy import Arrival
 
-
-def base_path(config: Config) -> str:
-    return f"/{config.base_path.strip('/')}".rstrip("/")
+_VERSIONS = ("/api/v1", "/api/v2")
 
 
 def create_app(installation: Installation, health: Health) -> ASGIApp:
-    config, base = installation.config, base_path(installation.config)
     api, pages = create_api(installation, health), _create_pages(installation)
-    versions = [f"{base}/api/v1", f"{base}/api/v2"]
-    mounts: list[tuple[str, ASGIApp]] = [*((prefix, api) for prefix in versions), (base, pages)]
 
-    async def route(scope: Scope, receive: Receive, send: Send) -> None:
-        path = scope["path"]
-        for prefix, app in mounts:
-            if path.startswith(f"{prefix}/"):
-                await app({**scope, "root_path": prefix}, receive, send)
-                return
-        if path in ("/", base):
-            await RedirectResponse(f"{base}/")(scope, receive, send)
-        else:
-            await refusal(404, f"everything is served under {base}/")(scope, receive, send)
+    def route(scope: Scope, arrival: Arrival) -> ASGIApp:
+        root, path = arrival.root, arrival.path
+        if path is None and scope["path"] != "/":
+            hint = "behind a proxy that strips it, set public_url"
+            return refusal(404, f"everything is served under {root}/; {hint}")
+        if not path:
+            return _redirect(scope, f"{root}/")
+        for version in _VERSIONS:
+            if path.startswith(f"{version}/"):
+                return _mounted(api, root + version, root + path)
+        # To a browser, an address that starts with two slashes names another host.
+        if path != "/" and path.endswith("/") and not path.startswith("//"):
+            return _redirect(scope, root + path.rstrip("/"))
+        return _mounted(pages, root, root + path)
 
-    probes = {f"{prefix}/health" for prefix in versions}
-    return Guard(route, required_credentials(config), probes, loopback=is_loopback(config.host))
+    return Guard(route, installation.config, {f"{version}/health" for version in _VERSIONS})
+
+
+def _mounted(app: ASGIApp, root: str, path: str) -> ASGIApp:
+    """The app sees the client's own path, from which its links and the OpenAPI `servers` follow."""
+    return lambda scope, receive, send: app({**scope, "root_path": root, "path": path}, receive, send)
+
+
+def _redirect(scope: Scope, path: str) -> Response:
+    """By path alone, since the scheme and the Host that we see may be the proxy's doing."""
+    query = scope["query_string"].decode("latin-1")
+    return RedirectResponse(quote(path) + (query and f"?{query}"))
 
 
 def _create_pages(installation: Installation) -> FastAPI:
-    app = FastAPI(openapi_url=None)
+    app = FastAPI(openapi_url=None, redirect_slashes=False)
     add_error_handlers(app)
     if not installation.config.headless:
         from dagu_coordinator.web.ui import add_pages

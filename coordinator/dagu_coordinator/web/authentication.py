@@ -41,7 +41,7 @@ def required_credentials(config: Config) -> Credentials | None:
     """None if the server is open."""
     configured = bool(config.auth_username or config.auth_password or config.auth_tokens)
     if config.auth_mode == "none":
-        if configured or not is_loopback(config.host):
+        if configured or config.public_url or not is_loopback(config.host):
             logfmt.warning("auth.mode is none: anyone who can reach the web port can run commands")
         return None
     if config.auth_mode not in ("", "basic"):
@@ -49,6 +49,8 @@ def required_credentials(config: Config) -> Credentials | None:
     # A key such as `auth.oidc` has no effect here, but whoever wrote it did not want an open server.
     wanted = config.auth_mode or any('unknown setting "auth' in warning for warning in config.warnings)
     if is_loopback(config.host) and not configured and not wanted:
+        if config.public_url:
+            logfmt.warning("There are no credentials: anyone whom the proxy lets in can run commands")
         return None
     username, password = config.auth_username or DEFAULT_USERNAME, config.auth_password
     if not password and (config.auth_username or not config.auth_tokens):

@@ -16,7 +16,8 @@ from dagu_common.health import Health
 from dagu_common.protocol.addresses import join_address
 from dagu_common.protocol.tls import check_key_pair
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.web.app import base_path, create_app
+from dagu_coordinator.web.app import create_app
+from dagu_coordinator.web.reverse_proxy import base_path
 
 _GRACE_SECONDS = 2
 
@@ -63,7 +64,7 @@ def _settings(config: Config, app: ASGIApp) -> uvicorn.Config:
         ws="none",
         log_config=None,
         access_log=False,
-        proxy_headers=False,  # A client must not choose the address that its failed logins count against.
+        proxy_headers=False,  # reverse_proxy.py reads them, and only from `trusted_proxies`.
         timeout_keep_alive=65,  # Longer than a proxy's, which would otherwise reuse a closing connection.
         timeout_graceful_shutdown=_GRACE_SECONDS,
         ssl_certfile=config.tls_cert_file or None,

@@ -112,6 +112,7 @@ def _download(source: Source, found: Details, suffix: str, wanted: str) -> _Down
         "Content-Disposition": f"attachment; filename*=UTF-8''{name}",
         "Content-Length": str(stop - start),
         "Accept-Ranges": "bytes",
+        "X-Accel-Buffering": "no",  # Or nginx would copy up to a gigabyte of it to its own disk.
     }
     if part:
         headers["Content-Range"] = f"bytes {start}-{stop - 1}/{source.size}"

@@ -15,6 +15,8 @@ FLAGS = [
     "--disable-component-update",
     "--disable-sync",
 ]
+# A browser tells a server less over plain HTTP to a name that is not localhost.
+NAMES = "--host-resolver-rules=MAP *.test 127.0.0.1"
 PATIENCE = 60_000
 
 
@@ -26,7 +28,7 @@ def browser():
         pytest.skip("the browser tests need Chromium on PATH (on Debian: apt-get install chromium)")
     expect.set_options(timeout=PATIENCE)
     with sync_playwright() as playwright:
-        launched = playwright.chromium.launch(executable_path=path, args=FLAGS)
+        launched = playwright.chromium.launch(executable_path=path, args=[*FLAGS, NAMES, "--no-proxy-server"])
         yield launched
         launched.close()
 

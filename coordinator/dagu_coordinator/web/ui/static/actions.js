@@ -15,7 +15,9 @@ async function request(path, options) {
 
 async function post(path, body) {
   const headers = { "Content-Type": "application/json" };
-  const response = await request(path, { method: "POST", headers, body: JSON.stringify(body) });
+  // Behind a proxy the server knows our pages by this type and the Referer, whatever policy the proxy adds.
+  const options = { method: "POST", headers, referrerPolicy: "same-origin", body: JSON.stringify(body) };
+  const response = await request(path, options);
   const answer = await response.json().catch(() => ({}));
   if (!response.ok) throw new Error(answer?.message ?? `The server answered ${response.status}`);
   return answer;
