@@ -32,9 +32,9 @@ _RESTFUL_SECONDS = 15  # With a shorter threshold, a rest would take too much of
 Silences = Mapping[str, tuple[int, float]]  # By instance: its last heartbeat, and the seconds since.
 
 
-def add_silence(before: Silences, heard: Mapping[str, workers.Heard], seconds: float) -> Silences:
+def add_silence(before: Silences, heard: Mapping[str, int], seconds: float) -> Silences:
     after = {}
-    for instance, (seen_at, _) in heard.items():
+    for instance, seen_at in heard.items():
         seen_before, silence = before.get(instance, (None, 0.0))
         after[instance] = seen_at, (silence + seconds if seen_at == seen_before else 0.0)
     return after
@@ -70,7 +70,9 @@ class HeartbeatMonitor:
             remote = await self._record()
             self._last_pass = time.monotonic()
             seconds = min(self._last_pass - since, 2 * self._interval) if since else 0
-            self._silences = add_silence(self._silences, remote, seconds)
+            self._silences = add_silence(
+                self._silences, {key: each.seen_at for key, each in remote.items()}, seconds
+            )
             await self._fail_the_silent(remote)
         return self._interval
 

@@ -33,7 +33,7 @@ class WorkerCalls:
             return pb.StatusAcks()
         fenced = await status_intake.store_batch(self._store, whole)
         await self.transfers.forget(batch)
-        return pb.StatusAcks(fenced=fenced, complete=True)
+        return pb.StatusAcks(fenced=fenced, complete=bool(batch.changes or batch.upload))
 
     async def ship(self, batch: pb.LogBatch) -> pb.LogAcks:
         acks = await asyncio.to_thread(log_intake.store_batch, self._store, self._logs, batch)
