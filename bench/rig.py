@@ -24,6 +24,11 @@ class BenchError(Exception):
     """A measure could not be taken, or the system under it did its work wrongly."""
 
 
+def cpu_seconds(pid: int) -> float:
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
 class Process:
     def __init__(self, argv: list[str], env: dict[str, str], log: Path) -> None:
         self.name, self._log = " ".join(argv[:4]), log
@@ -44,8 +49,7 @@ class Process:
         return self._log.read_text(errors="replace")
 
     def cpu_seconds(self) -> float:
-        fields = (self._proc / "stat").read_text().rpartition(") ")[2].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        return cpu_seconds(self.popen.pid)
 
     def megabytes(self, field: str = "VmRSS") -> float:
         """Resident memory; its peak is `VmHWM`."""

@@ -35,21 +35,23 @@ def processes_in(folder):
     return [each for each in found if each.startswith(str(folder))]
 
 
-@pytest.mark.parametrize("name", ["drain-postgres", "latency"])
-def test_a_measure_whose_targets_are_all_peers_gives_our_own_figure(name):
+def measured(name):
     with tempfile.TemporaryDirectory() as folder:
         os.chmod(folder, 0o755)  # Under root, PostgreSQL runs as a user who cannot enter tmp_path.
         process = bench(folder, "--only", name)
         table = process.communicate()[0]
     assert process.returncode == 0
-    assert re.search(rf"\| {name} \| dagu-py[^|]*\| [0-9]", table)
+    return table
+
+
+@pytest.mark.parametrize("name", ["drain-postgres", "latency"])
+def test_a_measure_whose_targets_are_all_peers_gives_our_own_figure(name):
+    assert re.search(rf"\| {name} \| dagu-py[^|]*\| [0-9]", measured(name))
 
 
 @pytest.mark.parametrize("name", [name for name in MEASURES if name not in ("drain-postgres", "latency")])
-def test_a_measure_is_compared_with_its_target(name, tmp_path):
-    process = bench(tmp_path, "--only", name)
-    table = process.communicate()[0]
-    assert process.returncode == 0
+def test_a_measure_is_compared_with_its_target(name):
+    table = measured(name)
     assert "| met |" in table or "| **missed** |" in table
 
 

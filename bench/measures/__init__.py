@@ -1,10 +1,12 @@
 """Each measure takes a plan and gives rows of the table."""
 
-from bench.measures import footprint, history, output, scale, speed
+from bench.measures import deep_queue, distance, footprint, history, output, scale, speed
 
 MEASURES = {
     "drain": speed.drain,
     "drain-postgres": speed.drain_postgres,
+    "distance": distance.distance,
+    "deep-queue": deep_queue.deep_queue,
     "latency": speed.latency,
     "chain": speed.chain,
     "steps": scale.steps,

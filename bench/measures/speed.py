@@ -22,35 +22,36 @@ def drain(plan: Plan) -> Iterator[Row]:
     count = plan.size(2000, 100)
     samplers = {"xargs -P4": partial(_xargs_rate, count)}
     for name, make in _contenders(plan, celery_sizes=(4, SLOTS)).items():
-        samplers[name] = partial(_drain_rate, make, count // 10 if name == DAGU else count)
+        samplers[name] = partial(drain_rate, make, count // 10 if name == DAGU else count)
+    samplers[f"{OURS}, 2 processes"] = partial(drain_rate, partial(Ours, processes=2), count)
     rates = plan.interleave(samplers)
     yield from (Row(name, each, " runs/s") for name, each in rates.items())
     if celeries := [each for name, each in rates.items() if name.startswith(CELERY)]:
         rates["the faster Celery"] = max(celeries, key=median)
     yield from _ratios(
-        rates, {"xargs -P4": ("at least", 0.45), "the faster Celery": ("at least", 2), DAGU: ("at least", 10)}
+        rates,
+        {"xargs -P4": ("at least", 0.55), "the faster Celery": ("at least", 1.8), DAGU: ("at least", 10)},
     )
+    yield ratio("2 processes / 1", rates[f"{OURS}, 2 processes"], rates[OURS])
 
 
 def drain_postgres(plan: Plan) -> Iterator[Row]:
     if not systems.has_postgres():
         return
-    with _databases() as database:
+    with databases() as database:
         contenders: dict[str, Make] = {
             OURS: lambda rig: Ours(rig, database()),
             **_procrastinate(plan, database),
         }
         count = plan.size(2000, 100)
-        rates = plan.interleave(
-            {name: partial(_drain_rate, make, count) for name, make in contenders.items()}
-        )
+        rates = plan.interleave({name: partial(drain_rate, make, count) for name, make in contenders.items()})
     yield from (Row(name, each, " runs/s") for name, each in rates.items())
-    yield from _ratios(rates, {PROCRASTINATE: ("at least", 1)})
+    yield from _ratios(rates, {PROCRASTINATE: ("at least", 3)})
 
 
 def latency(plan: Plan) -> Iterator[Row]:
     count = plan.size(40, 5)
-    with Rig() as rig, _databases() as database, ExitStack() as rigs:
+    with Rig() as rig, databases() as database, ExitStack() as rigs:
         probe = Probe(rig)
         launches = {"sh -c, started directly": partial(rig.timed, "sh", "-c", probe.command)}
         for name, make in (_contenders(plan) | _procrastinate(plan, database)).items():
@@ -69,7 +70,7 @@ def latency(plan: Plan) -> Iterator[Row]:
 def chain(plan: Plan) -> Iterator[Row]:
     steps, rounds = plan.size(100, 20), plan.size(3, 1)
     loop = f"i=0; while [ $i -lt {steps} ]; do sh -c true; i=$((i + 1)); done"
-    with Rig() as rig, _databases() as database, ExitStack() as rigs:
+    with Rig() as rig, databases() as database, ExitStack() as rigs:
         samplers = {"a shell loop": partial(median_of, rounds, partial(rig.timed, "sh", "-c", loop))}
         for name, make in (_contenders(plan) | _procrastinate(plan, database)).items():
             system = _warm(make(rigs.enter_context(Rig())), "true", steps)
@@ -99,7 +100,7 @@ def _warm(system: System, command: str, steps: int = 1) -> System:
     return system
 
 
-def _drain_rate(make: Make, count: int) -> float:
+def drain_rate(make: Make, count: int) -> float:
     with Rig() as rig:
         system = make(rig)
         system.define("job", "true")
@@ -145,7 +146,7 @@ def _procrastinate(plan: Plan, database: Callable[[], str]) -> dict[str, Make]:
 
 
 @contextmanager
-def _databases() -> Iterator[Callable[[], str]]:
+def databases() -> Iterator[Callable[[], str]]:
     """New databases on a PostgreSQL with its default durability, which starts when it is first needed."""
     from tests.support.postgres import Postgres
 

@@ -5,7 +5,7 @@ import sqlite3
 from functools import cached_property
 from typing import Any
 
-from bench.rig import BIN, BenchError, Process, Rest, Rig
+from bench.rig import BIN, BenchError, Process, Rest, Rig, cpu_seconds
 from tests.support.waiting import free_port
 
 SLOTS = 32
@@ -16,9 +16,10 @@ class Ours:
     worker: Process
     rest: Rest
 
-    def __init__(self, rig: Rig, store_url: str = "") -> None:
-        self.rig, self._store_url = rig, store_url
+    def __init__(self, rig: Rig, store_url: str = "", processes: int = 1) -> None:
+        self.rig = rig
         self.home, self.grpc_port, self._port = rig.root / "home", free_port(), free_port()
+        self._processes, self.direct_url = processes, store_url
         self.database = self.home / "data/dagu.db"
         self._settled = 0  # The last attempt that has been accounted for.
         (self.home / "dags").mkdir(parents=True)
@@ -41,17 +42,18 @@ class Ours:
         self.rig.wait_for_log(self.server, "DAGs loaded")
         self.rest = Rest(self.rig, self._port)
 
-    def work(self) -> None:
+    def work(self, slots: int = SLOTS) -> None:
         self.worker = self.rig.spawn(
             BIN / "dagu",
             "worker",
             f"--worker.coordinators=127.0.0.1:{self.grpc_port}",
-            f"--worker.max-active-runs={SLOTS}",
+            f"--worker.max-active-runs={slots}",
             "--worker.health-port=0",
             DAGU_HOME=str(self.rig.root / "worker"),
             DAGU_STORE_URL="",
+            DAGU_WORKER_PROCESSES=str(self._processes),
         )
-        self.rig.wait_for_log(self.worker, "Connected to coordinator")
+        self.rig.wait(lambda: self.worker.log().count("Connected to") >= self._processes, "the worker")
 
     def enqueue(self, name: str, count: int = 1) -> None:
         if count == 1:
@@ -73,6 +75,12 @@ class Ours:
             lambda: not self.row("SELECT 1 FROM attempts WHERE finished_at IS NULL LIMIT 1"), "runs"
         )
 
+    def store_cpu_seconds(self) -> float:
+        """The coordinator's, and that of the PostgreSQL sessions that serve it."""
+        sql = """SELECT array_agg(pid) FROM pg_stat_activity
+                 WHERE datname = current_database() AND application_name = 'dagu-store'"""
+        return self.server.cpu_seconds() + sum(map(cpu_seconds, self.row(sql)[0] if self.direct_url else ()))
+
     def failures(self) -> int:
         sql = f"SELECT count(*) FROM attempts WHERE id > {self._settled} AND state IN ('failed', 'aborted')"
         return int(self.row(sql)[0])
@@ -85,7 +93,7 @@ class Ours:
     def _reader(self) -> Any:
         import psycopg
 
-        url = self._store_url
+        url = self.direct_url
         reader = psycopg.connect(url, autocommit=True) if url else sqlite3.connect(self.database, timeout=60)
         self.rig.callback(reader.close)
         return reader

@@ -221,6 +221,8 @@ class PostgresDriver:
             if connection.pgconn.transaction_status != TransactionStatus.IDLE:
                 with suppress(psycopg.Error):
                     connection.execute("ROLLBACK")
+            if connection.is_spoilt:
+                connection.close()
             pool.putconn(connection)
 
     @contextmanager

@@ -19,10 +19,24 @@ _LONGEST_COUNTED = 1.0  # Of one wait. Any more was this process standing still,
 
 class Connection(psycopg.Connection[Any]):
     patience = 10.0  # Seconds of silence. TCP's own limits do not notice a pooler that has hung.
+    is_spoilt = False  # It still works, but should not be used again.
 
     def send(self, deferred: list[Statement], asked: list[Statement]) -> list[Result]:
         if not deferred and len(asked) == 1:
             return [_result(self._start(*asked[0]))]
+        try:
+            return self._send_in_pipeline(deferred, asked)
+        except BaseException:
+            # psycopg believes that it prepared the statements which the server then passed over.
+            self.is_spoilt = self.is_spoilt or self.prepare_threshold is not None
+            self.prepare_threshold = None
+            raise
+
+    def wait(self, gen: PQGen[T], *arguments: Any, **options: Any) -> T:
+        """All of psycopg's I/O goes through here."""
+        return super().wait(self._within_patience(gen), *arguments, **options)
+
+    def _send_in_pipeline(self, deferred: list[Statement], asked: list[Statement]) -> list[Result]:
         with self.pipeline():
             for sql, alike in groupby(deferred, itemgetter(0)):
                 first, *others = (arguments for _, arguments in alike)
@@ -32,10 +46,6 @@ class Connection(psycopg.Connection[Any]):
                     self._start(sql, first)
             cursors = [self._start(*each) for each in asked]
         return list(map(_result, cursors))
-
-    def wait(self, gen: PQGen[T], *arguments: Any, **options: Any) -> T:
-        """All of psycopg's I/O goes through here."""
-        return super().wait(self._within_patience(gen), *arguments, **options)
 
     def _start(self, sql: str, arguments: Sequence[Any]) -> psycopg.Cursor[Any]:
         return self.execute(_numbered(sql), _values(arguments))
