@@ -2,6 +2,7 @@ from dagu_cli.options import make_loader
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.workflow.definition import freeze
 from dagu_coordinator.dispatch import dispatcher
+from dagu_coordinator.dispatch.lookahead import Guess
 from dagu_coordinator.runs import inputs
 from dagu_coordinator.store import lease, records, reports, runs, workers
 from dagu_coordinator.store.store import Store
@@ -14,6 +15,7 @@ class Desk:
         self.now = 1_800_000_000_000
         self.open_driver = lambda: open_driver(lambda: self.now)
         self.store, self.loader, self.workers = Store(self.open_driver()), make_loader(), []
+        self.guess = Guess()
         self.publish()
 
     def publish(self, **policy):
@@ -36,7 +38,7 @@ class Desk:
         return worker
 
     def claim(self):
-        self.claims = self.store.write(lambda tx: dispatcher.claim(tx, self.workers))
+        self.claims = self.store.write(lambda tx: dispatcher.claim(tx, self.workers, self.guess))
         return [claim.task.run_id for claim in self.claims]
 
     def get(self, dag, run_id):

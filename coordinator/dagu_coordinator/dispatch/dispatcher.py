@@ -14,7 +14,8 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import State
 from dagu_coordinator.dispatch import tasks
 from dagu_coordinator.dispatch.admission import Admission, NoWorker
-from dagu_coordinator.store import definitions, lease, lifecycle, queues, records, workers
+from dagu_coordinator.dispatch.lookahead import Guess, Reader
+from dagu_coordinator.store import lifecycle, queues
 from dagu_coordinator.store.queues import Head
 from dagu_coordinator.store.records import Attempt, Priority
 from dagu_coordinator.store.transaction import OutageError, Tx
@@ -28,29 +29,23 @@ class Claim(NamedTuple):
     task: pb.Task
 
 
-def claim(tx: Tx, connected: Sequence[Worker]) -> list[Claim]:
+def claim(tx: Tx, connected: Sequence[Worker], guess: Guess | None = None) -> list[Claim]:
     """Assign what can start to the workers that this process holds sessions with."""
-    heads, held, occupancy = tx.together([queues.heads, lease.read, queues.occupancy])
-    while heads and connected:
-        walk = _Walk(tx, Admission(held, occupancy, connected), heads)
-        ids, chosen = list(walk.placed), list({each.instance: each for each in walk.placed.values()}.values())
-        if not ids:
+    reader = Reader(tx, guess := guess or Guess())
+    while reader.heads and connected:
+        walk = _Walk(tx, reader, Admission(reader.lease, reader.occupancy, connected))
+        if not walk.placed:
             walk.advance_lines()
             break
-        attempts, frozen, *current = tx.together(
-            [
-                partial(records.by_ids, ids=ids),
-                partial(definitions.of_attempts, ids=ids),
-                *(partial(workers.holds_session, worker=each) for each in chosen),
-            ]
-        )
-        if all(current):
-            walk.advance_lines()
-            return _assign(
-                tx, [(attempts[id], walk.placed[id]) for id in ids], frozen, held.policy.retry_window
-            )
+        chosen = list({each.instance: each for each in walk.placed.values()}.values())
+        attempts, stale = reader.details(list(walk.placed), chosen)
+        if not stale:
+            # Next time, about as many slots may have come free as these workers have.
+            count = min(sum(each.slots for each in chosen), 4 * len(attempts), MAX_CLAIMS) + 1
+            guess.fronts = dict.fromkeys(walk.advance_lines(), count)
+            placed = list(zip(attempts, walk.placed.values(), strict=True))
+            return _assign(tx, placed, guess.definitions, reader.lease.policy.retry_window)
         # A session that the store no longer names was replaced or given up, and must get nothing.
-        stale = {each.session for each, holds in zip(chosen, current, strict=True) if not holds}
         connected = [each for each in connected if each.session not in stale]
     return []
 
@@ -58,12 +53,12 @@ def claim(tx: Tx, connected: Sequence[Worker]) -> list[Claim]:
 class _Walk:
     """Merges the lines that can move, and places their attempts until nothing more fits. It only reads."""
 
-    def __init__(self, tx: Tx, admission: Admission, first_page: list[Head]) -> None:
+    def __init__(self, tx: Tx, reader: Reader, admission: Admission) -> None:
         self.placed: dict[int, Worker] = {}
-        self._tx, self._admission, self._free = tx, admission, admission.free_slots
+        self._tx, self._reader, self._admission, self._free = tx, reader, admission, admission.free_slots
         self._fronts: dict[Head, deque[int]] = {}
         self._next: list[tuple[int, int, Head]] = []  # A heap: the first attempt that is left of each front.
-        movable = self._movable(first_page)
+        movable = self._movable(reader.heads)
         unread = next(movable, None)
         while len(self.placed) < MAX_CLAIMS and (unread or self._next):
             if not unread or (self._next and self._next[0][:2] < unread[:2]):
@@ -74,10 +69,12 @@ class _Walk:
             else:
                 unread = None
 
-    def advance_lines(self) -> None:
+    def advance_lines(self) -> list[Head]:
+        """Returns the new heads of those that were read and are not empty."""
         for head, front in self._fronts.items():
             if not front or front[0] != head.id:
                 queues.advance(self._tx, head.line, front[0] if front else None)
+        return [head._replace(id=front[0]) for head, front in self._fronts.items() if front]
 
     def _room(self, priority: int) -> int:
         return MAX_CLAIMS if priority == Priority.CHILD else min(self._free, MAX_CLAIMS)
@@ -99,9 +96,10 @@ class _Walk:
 
     def _read(self, heads: list[Head]) -> None:
         """One more of each line than can start, which will be its new head."""
-        counts = [max(0, self._admission.room(each.line, self._room(each.priority))) + 1 for each in heads]
-        readers = (partial(queues.front, head=h, count=count) for h, count in zip(heads, counts, strict=True))
-        for head, ids in zip(heads, self._tx.together(readers), strict=True):
+        counts = {
+            each: max(0, self._admission.room(each.line, self._room(each.priority))) + 1 for each in heads
+        }
+        for head, ids in zip(heads, self._reader.fronts(counts), strict=True):
             self._fronts[head] = deque(ids)
             if ids:
                 heapq.heappush(self._next, (head.priority, ids[0], head))

@@ -15,6 +15,7 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.connection import LOCAL_WORKER, PROTOCOL_VERSION, RefusedError, version_mismatch
 from dagu_common.text import shorten
 from dagu_coordinator.dispatch import dispatcher
+from dagu_coordinator.dispatch.lookahead import Guess
 from dagu_coordinator.fleet.session import Session
 from dagu_coordinator.store import lifecycle, migrate, queues, workers
 from dagu_coordinator.store.store import Store, call_in
@@ -32,7 +33,7 @@ class SessionManager:
         self._config, self._store = config, store
         self._sessions: dict[str, Session] = {}
         self._connected: tuple[Worker, ...] = ()  # Replaced whole: the store's thread reads it.
-        self._outage = ""
+        self._outage, self._guess = "", Guess()
         self._loop = asyncio.get_running_loop()
         self._store.follow_up = self
 
@@ -116,7 +117,7 @@ class SessionManager:
         """The store's follow-up: assign runs and find stops in the transaction that made them possible."""
         if not self._connected or not topics & (Topic.QUEUE | Topic.STOP):
             return None
-        claims = dispatcher.claim(tx, self._connected) if topics & Topic.QUEUE else []
+        claims = dispatcher.claim(tx, self._connected, self._guess) if topics & Topic.QUEUE else []
         stops = queues.stop_requests(tx) if topics & Topic.STOP else []
         return partial(call_in, self._loop, self._deliver, claims, stops) if claims or stops else None
 

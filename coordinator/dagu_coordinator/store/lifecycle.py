@@ -23,7 +23,7 @@ from dagu_common.protocol.states import State
 from dagu_common.protocol.status import mark_failed
 from dagu_coordinator.store import breakers, lease, queues, records, runs, schedules, statuses, workers
 from dagu_coordinator.store.records import Attempt, Cause, Priority
-from dagu_coordinator.store.transaction import Topic, Tx, batched, marks
+from dagu_coordinator.store.transaction import Topic, Tx, marks
 from dagu_coordinator.store.workers import Worker
 
 TRANSITIONS = {
@@ -61,22 +61,22 @@ def assign(tx: Tx, attempts: Sequence[Attempt], worker: Worker, *, alerts_held: 
 def finish(tx: Tx, attempt: Attempt, state: State, error: str, status: bytes | None = None) -> None:
     """It does nothing if the attempt has moved since it was read."""
     if tx.value("SELECT state FROM attempts WHERE id = ?", attempt.id) == attempt.state:
-        finish_all(tx, [Ending(attempt, state, error, status)])
+        finish_all(tx, [Ending(attempt, state, error, status)], schedules.with_backlog(tx, [attempt.id]))
 
 
-def finish_all(tx: Tx, endings: Sequence[Ending]) -> None:
+def finish_all(tx: Tx, endings: Sequence[Ending], with_backlog: set[str]) -> None:
     """For attempts that were just read. With a status go its sequence, note and `alerts_held`."""
     if not endings:
         return
     final = [attempt for each in endings if (attempt := _end(tx, each)).retry_at is None]
     tx.notify(Topic.QUEUE | Topic.FINISHED | Topic.PROGRESS)
-    dags = list({each.attempt.dag for each in endings})
+    for dag in with_backlog.intersection(each.attempt.dag for each in endings):
+        schedules.wake(tx, dag)
     scheduled = {attempt.dag for attempt in final if attempt.entry is not None}
     parents = [each.attempt.run for each in endings if each.attempt.has_children]
     answers = tx.together(
         [
             *(partial(_awaited_children, run=run) for run in parents),
-            *(partial(schedules.wake_backlogs, names=some) for some in batched(dags)),
             *(partial(breakers.load, dag=dag) for dag in scheduled),  # So that `conclude` has them at hand.
         ]
     )

@@ -84,6 +84,14 @@ def front(tx: Tx, head: Head, count: int) -> list[int]:
     return [row[0] for row in tx.rows(sql, *head.line, head.id, count) if row[1:] == head.line]
 
 
+def front_in_full(tx: Tx, head: Head, count: int) -> list[Attempt]:
+    key = ", ".join(f"a.{column}" for column in (*Line._fields, "id"))
+    where = f"a.state = 'queued' AND ({key}) >= (?, ?, ?, ?, ?) ORDER BY {key} LIMIT ?"
+    return [
+        each for each in records.select(tx, where, *head.line, head.id, count) if Line.of(each) == head.line
+    ]
+
+
 def pinned_to(tx: Tx, instance: str) -> list[Attempt]:
     lines = tx.rows(f"SELECT {_KEY} FROM queue_lines WHERE selector = ?", records.PINNED + instance)
     where = "a.state = 'queued' AND a.priority = ? AND a.queue = ? AND a.queue_limit = ? AND a.selector = ?"

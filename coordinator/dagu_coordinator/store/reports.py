@@ -8,7 +8,7 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol import status_parts
 from dagu_common.protocol.states import State
 from dagu_common.text import shorten
-from dagu_coordinator.store import lifecycle, records, statuses
+from dagu_coordinator.store import lifecycle, records, schedules, statuses
 from dagu_coordinator.store.lifecycle import TRANSITIONS, Ending
 from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.store.transaction import Topic, Tx
@@ -30,8 +30,9 @@ def is_final(report: pb.StatusReport) -> bool:
 
 def apply(tx: Tx, batches: Sequence[Reports]) -> list[list[int]]:
     """Returns, for each batch, the attempts that are no longer its worker's to report on."""
-    found = records.by_ids(
-        tx, [each.attempt_id for batch in batches for each in (*batch.whole, *batch.changes)]
+    ids = [each.attempt_id for batch in batches for each in (*batch.whole, *batch.changes)]
+    found, with_backlog = tx.together(
+        [partial(records.by_ids, ids=ids), partial(schedules.with_backlog, attempts=ids)]
     )
     fenced: list[list[int]] = [[] for _ in batches]
     ending: dict[int, tuple[Attempt, pb.StatusReport, bool]] = {}
@@ -53,7 +54,7 @@ def apply(tx: Tx, batches: Sequence[Reports]) -> list[list[int]]:
                     ending[attempt_id] = attempt, report, is_change
                 else:
                     _save_whole(tx, attempt, report)
-    _finish(tx, list(ending.values()))
+    lifecycle.finish_all(tx, _endings(tx, list(ending.values())), with_backlog)
     return fenced
 
 
@@ -71,7 +72,7 @@ def _save_whole(tx: Tx, attempt: Attempt, report: pb.StatusReport) -> None:
     tx.notify(Topic.PROGRESS)
 
 
-def _finish(tx: Tx, ending: list[tuple[Attempt, pb.StatusReport, bool]]) -> None:
+def _endings(tx: Tx, ending: list[tuple[Attempt, pb.StatusReport, bool]]) -> list[Ending]:
     endings = []
     finals = tx.together(partial(_final_status, attempt=a, report=r, is_change=c) for a, r, c in ending)
     for (attempt, report, _), status in zip(ending, finals, strict=True):
@@ -84,7 +85,7 @@ def _finish(tx: Tx, ending: list[tuple[Attempt, pb.StatusReport, bool]]) -> None
         endings.append(
             Ending(ended, State.of(status.state), shorten(status.error, 2000), status.SerializeToString())
         )
-    lifecycle.finish_all(tx, endings)
+    return endings
 
 
 def _final_status(tx: Tx, attempt: Attempt, report: pb.StatusReport, is_change: bool) -> pb.DAGRunStatus:

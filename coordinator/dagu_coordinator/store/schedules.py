@@ -6,7 +6,7 @@ from typing import NamedTuple
 from dagu_common.text import shorten
 from dagu_coordinator.store import definitions
 from dagu_coordinator.store.slot_records import Decision, Dispatch, EntryState, Outcome, Skip, Slot
-from dagu_coordinator.store.transaction import Topic, Tx, marks
+from dagu_coordinator.store.transaction import Topic, Tx, batched, marks
 
 FIRING = "suspended = 0 AND error = '' AND gone_at IS NULL AND definition IS NOT NULL"
 _CATCHING_UP = f"""FROM slots s WHERE outcome = 'pending' AND catchup = 1
@@ -96,10 +96,10 @@ def wake_all(tx: Tx, unchanged_until: int) -> None:
     tx.run(sql, unchanged_until, unchanged_until)
 
 
-def wake_backlogs(tx: Tx, names: Sequence[str]) -> None:
-    """For no more names than an IN list takes."""
-    if tx.run(f"UPDATE dags SET wake_at = 0 WHERE name IN ({marks(names)}) AND backlog > 0", *names):
-        tx.notify(Topic.SCHEDULE)
+def with_backlog(tx: Tx, attempts: Sequence[int]) -> set[str]:
+    """Those of these attempts' DAGs whose slots may be waiting for one to end."""
+    sql = "SELECT name FROM dags WHERE backlog > 0 AND name IN (SELECT dag FROM attempts WHERE id IN ({}))"
+    return {name for some in batched(attempts) for name in tx.column(sql.format(marks(some)), *some)}
 
 
 def next_wake(tx: Tx) -> int | None:

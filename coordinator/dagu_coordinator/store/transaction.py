@@ -59,9 +59,9 @@ class Tx:
     def __init__(
         self, send: Send, clock: Callable[[], int], dialect: Mapping[str, str], *, remote: bool
     ) -> None:
-        self.topics, self.dialect = Topic.NOTHING, dialect
+        self.topics, self.dialect, self.is_remote = Topic.NOTHING, dialect, remote
         self.memo: dict[object, Any] = {}  # What was read once. Whoever changes it must change this too.
-        self._send, self._clock, self._is_remote = send, clock, remote
+        self._send, self._clock = send, clock
         self._now: int | None = None
         self._deferred: list[Statement] = []
         self._answers: dict[Statement, Result] | None = None
@@ -111,7 +111,7 @@ class Tx:
 
         A reader is started again each time that answers have come, so it must have no other effect.
         """
-        if not self._is_remote or self._answers is not None:
+        if not self.is_remote or self._answers is not None:
             return [reader(self) for reader in readers]
         waiting: dict[int, tuple[Callable[[Tx], Any], dict[Statement, Result]]]
         waiting, results = {index: (reader, {}) for index, reader in enumerate(readers)}, {}

@@ -49,7 +49,7 @@ SABOTAGE = {
     ),
     "forgets the slot that an edit took away": (_Planner, "_skip_if_due", "is not None", "is None"),
     "starts an edited entry afresh": (_Planner, "_take_over", "if rule.starts", "if False"),
-    "sleeps through the end of a run": (schedules, "wake_backlogs", "backlog > 0", "backlog < 0"),
+    "sleeps through the end of a run": (schedules, "with_backlog", "backlog > 0", "backlog < 0"),
     "never probes": (Breaker, "admit", "if probing or", "if True or"),
     "overfills a queue": (Admission, "place", "<= self.occupants", "< self.occupants"),
     "lets a deposed scheduler write": (lease, "check", "lease.term != term", "False"),

@@ -217,7 +217,7 @@ class RunEnvironment:
         if self._dag.classic_ and path != ".env":
             bases += [self._host.base_dir, os.path.expanduser("~")]
         for base in bases:
-            candidate = joined(base, path)
+            candidate = f"{base}/.env" if path == ".env" else joined(base, path)  # Every run looks for it.
             # Most are missing, and `access` says so without the cost of an exception.
             if os.access(candidate, os.F_OK) and os.path.isfile(candidate):
                 yield candidate
