@@ -58,7 +58,7 @@ _Verdict = tuple[str, str, bool] | None
 class _Graph:
     """Sibling steps, and the `foreach` step around them if they are a body."""
 
-    def __init__(self, steps: tuple[Step, ...], outer: "_Place | None" = None) -> None:
+    def __init__(self, steps: tuple[Step, ...], outer: "_Visible | None" = None) -> None:
         self.outer = outer
         self.by_id = {step.id: step for step in steps if step.id}
         self.outputs = {(step.id, output.name) for step in steps for output in step.outputs}
@@ -74,7 +74,7 @@ class _Graph:
 
 
 @dataclass(frozen=True)
-class _Place:
+class _Visible:
     """What the references in a field can see."""
 
     consts: Mapping[str, str]
@@ -85,7 +85,7 @@ class _Place:
     step: Step | None = None  # None with a graph: after all of its steps.
     items: tuple[str, ...] = ()  # The names that `foreach` steps give.
 
-    def seeing(self, names: Iterable[str]) -> "_Place":
+    def seeing(self, names: Iterable[str]) -> "_Visible":
         return replace(self, variables=self.variables.new_child(dict.fromkeys(names)))
 
 
@@ -106,11 +106,11 @@ def _inspect_dag(dag: Dag) -> Iterator[Notice]:
             yield _idle(f"secrets[{index}].options", detail)
     earlier: dict[str, str] = {}
     for index, (name, text) in enumerate(dag.written_consts_):
-        yield from _inspect(f"consts[{index}].{name}", text, _Place(earlier, loading=True))
+        yield from _inspect(f"consts[{index}].{name}", text, _Visible(earlier, loading=True))
         earlier[f"consts.{name}"] = text
     declared = dag.params.declared if dag.params else ()
     params = {each.name for each in declared if each.default is not None or each.required}
-    bare = _Place(dag.consts, params).seeing([*_PROVIDED, *(each.name for each in declared)])
+    bare = _Visible(dag.consts, params).seeing([*_PROVIDED, *(each.name for each in declared)])
     place = bare.seeing(name for name, _ in dag.env)
     for index, param in enumerate(declared):
         if param.eval:
@@ -127,12 +127,12 @@ def _inspect_dag(dag: Dag) -> Iterator[Notice]:
             yield from _inspect_step(f"handler_on.{event}", step, place)
 
 
-def _inspect_steps(path: str, steps: tuple[Step, ...], place: _Place) -> Iterator[Notice]:
+def _inspect_steps(path: str, steps: tuple[Step, ...], place: _Visible) -> Iterator[Notice]:
     for index, step in enumerate(steps):
         yield from _inspect_step(f"{path}[{index}]", step, replace(place, step=step))
 
 
-def _inspect_step(path: str, step: Step, place: _Place) -> Iterator[Notice]:
+def _inspect_step(path: str, step: Step, place: _Visible) -> Iterator[Notice]:
     yield from _inspect_waits(f"{path}.retry_policy", step.retry_policy)
     yield from _inspect_waits(f"{path}.repeat_policy", step.repeat_policy)
     yield from _inspect_idle_keys(path, step)
@@ -168,7 +168,7 @@ def _inspect_waits(path: str, policy: RunRetry | StepRetry | Repeat | None) -> I
             yield _idle(f"{path}.interval_sec", detail)
 
 
-def _inspect_foreach(path: str, rule: Foreach, place: _Place) -> Iterator[Notice]:
+def _inspect_foreach(path: str, rule: Foreach, place: _Visible) -> Iterator[Notice]:
     yield from _inspect(f"{path}.items", rule.items, place)
     place = replace(place, items=(*place.items, "index", "key", rule.as_))
     yield from _inspect(f"{path}.key", rule.key, place)
@@ -177,7 +177,7 @@ def _inspect_foreach(path: str, rule: Foreach, place: _Place) -> Iterator[Notice
     yield from _inspect(f"{path}.collect", rule.collect, body)
 
 
-def _inspect_env(path: str, env: tuple[tuple[str, str], ...], place: _Place) -> Iterator[Notice]:
+def _inspect_env(path: str, env: tuple[tuple[str, str], ...], place: _Visible) -> Iterator[Notice]:
     """An entry sees only those above it, and here plain `$NAME` is ours too."""
     place = place.seeing(())
     for index, (name, text) in enumerate(env):
@@ -188,7 +188,7 @@ def _inspect_env(path: str, env: tuple[tuple[str, str], ...], place: _Place) -> 
         place.variables[name] = None
 
 
-def _inspect(path: str, value: Any, place: _Place) -> Iterator[Notice]:
+def _inspect(path: str, value: Any, place: _Visible) -> Iterator[Notice]:
     if isinstance(value, str):
         for reference, written in references_in(value).items():
             if verdict := _judge(reference, place):
@@ -209,7 +209,7 @@ def _inspect(path: str, value: Any, place: _Place) -> Iterator[Notice]:
             yield from _inspect(f"{path}[{index}]", item, place)
 
 
-def _judge(reference: str, place: _Place) -> _Verdict:
+def _judge(reference: str, place: _Visible) -> _Verdict:
     namespace, _, name = reference.partition(".")
     if namespace == "consts":
         detail = f'no {"earlier " if place.loading else ""}const is named "{name}"'
@@ -234,7 +234,7 @@ def _judge(reference: str, place: _Place) -> _Verdict:
     return None
 
 
-def _judge_output(step_id: str, name: str, place: _Place) -> _Verdict:
+def _judge_output(step_id: str, name: str, place: _Visible) -> _Verdict:
     if place.graph is None:
         return "namespace_unavailable", "this field cannot read the outputs of steps", True
     producer = place.graph.by_id.get(step_id)

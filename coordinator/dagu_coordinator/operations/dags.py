@@ -19,6 +19,20 @@ def find(installation: Installation, reference: str) -> "DagFile":
     return lookup.find(installation.catalog, reference)
 
 
+def find_listed(installation: Installation, name: str) -> "DagFile":
+    """For someone who may name only what is in the DAG folder."""
+    from dagu_coordinator.catalog import lookup
+
+    return lookup.find_listed(installation.catalog, name)
+
+
+def find_small(installation: Installation, name: str) -> "DagFile | None":
+    """`find_listed` for an event loop. It gives up where that would take long."""
+    from dagu_coordinator.catalog import lookup
+
+    return lookup.find_small(installation.catalog, name)
+
+
 def find_to_run(installation: Installation, reference: str, name: str = "") -> "DagFile":
     """`find` for making a run, under another name than the DAG's own if one is given."""
     installation.catalog.follow_scheduler()

@@ -14,6 +14,23 @@ from dagu_worker import steps
 from dagu_worker.steps.reference import options_of, summary_of
 from scripts.write_reference import actions_reference
 
+RICH = """
+from __future__ import annotations
+from pydantic import Field
+from dagu_common.workflow.fields import Node
+from dagu_worker.steps.action import StepContext, action
+
+class Login(Node):
+    user: str
+
+class Options(Node):
+    login: Login | None = None
+    names: list[str] = Field(default_factory=list)
+
+@action("rich.do")
+async def do(context: StepContext, options: Options) -> None: ...
+"""
+
 
 @pytest.fixture
 def example(tmp_path, monkeypatch):
@@ -42,6 +59,21 @@ def test_a_new_module_is_all_that_an_action_needs(example):
     schema = jsonschema.Draft202012Validator(dag_schema())
     assert schema.is_valid({"steps": [{"action": "text.repeat", "with": {"times": 3}}]})
     assert not schema.is_valid({"steps": [{"action": "text.repeat", "with": {"time": 3}}]})
+
+
+def test_a_module_may_use_late_annotations_optional_maps_and_default_factories(example, tmp_path):
+    (tmp_path / "rich.py").write_text(RICH)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(steps.FAMILIES, "rich", "rich")
+        login, names = options_of(steps.ACTIONS["rich.do"].options)
+        assert ([each.key for each in login.nested], names.default) == (["user"], [])
+
+
+def test_an_action_of_another_family_than_its_module_is_an_error(example, tmp_path):
+    (tmp_path / "stray.py").write_text(RICH)
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(TypeError, match='needs "rich": "stray"'):
+        patch.setitem(steps.FAMILIES, "stray", "stray")
+        steps.ACTIONS["stray.do"]
 
 
 @pytest.mark.parametrize("name", steps.ACTIONS)

@@ -99,7 +99,7 @@ class Shell:
 
 def _has_flag(word: str, letters: str) -> bool:
     """Whether a bundle of short options, such as `-eu`, holds one of these."""
-    return bool(re.fullmatch(r"-[A-Za-z]+", word)) and any(message in word for message in letters)
+    return bool(re.fullmatch(r"-[A-Za-z]+", word)) and any(letter in word for letter in letters)
 
 
 def shebang(script: str) -> Shell | None:

@@ -43,7 +43,11 @@ def _declared_in(module: str) -> Mapping[str, "Action[Any]"]:
     from dagu_worker.steps.action import Action
 
     values = vars(importlib.import_module(f"{__name__}.{module}")).values()
-    return {each.name: each for each in values if isinstance(each, Action)}
+    declared = {each.name: each for each in values if isinstance(each, Action)}
+    for name in declared:
+        if FAMILIES.get(family := name.partition(".")[0]) != module:
+            raise TypeError(f'{module} declares "{name}", so FAMILIES needs "{family}": "{module}"')
+    return declared
 
 
 ACTIONS = _Registry()

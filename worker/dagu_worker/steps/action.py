@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar, get_type_hints
 
 from dagu_common.json_text import to_json
 from dagu_common.proto import worker_pb2 as pb
@@ -94,7 +94,7 @@ def action(
     """
 
     def declare(run: RunAction[OptionsT]) -> Action[OptionsT]:
-        *_, options = (kind for parameter, kind in run.__annotations__.items() if parameter != "return")
+        *_, options = (kind for parameter, kind in get_type_hints(run).items() if parameter != "return")
         return Action(name, options, run, unexpanded, classic)
 
     return declare

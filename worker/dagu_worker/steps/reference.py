@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Iterator
 from functools import cache
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 from dagu_common.workflow.fields import Node
 from dagu_worker.steps.action import Action
@@ -27,9 +27,10 @@ def options_of(model: type[Node]) -> list[Option]:
     meanings = {name: text for base in reversed(model.__mro__) for name, text in _docstrings(base).items()}
     options = []
     for name, field in model.model_fields.items():
-        kind = field.annotation
-        nested = options_of(kind) if isinstance(kind, type) and issubclass(kind, Node) else []
-        default = None if field.is_required() else field.default
+        kinds = (field.annotation, *get_args(field.annotation))
+        nodes = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Node)]
+        nested = options_of(nodes[0]) if nodes else []
+        default = None if field.is_required() else field.get_default(call_default_factory=True)
         options.append(
             Option(field.alias or name, meanings.get(name, ""), field.is_required(), default, nested)
         )

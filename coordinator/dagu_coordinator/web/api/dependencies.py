@@ -7,9 +7,8 @@ from fastapi import Depends, HTTPException, Path, Query, Request
 
 from dagu_common.config import Config
 from dagu_common.config.setting import Setting
-from dagu_coordinator.catalog import lookup
 from dagu_coordinator.catalog.dag_file import DagFile
-from dagu_coordinator.operations import history
+from dagu_coordinator.operations import dags, history
 from dagu_coordinator.operations.history import Details
 from dagu_coordinator.service.installation import Installation
 
@@ -54,7 +53,7 @@ Writing = Annotated[Installation, Depends(_writing)]
 
 
 def _file(installation: Reading, file_name: FileName) -> DagFile:
-    return lookup.find_listed(installation.catalog, file_name)
+    return dags.find_listed(installation, file_name)
 
 
 def find_run(installation: Reading, name: str, run_id: RunId, attempt: AttemptNumber = None) -> Details:

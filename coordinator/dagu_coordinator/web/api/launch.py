@@ -7,9 +7,8 @@ from dagu_common.config import Config
 from dagu_common.errors import InvalidError
 from dagu_common.workflow.dag import DAG_NAME, DAG_NAME_RULE
 from dagu_common.workflow.param_text import parse_params
-from dagu_coordinator.catalog import lookup
 from dagu_coordinator.catalog.dag_file import DagFile
-from dagu_coordinator.operations import control, dag_files
+from dagu_coordinator.operations import control, dag_files, dags
 from dagu_coordinator.runs import inputs
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store.runs import NewRun
@@ -29,7 +28,7 @@ async def enqueue(
     body = body or bodies.Enqueue()
     # A thread costs more than the usual request does, but a large one must not hold up the event loop.
     small = len(body.params) <= _SMALL_PARAMS and not body.dag_name
-    if small and (file := lookup.find_small(installation.catalog, file_name)):
+    if small and (file := dags.find_small(installation, file_name)):
         run, started = _prepare(installation, file, body, body.queue)
     else:
         run, started = await run_in_threadpool(_prepare_named, installation, file_name, body, body.queue)
@@ -80,7 +79,7 @@ async def enqueue_spec(installation: Running, body: bodies.EnqueueSpec) -> respo
 def _prepare_named(
     installation: Installation, file_name: str, body: bodies.Start, queue: str = ""
 ) -> _Prepared:
-    file = lookup.find_listed(installation.catalog, file_name)
+    file = dags.find_listed(installation, file_name)
     if body.dag_name and body.dag_name != file.name:
         if not DAG_NAME.fullmatch(body.dag_name):
             raise InvalidError(f"dagName must {DAG_NAME_RULE}")

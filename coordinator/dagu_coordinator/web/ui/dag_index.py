@@ -4,7 +4,6 @@ import os
 import time
 from typing import NamedTuple
 
-from dagu_coordinator.catalog import lookup
 from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.operations import dag_list, dags
 from dagu_coordinator.service.installation import Installation
@@ -41,7 +40,7 @@ class DagIndex:
 
     def find(self, reference: str) -> Listed:
         known = self._current().by_reference.get(reference) or self.named(reference)
-        return known or self._listed(lookup.find_listed(self._installation.catalog, reference))
+        return known or self._listed(dags.find_listed(self._installation, reference))
 
     def failing(self) -> set[str]:
         """This alone costs more with more DAGs, so a large installation reuses it for a while."""

@@ -11,7 +11,7 @@ WIDTH, HEIGHT = 184, 42
 _COLUMN, _ROW, _MARGIN = WIDTH + 40, HEIGHT + 14, 4
 
 # A step in its own column, or the lane that keeps its edges clear of the steps in a later one.
-_Place = tuple[str, int]
+_Cell = tuple[str, int]
 
 
 class Box(NamedTuple):
@@ -40,7 +40,7 @@ def lay_out(depends: Mapping[str, Sequence[str]]) -> Drawing | None:
         for name in depends
         for other in depends[name]
     ]
-    feeders: dict[_Place, set[_Place]] = {(name, ranks[name]): set() for name in depends}
+    feeders: dict[_Cell, set[_Cell]] = {(name, ranks[name]): set() for name in depends}
     for before, after in (pair for route in routes for pair in pairwise(route)):
         feeders.setdefault(after, set()).add(before)
     if len(feeders) > MAX_PLACES or len(routes) > MAX_PLACES:
@@ -54,15 +54,15 @@ def lay_out(depends: Mapping[str, Sequence[str]]) -> Drawing | None:
     )
 
 
-def _corners(feeders: Mapping[_Place, set[_Place]]) -> dict[_Place, tuple[int, int]]:
+def _corners(feeders: Mapping[_Cell, set[_Cell]]) -> dict[_Cell, tuple[int, int]]:
     """Each column is centred, and sorted by the mean height of what leads into it, to limit crossings."""
-    columns: dict[int, list[_Place]] = defaultdict(list)
+    columns: dict[int, list[_Cell]] = defaultdict(list)
     for place in feeders:
         columns[place[1]].append(place)
     tallest = max(map(len, columns.values()))
-    corners: dict[_Place, tuple[int, int]] = {}
+    corners: dict[_Cell, tuple[int, int]] = {}
 
-    def pull(place: _Place) -> float:
+    def pull(place: _Cell) -> float:
         return sum(corners[feeder][1] for feeder in feeders[place]) / (len(feeders[place]) or 1)
 
     for rank, column in sorted(columns.items()):

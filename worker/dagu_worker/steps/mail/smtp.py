@@ -161,7 +161,8 @@ async def _offer(client: "SMTP", mailbox: str) -> str | None:
         try:
             await client.rcpt(mailbox)
         except SMTPRecipientRefused as error:
-            return f"{mailbox} ({_reply(error.code, error.message)})"
+            if error.code // 100 != 2:  # The library takes 252, "will try to deliver", for a refusal.
+                return f"{mailbox} ({_reply(error.code, error.message)})"
     return None
 
 
