@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import sqlite3
+from contextlib import closing
 
 import psycopg
 import pytest
@@ -41,3 +43,15 @@ def test_a_released_store_opens_whole_and_goes_on(any_site, kept):
     waiting = next(run for run in known["history"] if run["status"] == "queued")
     assert site.finished("behind", waiting["dagRunId"]).attempt.state == "succeeded"
     assert site.json("schedule", "show", "behind")["backlog"] >= 3
+
+
+def test_a_command_upgrades_no_store_that_an_older_service_has_open(site):
+    (site.home / "data").mkdir()
+    path = shutil.copy(STORES / "0.1.0" / "dagu.db", site.home / "data")
+    with closing(sqlite3.connect(path)) as service:
+        service.execute("PRAGMA journal_mode = WAL")
+        version = "SELECT max(version) FROM migrations"
+        assert service.execute(version).fetchall() == [(2,)]
+        assert "older release" in site.dagu("history", exits=1).stderr
+        assert service.execute(version).fetchall() == [(2,)]
+    assert "report" in site.dagu("history", "--from", "2020-01-01").stdout

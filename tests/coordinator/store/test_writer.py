@@ -1,8 +1,11 @@
 import asyncio
+import os
 import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -11,7 +14,7 @@ from dagu_common.errors import ConflictError, DaguError
 from dagu_coordinator.store import migrate, runs
 from dagu_coordinator.store.sqlite import SqliteDriver, network_file_system
 from dagu_coordinator.store.store import Store
-from dagu_coordinator.store.transaction import Topic
+from dagu_coordinator.store.transaction import Topic, UnstorableError
 
 MIGRATIONS = Path(migrate.__file__).with_name("migrations")
 
@@ -62,6 +65,18 @@ def test_a_commit_in_another_process_is_noticed(desk):
     with closing(Store(desk.open_driver())) as other:
         other.write(lambda tx: runs.create(tx, desk.new_run("a", "1")))
     assert noticed.wait(30)
+
+
+@pytest.mark.parametrize("desk", ["postgres"], indirect=True)
+def test_a_value_that_the_database_refuses_is_no_outage_and_stops_no_other(desk):
+    good, too_long = (
+        desk.new_run("a", "good"),
+        replace(desk.new_run("a", "bad"), selector=os.urandom(9000).hex()),
+    )
+    operations = [partial(runs.create, run=each) for each in (too_long, good)]
+    refused, stored = in_one_group(desk.store, operations)
+    assert (type(refused), stored) == (UnstorableError, None)
+    assert (desk.get("a", "bad"), desk.get("a", "good").state) == (None, "queued")
 
 
 def test_a_later_migration_applies_once_and_keeps_the_data(desk, tmp_path):
