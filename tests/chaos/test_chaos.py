@@ -4,11 +4,12 @@ CHAOS_RUNS sets the size (the full form is 1000) and CHAOS_SEED the order and le
 Every step writes to a ledger outside the product, and the store must agree with that ledger.
 """
 
+import fcntl
 import os
 import time
 from collections import Counter
 from contextlib import ExitStack, closing
-from itertools import pairwise
+from itertools import count, pairwise
 from random import Random
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_coordinator.operations import dags, scheduling
 from dagu_coordinator.store import records, statuses
 from dagu_coordinator.store.logs import LogKey, blocks
-from tests.chaos.cluster import STALE_SECONDS, Cluster
+from tests.chaos.cluster import PROCESSES, SLOTS, STALE_SECONDS, Cluster
 from tests.support.faults import processes_under
 from tests.support.postgres import Postgres
 from tests.support.site import Site
@@ -31,28 +32,39 @@ RUNS_PER_FAULT = 8
 PATIENCE = 120 + RUNS / 2  # Seconds. It only ends a failure.
 LINES = {"one": 20, "two": 4000, "three": 300}
 FAULT_SECONDS = (0.2, 0.5, 1, 2, 3, STALE_SECONDS, STALE_SECONDS + 3)
+RETRIES = {"once": 0, "retried": 2, "stopping": 2, "held": 2}
+STOP_ON_DISCONNECT = ("stopping", "held")
+HELD_AT_ONCE = 4
 
 pytestmark = [pytest.mark.long, pytest.mark.timeout(300 + 2 * RUNS)]
 
 
-def workflow(ledger, retries):
-    """Each step prints half of its lines, rests so that faults find it at work, and prints the rest."""
+def workflow(dag, ledger):
+    """Each step prints half of its lines, rests so that faults find it at work, and prints the rest.
+
+    All of a step's processes hold their run's lock. So a step that cannot take it is not alone.
+    """
     steps, after = "", ""
+    wait = f'[ "${{context.attempt.id}}" != 1 ] || flock -s {ledger}.gate true' if dag == "held" else ""
     for name, lines in LINES.items():
         steps += f"""
           - id: {name}
             depends: [{after}]
             run: |
               me="$DAG_RUN_ID ${{context.attempt.id}} {name}"
+              exec 9>> "{ledger}.locks/$DAG_RUN_ID"
+              flock -n 9 || echo "$me $PPID overlapped" >> {ledger}
               echo "$me $PPID began" >> {ledger}
               seq -f "$me %g" 1 {lines // 2}
               sleep 0.2
+              {wait}
               seq -f "$me %g" {lines // 2 + 1} {lines}
               echo "$me $PPID printed" >> {ledger}"""
         after = name
     return f"""
         max_active_runs: 20
-        retry_policy: {{limit: {retries}, interval_sec: 1}}
+        retry_policy: {{limit: {RETRIES[dag]}, interval_sec: 1}}
+        on_disconnect: {"stop" if dag in STOP_ON_DISCONNECT else "continue"}
         steps:{steps}
         """
 
@@ -74,9 +86,55 @@ def read_ledger(path, event):
     return [Execution(run, int(n), step, int(pid)) for run, n, step, pid, what in lines if what == event]
 
 
-def storm(site, cluster, random):
+class Held:
+    """Runs whose first attempt never ends by itself: unless it is killed, its retry finds it alive."""
+
+    def __init__(self, site, ledger):
+        self.accepted, self._site, self._ledger = [], site, ledger
+        self._gate = os.open(f"{ledger}.gate", os.O_CREAT | os.O_RDONLY)
+        fcntl.flock(self._gate, fcntl.LOCK_EX)
+
+    def add(self):
+        run = ("held", f"h{len(self.accepted)}")
+        if enqueue(self._site, *run):
+            self.accepted.append(run)
+
+    def began(self, attempt):
+        """The process of a worker that began this attempt, by run."""
+        began = read_ledger(self._ledger, "began")
+        return {e.run_id: e.worker_pid for e in began if e.attempt == attempt and e.run_id.startswith("h")}
+
+    def top_up(self):
+        if len(self.accepted) - len(self.began(2).keys() | self.began(3).keys()) < HELD_AT_ONCE:
+            self.add()
+
+    def release(self):
+        fcntl.flock(self._gate, fcntl.LOCK_UN)
+
+    def close(self):
+        os.close(self._gate)
+
+
+def freeze_until_retried(cluster, held):
+    """Freeze all workers but one for longer than any lease, which the storm does only by chance."""
+    indexes = range(len(PROCESSES) - 1)
+    for number in count(1):
+        pids = [{each.pid for each in cluster.processes_of(index)} for index in indexes]
+        if all(each & set(held.began(1).values()) for each in pids):
+            break
+        assert number <= SLOTS * len(PROCESSES), "a worker is given no runs"
+        held.add()
+        wait_for(lambda: held.accepted[-1][1] in held.began(1) | held.began(2), what="a held run to begin")
+    caught = {run for run, pid in held.began(1).items() if any(pid in each for each in pids)}
+    thaws = [cluster.freeze_worker(index, None) for index in indexes]
+    wait_for(lambda: caught <= held.began(2).keys() | held.began(3).keys(), what="the retries")
+    for thaw in thaws:
+        thaw()
+
+
+def storm(site, cluster, held, random):
     """Enqueue every run while faults come and go. Returns the runs, and how often each fault was done."""
-    waiting = [(random.choice(["retried", "once"]), f"r{number}") for number in range(RUNS)]
+    waiting = [(random.choice(["retried", "once", "stopping"]), f"r{number}") for number in range(RUNS)]
     accepted, deck, active, done = [], [], {}, Counter()
 
     def let_time_pass(seconds):
@@ -92,6 +150,7 @@ def storm(site, cluster, random):
             deck = list(cluster.faults())
             random.shuffle(deck)
         if "database" not in active and backlog(site) < 4 * RUNS_PER_FAULT:
+            held.top_up()
             for run in waiting[:RUNS_PER_FAULT]:
                 if enqueue(site, *run):
                     waiting.remove(run)
@@ -106,7 +165,8 @@ def storm(site, cluster, random):
                 let_time_pass(0.1)
             active[target] = (time.monotonic() + random.choice(FAULT_SECONDS), fault(random))
             done[getattr(fault, "func", fault).__name__] += 1
-    return accepted, done
+    held.release()
+    return accepted + held.accepted, done
 
 
 def enqueue(site, dag, run_id):
@@ -136,7 +196,9 @@ def check_runs(site, accepted, ledger, killed):
     began, printed = read_ledger(ledger, "began"), set(read_ledger(ledger, "printed"))
     times = Counter(each[:3] for each in began)
     assert sorted((each.dag, each.run_id) for each in attempts.values() if each.latest) == sorted(accepted)
-    assert [key for key, count in times.items() if count > 1 or key[:2] not in attempts] == []
+    assert [key for key, number in times.items() if number > 1 or key[:2] not in attempts] == []
+    overlapped = read_ledger(ledger, "overlapped")
+    assert [each for each in overlapped if attempts[each[:2]].dag in STOP_ON_DISCONNECT] == []
 
     succeeded = set()
     for attempt, status in stored:
@@ -144,8 +206,9 @@ def check_runs(site, accepted, ledger, killed):
             assert [step.state for step in status.steps] == [pb.SUCCEEDED] * len(LINES), attempt
             succeeded.add((attempt.run_id, attempt.number))
         else:
-            assert (attempt.state, "became unresponsive" in attempt.error) == ("failed", True), attempt
-            assert not attempt.latest or attempt.number == (3 if attempt.dag == "retried" else 1), attempt
+            stopped = attempt.dag in STOP_ON_DISCONNECT and "lost touch with the coordinator" in attempt.error
+            assert attempt.state == "failed" and (stopped or "became unresponsive" in attempt.error), attempt
+            assert not attempt.latest or attempt.number == 1 + RETRIES[attempt.dag], attempt
         assert attempt.number == 1 or attempts[attempt.run_id, attempt.number - 1].state == "failed", attempt
         for step in status.steps:
             if step.state == pb.SUCCEEDED:
@@ -173,21 +236,26 @@ def newest_slot(site):
     return max((run.scheduled_at for run in site.runs("tick")), default=0)
 
 
-@pytest.mark.parametrize("store", ["sqlite", "postgres"])
-def test_no_fault_loses_or_repeats_a_run_a_log_line_or_a_slot(store, tmp_path):
+@pytest.mark.parametrize("layout", ["sqlite", "postgres", "nginx-and-pgbouncer"])
+def test_no_fault_loses_or_repeats_a_run_a_log_line_or_a_slot(layout, tmp_path):
     with ExitStack() as stack:
-        database = stack.enter_context(closing(Postgres("fsync=off"))) if store == "postgres" else None
+        database = stack.enter_context(closing(Postgres("fsync=off"))) if layout != "sqlite" else None
         variables = {"DAGU_STORE_URL": database.new_database()} if database else {}
         site, ledger = stack.enter_context(closing(Site(tmp_path, **variables))), tmp_path / "ledger"
-        site.write("retried", workflow(ledger, retries=2))
-        site.write("once", workflow(ledger, retries=0))
+        ledger.touch()
+        ledger.with_suffix(".locks").mkdir()
+        for dag in RETRIES:
+            site.write(dag, workflow(dag, ledger))
         site.write(
             "tick", "schedule: [{every: 1s}]\ncatchup_window: 1h\noverlap_policy: all\nsteps: [{run: 'true'}]"
         )
-        cluster = stack.enter_context(closing(Cluster(site, 2 if database else 1, database)))
+        held = stack.enter_context(closing(Held(site, ledger)))
+        cluster = Cluster(site, 2 if database else 1, database, middleboxes=layout == "nginx-and-pgbouncer")
+        stack.callback(cluster.close)
         since = wait_for(lambda: newest_slot(site), what="the first slot")
 
-        accepted, faults = storm(site, cluster, Random(SEED))
+        freeze_until_retried(cluster, held)
+        accepted, faults = storm(site, cluster, held, Random(SEED))
 
         until = clock.now()
         wait_for(lambda: cluster.supervise() or backlog(site) <= 1, PATIENCE, "the runs to end")
@@ -201,6 +269,7 @@ def test_no_fault_loses_or_repeats_a_run_a_log_line_or_a_slot(store, tmp_path):
 
         outcomes = check_runs(site, accepted, ledger, cluster.killed)
         slots = check_slots(site, since, until)
+        cluster.close()
         wait_for(lambda: not processes_under(tmp_path), what="every process to end")
         assert [*tmp_path.glob("tmp/*"), *tmp_path.glob("worker-*/tmp/*")] == []
-        print(f"\n{store}, seed {SEED}: {RUNS} runs, {slots} slots, {dict(outcomes)}, {dict(faults)}")
+        print(f"\n{layout}, seed {SEED}: {RUNS} runs, {slots} slots, {dict(outcomes)}, {dict(faults)}")

@@ -49,3 +49,10 @@ class Nginx:
     def _accepts(self):
         assert self.process.poll() is None, self.log.read_text()
         return is_listening(self.port)
+
+
+def grpc_proxy(folder, *ports):
+    """`grpc_pass` and nothing else. With several ports, each call goes to the next in turn."""
+    servers = " ".join(f"server 127.0.0.1:{port};" for port in ports)
+    upstream = f"upstream coordinators {{ {servers} }}"
+    return Nginx(folder, "location / { grpc_pass grpc://coordinators; }", upstream, "http2")
