@@ -9,14 +9,14 @@ from dagu_common.config import Config
 from dagu_common.errors import DaguError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.connection import PROTOCOL_VERSION
-from dagu_worker.link.grpc_connection import RemoteConnection
+from dagu_worker.link.grpc_connection import RemoteCoordinator
 
 
 class Member:
     def __init__(self, address: str, config: Config, name: str) -> None:
         self.dropped = False
         self.attempts: list[int] = []
-        self._connection, self._name = RemoteConnection(address, config), name
+        self._connection, self._name = RemoteCoordinator(address, config).connect(), name
         self._instance = os.urandom(16).hex()
         self._loops: list[asyncio.Task[None]] = []
 

@@ -26,6 +26,15 @@ def postgres():
     server.close()
 
 
+@pytest.fixture(scope="session")
+def s3():
+    from tests.support.s3 import S3
+
+    server = S3()
+    yield server
+    server.close()
+
+
 @pytest.fixture
 def site(tmp_path):
     made = Site(tmp_path)
@@ -41,5 +50,16 @@ def any_site(request, tmp_path):
         tmp_path,
         **({"DAGU_STORE_URL": request.getfixturevalue("postgres").new_database()} if on_postgres else {}),
     )
+    yield made
+    made.close()
+
+
+@pytest.fixture(params=["folder", "postgres", pytest.param("s3", marks=pytest.mark.long)])
+def blob_site(request, tmp_path):
+    """The test runs once with each place for blobs."""
+    variables = request.getfixturevalue("s3").settings() if request.param == "s3" else {}
+    if request.param == "postgres":
+        variables["DAGU_STORE_URL"] = request.getfixturevalue("postgres").new_database()
+    made = Site(tmp_path, **variables)
     yield made
     made.close()

@@ -28,6 +28,7 @@ async def serve_scheduler(installation: Installation, parts: Parts) -> None:
     """A scheduler with its local worker. On a signal it gives up the lease first, then drains."""
     config, health, stopping = installation.config, Health(), asyncio.Event()
     startup.prepare(config)
+    installation.blobs.check_settings()
     async with (
         AsyncExitStack() as listeners,
         local_worker(installation, health, listens=parts.grpc) as (manager, calls, worker),
@@ -65,6 +66,7 @@ async def serve_web_only(installation: Installation) -> None:
 
     health, stopping = Health(), asyncio.Event()
     startup.prepare(installation.config)
+    installation.blobs.check_settings()
     on_signals(stopping.set, stopping.set)
     discovery = Discovery(installation.catalog, installation.store, lambda: None)
     async with (
@@ -81,7 +83,7 @@ def _watch_files(
         repeat("catalog", discovery.once, health, discovery.wake),
         repeat(
             "warnings",
-            partial(health_warnings.once, installation.catalog, installation.store, health, log_fault),
+            partial(health_warnings.once, installation, health, log_fault),
             health,
         ),
     ]

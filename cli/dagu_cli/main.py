@@ -22,6 +22,7 @@ COMMANDS: dict[str, dict[str, tuple[str, ...]]] = {
     "Looking": {
         "status": ("status",),
         "inspect": ("history", "logs", "ps", "workers"),
+        "artifacts": ("artifacts",),
         "files": ("ls", "validate", "dry"),
     },
     "Schedules": {

@@ -5,15 +5,16 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated
 
 from dagu_cli import output
-from dagu_cli.options import option, split_lists
+from dagu_cli.options import option
 from dagu_common.protocol.states import Trigger
 from dagu_common.text import shorten
-from dagu_coordinator.operations import control, dags
+from dagu_coordinator.operations import dags
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store.runs import NewRun
 
 if TYPE_CHECKING:
     from dagu_coordinator.catalog.dag_file import DagFile
+    from dagu_coordinator.operations.launch import Request
 
 LabelsOption = Annotated[
     list[str] | None, option("--labels", "--tags", metavar="LIST", help="Labels to add to the DAG's own.")
@@ -42,19 +43,10 @@ def find(installation: Installation, dag: str, name: str, working_dir: str = "")
     )
 
 
-def prepare(
-    installation: Installation,
-    file: "DagFile",
-    params: dict[str, str],
-    run_id: str,
-    *,
-    queue: str = "",
-    labels: list[str] | None = None,
-    trigger: Trigger = Trigger.MANUAL,
-) -> NewRun:
-    run = control.prepare(file, params, run_id, queue)
-    for warning in control.warnings_about(installation, file, params):
+def prepare(installation: Installation, file: "DagFile", request: "Request", *, dry: bool = False) -> NewRun:
+    from dagu_coordinator.operations import launch
+
+    run, warnings = (launch.check if dry else launch.prepare)(installation, file, request)
+    for warning in warnings:
         output.warn(warning)
-    return replace(
-        control.labelled(run, [shorten(each, 255) for each in split_lists(labels)]), trigger=trigger
-    )
+    return run

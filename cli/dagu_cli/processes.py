@@ -77,7 +77,13 @@ async def local_worker(
         except OSError as error:
             raise DaguError(f"cannot create a lock file: {explain(error)}") from None
         manager = SessionManager(config, installation.store, instance)
-        calls = WorkerCalls(installation.catalog, installation.store, installation.logs)
+        calls = WorkerCalls(
+            installation.catalog,
+            installation.store,
+            installation.logs.live,
+            installation.blobs,
+            installation.dependencies,
+        )
         resources = await stack.enter_async_context(
             Resources(config, installation.loader, local=True, service=service)
         )

@@ -1,5 +1,7 @@
 """Errors whose message is written for the user. Anything else that is raised is a bug."""
 
+import os
+
 
 class DaguError(Exception):
     """Shown as its message alone, with no traceback."""
@@ -28,4 +30,5 @@ class UnavailableError(DaguError):
 def explain(error: OSError) -> str:
     """An operating system error without Python's `[Errno 13]`."""
     reason = error.strerror or str(error)
-    return f"{error.filename}: {reason}" if error.filename else reason
+    name = os.fsdecode(error.filename) if isinstance(error.filename, bytes) else error.filename
+    return f"{name}: {reason}" if name else reason

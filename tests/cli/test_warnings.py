@@ -117,8 +117,11 @@ def test_a_service_that_cannot_store_logs_says_so_on_the_run_and_in_its_health(s
 SUSPICIOUS = {
     "type: chain\nsteps: [{id: a, run: x y}, {id: b, run: x y}, {run: x y, depends: a}]": 'wait for step "b"',
     "steps: [{command: [./tool, run]}]": "read as 2 commands",
-    "steps: [{run: 'cp a ${context.paths.artifacts_dir}'}]": "does not support artifacts",
-    "steps: [{run: 'cp a $DAG_RUN_ARTIFACTS_DIR/'}]": "does not support artifacts",
+    "artifacts: {enabled: false}\nsteps: [{run: 'ls ${context.paths.artifacts_dir}'}]": 'enabled" is false',
+    "artifacts: {enabled: false}\nsteps: [{run: 'cp a $DAG_RUN_ARTIFACTS_DIR/'}]": 'enabled" is false',
+    "artifacts: {dir: /kept}\nsteps: [{run: ls}]": "no step uses artifacts",
+    "steps: [{run: ls, dependencies: ../a}]": "every run will be refused",
+    "steps: [{run: 'ls $DAG_DOCS_DIR'}]": "does not support wiki pages",
     "steps: [{run: x y, repeat_policy: {limit: 3}}]": "nothing repeats",
     "steps: [{run: x y, continue_on: {mark_success: true}}]": "mark_success",
     "steps: [{command: x, mailOn: {success: true}}]": "mail_on.success",

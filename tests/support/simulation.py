@@ -13,7 +13,7 @@ import pytest
 from dagu_common.clock import DAY, HOUR, MINUTE, SECOND
 from dagu_common.protocol.states import State
 from dagu_coordinator.dispatch import dispatcher
-from dagu_coordinator.operations import control, scheduling
+from dagu_coordinator.operations import control, launch, scheduling
 from dagu_coordinator.schedule import sync
 from dagu_coordinator.schedule.rules import CRON, rules_of
 from dagu_coordinator.store import lease, lifecycle, records, schedules
@@ -311,7 +311,10 @@ class Simulation:
             scheduling.suspend(world.installation, world.files[name])
             self.dags[name].suspended = True
         elif kind == "manual" and self.on_disk[name] not in (BROKEN, GONE):
-            control.enqueue(world.installation, [control.prepare(world.files[name], {})])
+            control.enqueue(
+                world.installation,
+                [launch.prepare(world.installation, world.files[name], launch.Request()).run],
+            )
         elif kind == "jump":
             world.now += choose((-7 * HOUR, -HOUR, -20 * SECOND, 45 * SECOND, HOUR, 9 * HOUR))
         if self.random.random() < 0.3:

@@ -18,7 +18,7 @@ from dagu_common.config import load_config
 from dagu_common.errors import NotFoundError
 from dagu_common.protocol.states import State
 from dagu_common.protocol.status import all_steps
-from dagu_coordinator.operations import control, dags, history, system
+from dagu_coordinator.operations import artifacts, control, dags, history, launch, system
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import lease
 from dagu_coordinator.store.logs import blocks
@@ -108,6 +108,14 @@ class Site:
         draft.write_text(textwrap.dedent(text))
         return draft.rename(self.dags / f"{name}.yaml")
 
+    def put(self, path, data, mode=0o644):
+        """Write any other file, beside the DAGs."""
+        file = self.dags / path
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_bytes(data.encode() if isinstance(data, str) else data)
+        file.chmod(mode)
+        return file
+
     def configure(self, text, file="config.yaml"):
         (self.home / file).write_text(textwrap.dedent(text))
 
@@ -179,7 +187,9 @@ class Site:
 
     def enqueue(self, dag, run_id="", **params):
         """What `dagu enqueue` does, without the cost of a process."""
-        run = control.prepare(dags.find(self.installation, dag), params, run_id)
+        run = launch.prepare(
+            self.installation, dags.find(self.installation, dag), launch.Request(params, run_id)
+        ).run
         control.enqueue(self.installation, [run])
         return run.run_id
 
@@ -216,6 +226,17 @@ class Site:
     def log(self, dag, step, run_id="", stream="stdout", attempt=None):
         found = self.run(dag, run_id, attempt)
         return b"".join(blocks(self.installation.logs, found.log_key(step, stream))) if found else b""
+
+    def artifacts(self, dag, run_id="", attempt=None):
+        """The bytes of each, by its path."""
+        found, installation = self.run(dag, run_id, attempt), self.installation
+        files = [each.path for each in artifacts.entries(installation, found) if not each.is_directory]
+        sources = {path: artifacts.open_file(installation, found, path)[1] for path in files}
+        return {path: source.read(0, source.size) for path, source in sources.items()}
+
+    def blob_rows(self):
+        """The name of each copy, whatever its state."""
+        return self.installation.store.read(lambda tx: tx.column("SELECT name FROM blobs ORDER BY name"))
 
     def workers(self):
         return {each.id: each for each in system.overview(self.installation).workers if not each.local}

@@ -13,7 +13,7 @@ from dagu_common.config import load_config
 from dagu_common.protocol.states import State
 from dagu_common.workflow.definition import freeze
 from dagu_coordinator.dispatch import dispatcher
-from dagu_coordinator.operations import backfill, control
+from dagu_coordinator.operations import backfill, control, launch
 from dagu_coordinator.schedule import sync
 from dagu_coordinator.schedule.rules import rules_of
 from dagu_coordinator.schedule.tick import tick
@@ -153,7 +153,10 @@ class World:
         self.settle()
 
     def enqueue(self, name, run_id=""):
-        control.enqueue(self.installation, [control.prepare(self.files[name], {}, run_id)])
+        control.enqueue(
+            self.installation,
+            [launch.prepare(self.installation, self.files[name], launch.Request({}, run_id)).run],
+        )
         self.settle()
 
     def backfill(self, name, start, end, *, rerun=False):

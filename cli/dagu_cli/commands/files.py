@@ -25,6 +25,7 @@ from dagu_cli.options import (
 from dagu_common.config import Config
 from dagu_common.errors import NotFoundError
 from dagu_common.protocol.states import State
+from dagu_common.text import format_size
 from dagu_common.workflow.param_text import format_params
 from dagu_coordinator.operations import dags
 from dagu_coordinator.operations.warnings import of_installation
@@ -107,14 +108,21 @@ def dry(
     name: NameOption = "",
 ) -> None:
     """Check a DAG and its parameters, and print the order in which its steps would run."""
+    from dagu_coordinator.operations import launch
+
     file = new_runs.find(installation, dag, name)
-    run = new_runs.prepare(installation, file, given_params(params, arguments), run_id)
+    run = new_runs.prepare(
+        installation, file, launch.Request(given_params(params, arguments), run_id), dry=True
+    )
     fields = {
         "DAG": run.dag,
         "Params": format_params(run.params),
         "Queue": run.queue,
         "Workers": run.selector,
     }
+    if file.dag.shipped_:
+        size, entries = launch.measure_dependencies(installation, file)
+        fields["Dependencies"] = f"{format_size(size)} in {entries:,} files and folders"
     output.print_fields(list(fields.items()))
     print()
     rows = []

@@ -17,6 +17,7 @@ from dagu_cli.options import (
     given_params,
     option,
     run_id_option,
+    split_lists,
 )
 from dagu_common.config import Config
 from dagu_common.errors import ConflictError
@@ -42,10 +43,12 @@ def start(
     Example: dagu start etl -- DAY=2026-03-12 REGION=eu
     """
     from dagu_cli.foreground import run_in_foreground
-    from dagu_coordinator.operations import control
+    from dagu_coordinator.operations import control, launch
 
     file, given = new_runs.find(installation, dag, name, working_dir), given_params(params, arguments)
-    run = new_runs.prepare(installation, file, given, run_id, labels=labels, trigger=trigger)
+    run = new_runs.prepare(
+        installation, file, launch.Request(given, run_id, "", split_lists(labels), trigger)
+    )
     run_in_foreground(installation, run.dag, run.run_id, lambda here: control.start(installation, run, here))
 
 
@@ -78,12 +81,12 @@ def restart(
     """Stop a run, wait restart_wait_sec, and start a new one with the same parameters."""
     from dagu_cli.follow import updates
     from dagu_cli.foreground import run_in_foreground
-    from dagu_coordinator.operations import control, dags, history, warnings
+    from dagu_coordinator.operations import control, dags, history, launch, warnings
 
     name = dags.name_of(installation, dag)
     running = history.search(installation, Filter(name, [State.RUNNING]), 1)
     found = history.details(installation, name, run_id or (running[0].run_id if running else ""))
-    run, pause = control.prepare_restart(installation, found.attempt)
+    run, pause = launch.prepare_restart(installation, found.attempt)
     for warning in warnings.of_edits(installation, found.attempt, children=False):
         output.warn(warning)
     if found.attempt.active:

@@ -16,6 +16,7 @@ from dagu_cli.options import (
     given_params,
     option,
     run_id_option,
+    split_lists,
 )
 from dagu_common.config import Config
 from dagu_common.protocol.states import Trigger
@@ -39,8 +40,10 @@ def enqueue(
     working_dir: new_runs.WorkingDirOption = "",
 ) -> None:
     """Queue a run for the scheduler, and print its id."""
+    from dagu_coordinator.operations.launch import Request
+
     file, given = new_runs.find(installation, dag, name, working_dir), given_params(params, arguments)
-    run = new_runs.prepare(installation, file, given, run_id, queue=queue, labels=labels, trigger=trigger)
+    run = new_runs.prepare(installation, file, Request(given, run_id, queue, split_lists(labels), trigger))
     control.enqueue(installation, [run])
     print(run.run_id)
     if not system.has_scheduler(installation):

@@ -11,7 +11,7 @@ from dagu_cli.output import counted
 from dagu_common.clock import format_duration, parse_duration, rfc3339
 from dagu_common.config import Config
 from dagu_common.protocol.states import State
-from dagu_coordinator.operations import control, dags, history, system
+from dagu_coordinator.operations import dags, history, system
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store.slot_records import Decision, Hold, Skip
 
@@ -99,12 +99,10 @@ def backfill(
     from dagu_coordinator.operations.scheduling import zone_of
 
     file = dags.find_to_run(installation, dag)
-    for warning in control.warnings_about(installation, file, {}):
-        output.warn(warning)
     zone = zone_of(installation)
     first, last = parse_time(start, "--start", zone), parse_time(end, "--end", zone, end=True)
     planned = backfills.plan(installation, file, first, last, rerun=rerun)
-    for warning in backfills.warnings_about(planned):
+    for warning in backfills.warnings_about(installation, file, planned):
         output.warn(warning)
     if dry_run:
         queued = [each.run_id for each in planned if each.action != "skip"]

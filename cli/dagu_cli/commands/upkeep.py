@@ -67,7 +67,7 @@ def store_copy(
     target: Annotated[str, argument("DSN", "An empty PostgreSQL database. Default: store.url.")] = "",
     to: Annotated[str, option(metavar="DSN", help="The same, as an option.")] = "",
 ) -> None:
-    """Copy the SQLite store and its logs to PostgreSQL, whole or not at all. Stop the services first."""
+    """Copy the SQLite store, logs and blobs to PostgreSQL, whole or not at all. Stop the services first."""
     from rich.console import Console
     from rich.progress import Progress
 
@@ -77,7 +77,7 @@ def store_copy(
     if not url:
         raise typer.BadParameter("give the PostgreSQL DSN to copy to, or set store.url")
     with Progress(console=Console(stderr=True), disable=output.quiet) as progress:
-        bars = {name: progress.add_task(name, total=None) for name in ("Records", "Logs")}
+        bars = {name: progress.add_task(name, total=None) for name in ("Records", "Logs", "Blobs")}
 
         def report(name: str, done: int, total: int) -> None:
             progress.update(bars[name], completed=done, total=total)

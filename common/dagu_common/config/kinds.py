@@ -147,6 +147,13 @@ def _url(value: Any) -> str:
     return public_url(_text(value).strip())
 
 
+def _bucket(value: Any) -> str:
+    url = _text(value).rstrip("/")
+    if url and not re.fullmatch(r"s3://[A-Za-z0-9][\w.-]+(/(?!\.\.?(/|$))[\w.=+-]+)*", url):
+        raise ValueError("expected s3://bucket or s3://bucket/prefix")
+    return url
+
+
 def _networks(value: Any) -> tuple[str, ...]:
     from dagu_common.config.web_addresses import network
 
@@ -164,5 +171,6 @@ WORDS = Kind("list", _words, {"type": ["array", "string"]})
 LABELS = Kind("key=value,...", _labels, {"type": ["object", "array", "string"]})
 QUEUES = Kind("queues", _queues, {"type": ["array", "object"]})
 URL = Kind("url", _url, {"type": "string"})
+BUCKET = Kind("url", _bucket, {"type": "string"})
 NETWORKS = Kind("list", _networks, {"type": ["array", "string"]})
 ZONE = Kind("zone", _zone, {"type": "string"})

@@ -6,6 +6,7 @@ from typing import Any
 
 from dagu_common.config.kinds import (
     BOOLEAN,
+    BUCKET,
     DURATION,
     INTERVAL,
     LABELS,
@@ -63,6 +64,13 @@ class Config:
         variables=("DAGU_LOG_DIR",),
         older_keys=("log_dir",),
     )
+    artifact_dir = Setting(
+        "paths.artifact_dir",
+        PATH,
+        "",
+        "Holds the blobs of a SQLite store. Default: `blobs` in `paths.data_dir`.",
+        variables=("DAGU_ARTIFACT_DIR",),
+    )
     recursive = Setting("dag_discovery.recursive", BOOLEAN, "false", "Find DAG files in subfolders too.")
     store_url = Setting("store.url", TEXT, "", "A PostgreSQL DSN to use in place of SQLite.", secret=True)
     zone = Setting("tz", ZONE, "", "The time zone of schedules that name none. Default: the host's.")
@@ -79,6 +87,36 @@ class Config:
     env_passthrough_prefixes = Setting(
         "env_passthrough_prefixes", WORDS, "", "Prefixes of further variables that steps inherit."
     )
+    blobs_url = Setting(
+        "blobs.url", BUCKET, "", "`s3://bucket/prefix`, to keep files there and not beside or in the store."
+    )
+    blobs_endpoint = Setting("blobs.endpoint", URL, "", "The address of an S3 service other than Amazon's.")
+    blobs_region = Setting(
+        "blobs.region", TEXT, "", "The bucket's region. Default: $AWS_REGION, then us-east-1."
+    )
+    blobs_key_id = Setting(
+        "blobs.access_key_id", TEXT, "", "Default: the usual AWS variables, then the machine's role."
+    )
+    blobs_secret = Setting("blobs.secret_access_key", TEXT, "", "The secret of that key.", secret=True)
+    archive_logs = Setting(
+        "blobs.archive_logs", BOOLEAN, "false", "Move the logs of finished runs into the blob store."
+    )
+    blobs_patience = Setting(
+        "blobs.retry_window", DURATION, "5m", "How long a run waits for a failing blob store before it fails."
+    )
+    max_dependencies_size = Setting(
+        "blobs.max_dependencies_size", SIZE, "256MiB", "The most that a run's dependencies may hold."
+    )
+    max_dependencies_entries = Setting(
+        "blobs.max_dependencies_entries", integer(1), "10000", "The most files and folders among them."
+    )
+    max_artifacts_size = Setting(
+        "blobs.max_artifacts_size", SIZE, "10GiB", "The most that a run's artifacts and checkpoints may hold."
+    )
+    max_artifacts_entries = Setting(
+        "blobs.max_artifacts_entries", integer(1), "100000", "The most files and folders among them."
+    )
+
     execution_mode = Setting(
         "default_execution_mode",
         choice("local", "distributed", ""),
@@ -191,6 +229,7 @@ class Config:
     )
     max_log_size = Setting("worker.max_log_size", SIZE, "1GiB", "The most kept of one stream of one step.")
     max_spool_size = Setting("worker.max_spool_size", SIZE, "10GiB", "The most undelivered log data kept.")
+    cache_size = Setting("worker.cache_size", SIZE, "1GiB", "The most of dependencies that a process keeps.")
     pool_max_open = Setting(
         "worker.postgres_pool.max_open_conns", integer(1), "25", "Connections for SQL steps, over all DSNs."
     )
@@ -287,6 +326,10 @@ class Config:
     @property
     def work_dir(self) -> str:
         return os.path.join(self.data_dir, "dag-run-work")
+
+    @property
+    def blob_dir(self) -> str:
+        return self.artifact_dir or os.path.join(self.data_dir, "blobs")
 
     def lock_file(self, instance: str) -> str:
         return os.path.join(self.data_dir, "proc", f"{instance}.lock")

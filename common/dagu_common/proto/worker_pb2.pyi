@@ -56,7 +56,7 @@ class WorkerMessage(_message.Message):
     def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("protocol_version", "store_id", "worker_id", "instance", "labels", "slots", "held", "draining", "downloads", "supervisor", "process")
+    __slots__ = ("protocol_version", "store_id", "worker_id", "instance", "labels", "slots", "held", "draining", "downloads", "supervisor", "process", "features")
     class LabelsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -75,6 +75,7 @@ class Hello(_message.Message):
     DOWNLOADS_FIELD_NUMBER: _ClassVar[int]
     SUPERVISOR_FIELD_NUMBER: _ClassVar[int]
     PROCESS_FIELD_NUMBER: _ClassVar[int]
+    FEATURES_FIELD_NUMBER: _ClassVar[int]
     protocol_version: int
     store_id: str
     worker_id: str
@@ -86,7 +87,8 @@ class Hello(_message.Message):
     downloads: bool
     supervisor: str
     process: int
-    def __init__(self, protocol_version: _Optional[int] = ..., store_id: _Optional[str] = ..., worker_id: _Optional[str] = ..., instance: _Optional[str] = ..., labels: _Optional[_Mapping[str, str]] = ..., slots: _Optional[int] = ..., held: _Optional[_Iterable[int]] = ..., draining: _Optional[bool] = ..., downloads: _Optional[bool] = ..., supervisor: _Optional[str] = ..., process: _Optional[int] = ...) -> None: ...
+    features: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, protocol_version: _Optional[int] = ..., store_id: _Optional[str] = ..., worker_id: _Optional[str] = ..., instance: _Optional[str] = ..., labels: _Optional[_Mapping[str, str]] = ..., slots: _Optional[int] = ..., held: _Optional[_Iterable[int]] = ..., draining: _Optional[bool] = ..., downloads: _Optional[bool] = ..., supervisor: _Optional[str] = ..., process: _Optional[int] = ..., features: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Heartbeat(_message.Message):
     __slots__ = ("slots", "draining", "declined", "leaving", "sequence")
@@ -115,18 +117,30 @@ class Orders(_message.Message):
     def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., tasks: _Optional[_Iterable[_Union[Task, _Mapping]]] = ..., stops: _Optional[_Iterable[_Union[Stop, _Mapping]]] = ..., confirmed: _Optional[int] = ...) -> None: ...
 
 class Welcome(_message.Message):
-    __slots__ = ("store_id", "heartbeat_ms", "patience_ms", "lease_ms", "takes_pieces")
+    __slots__ = ("store_id", "heartbeat_ms", "patience_ms", "lease_ms", "takes_pieces", "files")
     STORE_ID_FIELD_NUMBER: _ClassVar[int]
     HEARTBEAT_MS_FIELD_NUMBER: _ClassVar[int]
     PATIENCE_MS_FIELD_NUMBER: _ClassVar[int]
     LEASE_MS_FIELD_NUMBER: _ClassVar[int]
     TAKES_PIECES_FIELD_NUMBER: _ClassVar[int]
+    FILES_FIELD_NUMBER: _ClassVar[int]
     store_id: str
     heartbeat_ms: int
     patience_ms: int
     lease_ms: int
     takes_pieces: bool
-    def __init__(self, store_id: _Optional[str] = ..., heartbeat_ms: _Optional[int] = ..., patience_ms: _Optional[int] = ..., lease_ms: _Optional[int] = ..., takes_pieces: _Optional[bool] = ...) -> None: ...
+    files: FilePolicy
+    def __init__(self, store_id: _Optional[str] = ..., heartbeat_ms: _Optional[int] = ..., patience_ms: _Optional[int] = ..., lease_ms: _Optional[int] = ..., takes_pieces: _Optional[bool] = ..., files: _Optional[_Union[FilePolicy, _Mapping]] = ...) -> None: ...
+
+class FilePolicy(_message.Message):
+    __slots__ = ("max_bytes", "max_entries", "patience_ms")
+    MAX_BYTES_FIELD_NUMBER: _ClassVar[int]
+    MAX_ENTRIES_FIELD_NUMBER: _ClassVar[int]
+    PATIENCE_MS_FIELD_NUMBER: _ClassVar[int]
+    max_bytes: int
+    max_entries: int
+    patience_ms: int
+    def __init__(self, max_bytes: _Optional[int] = ..., max_entries: _Optional[int] = ..., patience_ms: _Optional[int] = ...) -> None: ...
 
 class Stop(_message.Message):
     __slots__ = ("attempt_id", "reason", "fenced")
@@ -161,7 +175,7 @@ class Definition(_message.Message):
     def __init__(self, hash: _Optional[str] = ..., name: _Optional[str] = ..., path: _Optional[str] = ..., source: _Optional[str] = ..., base: _Optional[str] = ..., document: _Optional[str] = ..., child: _Optional[bool] = ..., callable: _Optional[_Iterable[str]] = ..., working_dir: _Optional[str] = ...) -> None: ...
 
 class Task(_message.Message):
-    __slots__ = ("attempt_id", "run_id", "attempt", "definition", "params", "variables", "trigger", "scheduled_at", "root_dag", "root_run_id", "previous_status", "only_step", "will_retry", "handlers_only", "parent_attempt_id", "parent_step", "stop_on_disconnect", "size")
+    __slots__ = ("attempt_id", "run_id", "attempt", "definition", "params", "variables", "trigger", "scheduled_at", "root_dag", "root_run_id", "previous_status", "only_step", "will_retry", "handlers_only", "parent_attempt_id", "parent_step", "stop_on_disconnect", "size", "dependencies")
     class ParamsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -194,6 +208,7 @@ class Task(_message.Message):
     PARENT_STEP_FIELD_NUMBER: _ClassVar[int]
     STOP_ON_DISCONNECT_FIELD_NUMBER: _ClassVar[int]
     SIZE_FIELD_NUMBER: _ClassVar[int]
+    DEPENDENCIES_FIELD_NUMBER: _ClassVar[int]
     attempt_id: int
     run_id: str
     attempt: int
@@ -212,7 +227,8 @@ class Task(_message.Message):
     parent_step: str
     stop_on_disconnect: bool
     size: int
-    def __init__(self, attempt_id: _Optional[int] = ..., run_id: _Optional[str] = ..., attempt: _Optional[int] = ..., definition: _Optional[_Union[Definition, _Mapping]] = ..., params: _Optional[_Mapping[str, str]] = ..., variables: _Optional[_Mapping[str, str]] = ..., trigger: _Optional[str] = ..., scheduled_at: _Optional[int] = ..., root_dag: _Optional[str] = ..., root_run_id: _Optional[str] = ..., previous_status: _Optional[_Union[DAGRunStatus, _Mapping]] = ..., only_step: _Optional[str] = ..., will_retry: _Optional[bool] = ..., handlers_only: _Optional[bool] = ..., parent_attempt_id: _Optional[int] = ..., parent_step: _Optional[str] = ..., stop_on_disconnect: _Optional[bool] = ..., size: _Optional[int] = ...) -> None: ...
+    dependencies: str
+    def __init__(self, attempt_id: _Optional[int] = ..., run_id: _Optional[str] = ..., attempt: _Optional[int] = ..., definition: _Optional[_Union[Definition, _Mapping]] = ..., params: _Optional[_Mapping[str, str]] = ..., variables: _Optional[_Mapping[str, str]] = ..., trigger: _Optional[str] = ..., scheduled_at: _Optional[int] = ..., root_dag: _Optional[str] = ..., root_run_id: _Optional[str] = ..., previous_status: _Optional[_Union[DAGRunStatus, _Mapping]] = ..., only_step: _Optional[str] = ..., will_retry: _Optional[bool] = ..., handlers_only: _Optional[bool] = ..., parent_attempt_id: _Optional[int] = ..., parent_step: _Optional[str] = ..., stop_on_disconnect: _Optional[bool] = ..., size: _Optional[int] = ..., dependencies: _Optional[str] = ...) -> None: ...
 
 class Value(_message.Message):
     __slots__ = ("name", "data", "kind", "secrets")
@@ -237,7 +253,7 @@ class Value(_message.Message):
     def __init__(self, name: _Optional[str] = ..., data: _Optional[bytes] = ..., kind: _Optional[_Union[Value.Kind, str]] = ..., secrets: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class StepStatus(_message.Message):
-    __slots__ = ("name", "state", "started_at", "finished_at", "exit_code", "error", "retries", "executions", "outputs", "attempt")
+    __slots__ = ("name", "state", "started_at", "finished_at", "exit_code", "error", "retries", "executions", "outputs", "attempt", "checkpoint")
     NAME_FIELD_NUMBER: _ClassVar[int]
     STATE_FIELD_NUMBER: _ClassVar[int]
     STARTED_AT_FIELD_NUMBER: _ClassVar[int]
@@ -248,6 +264,7 @@ class StepStatus(_message.Message):
     EXECUTIONS_FIELD_NUMBER: _ClassVar[int]
     OUTPUTS_FIELD_NUMBER: _ClassVar[int]
     ATTEMPT_FIELD_NUMBER: _ClassVar[int]
+    CHECKPOINT_FIELD_NUMBER: _ClassVar[int]
     name: str
     state: State
     started_at: int
@@ -258,10 +275,11 @@ class StepStatus(_message.Message):
     executions: int
     outputs: _containers.RepeatedCompositeFieldContainer[Value]
     attempt: int
-    def __init__(self, name: _Optional[str] = ..., state: _Optional[_Union[State, str]] = ..., started_at: _Optional[int] = ..., finished_at: _Optional[int] = ..., exit_code: _Optional[int] = ..., error: _Optional[str] = ..., retries: _Optional[int] = ..., executions: _Optional[int] = ..., outputs: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., attempt: _Optional[int] = ...) -> None: ...
+    checkpoint: str
+    def __init__(self, name: _Optional[str] = ..., state: _Optional[_Union[State, str]] = ..., started_at: _Optional[int] = ..., finished_at: _Optional[int] = ..., exit_code: _Optional[int] = ..., error: _Optional[str] = ..., retries: _Optional[int] = ..., executions: _Optional[int] = ..., outputs: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., attempt: _Optional[int] = ..., checkpoint: _Optional[str] = ...) -> None: ...
 
 class DAGRunStatus(_message.Message):
-    __slots__ = ("state", "started_at", "finished_at", "error", "steps", "handlers", "items", "params", "warnings")
+    __slots__ = ("state", "started_at", "finished_at", "error", "steps", "handlers", "items", "params", "warnings", "artifacts")
     STATE_FIELD_NUMBER: _ClassVar[int]
     STARTED_AT_FIELD_NUMBER: _ClassVar[int]
     FINISHED_AT_FIELD_NUMBER: _ClassVar[int]
@@ -271,6 +289,7 @@ class DAGRunStatus(_message.Message):
     ITEMS_FIELD_NUMBER: _ClassVar[int]
     PARAMS_FIELD_NUMBER: _ClassVar[int]
     WARNINGS_FIELD_NUMBER: _ClassVar[int]
+    ARTIFACTS_FIELD_NUMBER: _ClassVar[int]
     state: State
     started_at: int
     finished_at: int
@@ -280,7 +299,8 @@ class DAGRunStatus(_message.Message):
     items: _containers.RepeatedCompositeFieldContainer[StepStatus]
     params: _containers.RepeatedCompositeFieldContainer[Value]
     warnings: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, state: _Optional[_Union[State, str]] = ..., started_at: _Optional[int] = ..., finished_at: _Optional[int] = ..., error: _Optional[str] = ..., steps: _Optional[_Iterable[_Union[StepStatus, _Mapping]]] = ..., handlers: _Optional[_Iterable[_Union[StepStatus, _Mapping]]] = ..., items: _Optional[_Iterable[_Union[StepStatus, _Mapping]]] = ..., params: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...
+    artifacts: str
+    def __init__(self, state: _Optional[_Union[State, str]] = ..., started_at: _Optional[int] = ..., finished_at: _Optional[int] = ..., error: _Optional[str] = ..., steps: _Optional[_Iterable[_Union[StepStatus, _Mapping]]] = ..., handlers: _Optional[_Iterable[_Union[StepStatus, _Mapping]]] = ..., items: _Optional[_Iterable[_Union[StepStatus, _Mapping]]] = ..., params: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., warnings: _Optional[_Iterable[str]] = ..., artifacts: _Optional[str] = ...) -> None: ...
 
 class StatusReport(_message.Message):
     __slots__ = ("attempt_id", "sequence", "status", "parts", "handlers_skipped")
@@ -496,3 +516,69 @@ class DownloadRequest(_message.Message):
     offset: int
     limit: int
     def __init__(self, instance: _Optional[str] = ..., attempt_id: _Optional[int] = ..., child_id: _Optional[int] = ..., offset: _Optional[int] = ..., limit: _Optional[int] = ...) -> None: ...
+
+class Tree(_message.Message):
+    __slots__ = ("entries", "blobs")
+    ENTRIES_FIELD_NUMBER: _ClassVar[int]
+    BLOBS_FIELD_NUMBER: _ClassVar[int]
+    entries: _containers.RepeatedCompositeFieldContainer[TreeEntry]
+    blobs: _containers.RepeatedCompositeFieldContainer[Blob]
+    def __init__(self, entries: _Optional[_Iterable[_Union[TreeEntry, _Mapping]]] = ..., blobs: _Optional[_Iterable[_Union[Blob, _Mapping]]] = ...) -> None: ...
+
+class TreeEntry(_message.Message):
+    __slots__ = ("path", "kind", "mode", "size", "target")
+    class Kind(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        FILE: _ClassVar[TreeEntry.Kind]
+        DIRECTORY: _ClassVar[TreeEntry.Kind]
+        LINK: _ClassVar[TreeEntry.Kind]
+    FILE: TreeEntry.Kind
+    DIRECTORY: TreeEntry.Kind
+    LINK: TreeEntry.Kind
+    PATH_FIELD_NUMBER: _ClassVar[int]
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    MODE_FIELD_NUMBER: _ClassVar[int]
+    SIZE_FIELD_NUMBER: _ClassVar[int]
+    TARGET_FIELD_NUMBER: _ClassVar[int]
+    path: bytes
+    kind: TreeEntry.Kind
+    mode: int
+    size: int
+    target: bytes
+    def __init__(self, path: _Optional[bytes] = ..., kind: _Optional[_Union[TreeEntry.Kind, str]] = ..., mode: _Optional[int] = ..., size: _Optional[int] = ..., target: _Optional[bytes] = ...) -> None: ...
+
+class Blob(_message.Message):
+    __slots__ = ("digest", "size")
+    DIGEST_FIELD_NUMBER: _ClassVar[int]
+    SIZE_FIELD_NUMBER: _ClassVar[int]
+    digest: str
+    size: int
+    def __init__(self, digest: _Optional[str] = ..., size: _Optional[int] = ...) -> None: ...
+
+class BlobRequest(_message.Message):
+    __slots__ = ("instance", "attempt_id", "digest", "data", "is_tree", "offset", "limit")
+    INSTANCE_FIELD_NUMBER: _ClassVar[int]
+    ATTEMPT_ID_FIELD_NUMBER: _ClassVar[int]
+    DIGEST_FIELD_NUMBER: _ClassVar[int]
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    IS_TREE_FIELD_NUMBER: _ClassVar[int]
+    OFFSET_FIELD_NUMBER: _ClassVar[int]
+    LIMIT_FIELD_NUMBER: _ClassVar[int]
+    instance: str
+    attempt_id: int
+    digest: str
+    data: bytes
+    is_tree: bool
+    offset: int
+    limit: int
+    def __init__(self, instance: _Optional[str] = ..., attempt_id: _Optional[int] = ..., digest: _Optional[str] = ..., data: _Optional[bytes] = ..., is_tree: _Optional[bool] = ..., offset: _Optional[int] = ..., limit: _Optional[int] = ...) -> None: ...
+
+class BlobReply(_message.Message):
+    __slots__ = ("data", "size", "error")
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    SIZE_FIELD_NUMBER: _ClassVar[int]
+    ERROR_FIELD_NUMBER: _ClassVar[int]
+    data: bytes
+    size: int
+    error: str
+    def __init__(self, data: _Optional[bytes] = ..., size: _Optional[int] = ..., error: _Optional[str] = ...) -> None: ...

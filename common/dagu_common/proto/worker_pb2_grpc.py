@@ -79,6 +79,16 @@ class CoordinatorStub:
                 request_serializer=dagu__common_dot_proto_dot_worker__pb2.DownloadRequest.SerializeToString,
                 response_deserializer=dagu__common_dot_proto_dot_worker__pb2.Piece.FromString,
                 _registered_method=True)
+        self.PutBlob = channel.unary_unary(
+                '/dagu.worker.v1.Coordinator/PutBlob',
+                request_serializer=dagu__common_dot_proto_dot_worker__pb2.BlobRequest.SerializeToString,
+                response_deserializer=dagu__common_dot_proto_dot_worker__pb2.BlobReply.FromString,
+                _registered_method=True)
+        self.GetBlob = channel.unary_unary(
+                '/dagu.worker.v1.Coordinator/GetBlob',
+                request_serializer=dagu__common_dot_proto_dot_worker__pb2.BlobRequest.SerializeToString,
+                response_deserializer=dagu__common_dot_proto_dot_worker__pb2.BlobReply.FromString,
+                _registered_method=True)
 
 
 class CoordinatorServicer:
@@ -143,6 +153,19 @@ class CoordinatorServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def PutBlob(self, request, context):
+        """Files cross as blobs. Both need a running attempt that the caller holds, and reach only its run's.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetBlob(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_CoordinatorServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -190,6 +213,16 @@ def add_CoordinatorServicer_to_server(servicer, server):
                     servicer.Download,
                     request_deserializer=dagu__common_dot_proto_dot_worker__pb2.DownloadRequest.FromString,
                     response_serializer=dagu__common_dot_proto_dot_worker__pb2.Piece.SerializeToString,
+            ),
+            'PutBlob': grpc.unary_unary_rpc_method_handler(
+                    servicer.PutBlob,
+                    request_deserializer=dagu__common_dot_proto_dot_worker__pb2.BlobRequest.FromString,
+                    response_serializer=dagu__common_dot_proto_dot_worker__pb2.BlobReply.SerializeToString,
+            ),
+            'GetBlob': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetBlob,
+                    request_deserializer=dagu__common_dot_proto_dot_worker__pb2.BlobRequest.FromString,
+                    response_serializer=dagu__common_dot_proto_dot_worker__pb2.BlobReply.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -435,6 +468,60 @@ class Coordinator:
             '/dagu.worker.v1.Coordinator/Download',
             dagu__common_dot_proto_dot_worker__pb2.DownloadRequest.SerializeToString,
             dagu__common_dot_proto_dot_worker__pb2.Piece.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def PutBlob(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/dagu.worker.v1.Coordinator/PutBlob',
+            dagu__common_dot_proto_dot_worker__pb2.BlobRequest.SerializeToString,
+            dagu__common_dot_proto_dot_worker__pb2.BlobReply.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetBlob(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/dagu.worker.v1.Coordinator/GetBlob',
+            dagu__common_dot_proto_dot_worker__pb2.BlobRequest.SerializeToString,
+            dagu__common_dot_proto_dot_worker__pb2.BlobReply.FromString,
             options,
             channel_credentials,
             insecure,

@@ -11,6 +11,7 @@ from dagu_common.workflow.fields import (
     IDENTIFIER,
     VARIABLE_NAME,
     Count,
+    Dependencies,
     Duration,
     Env,
     Filled,
@@ -154,6 +155,11 @@ class RunConfig(Node):
     disable_run_id_edit: bool = False
 
 
+class Artifacts(Node):
+    enabled: bool | None = None  # By default, if the file uses them.
+    dir: str = ""
+
+
 class Dag(Node):
     lacking = {
         **dict.fromkeys(("container", "registry_auths"), "containers"),
@@ -164,7 +170,6 @@ class Dag(Node):
         "redis": "Redis steps",
         "kubernetes": "Kubernetes steps",
         "tools": "managed tools",
-        "artifacts": "artifacts",
         "otel": "OpenTelemetry tracing",
         "webhook": "webhooks",
         "wait_mail": "approvals",
@@ -199,6 +204,8 @@ class Dag(Node):
     dotenv: Texts = (".env",)
     secrets: tuple[Secret, ...] = ()
     working_dir: str = ""
+    dependencies: Dependencies = ()
+    artifacts: Artifacts | None = None
     shell: Words = ()
     shell_args: Texts = ()
     log_dir: str = ""
@@ -223,6 +230,9 @@ class Dag(Node):
     classic_: bool = False  # Set by the loader: the file predates `run:` and `action:`.
     own_env_: frozenset[str] = frozenset()  # Set by the loader: the names that are not base.yaml's alone.
     written_consts_: Any = ()  # Set by the loader: each name and its text, before it was resolved.
+    shipped_: tuple[str, ...] = ()  # Set by the loader: the dependencies of the whole file.
+    collects_: bool = False  # Set by the loader: its runs have a folder for artifacts.
+    needs_: tuple[str, ...] = ()  # Set by the loader: the features that its worker must have.
 
     @model_validator(mode="after")
     def _is_coherent(self) -> Self:
@@ -230,11 +240,21 @@ class Dag(Node):
             raise ValueError('give "hist_retention_days" or "hist_retention_runs", not both')
         if len({secret.name for secret in self.secrets}) < len(self.secrets):
             raise ValueError("two secrets have the same name")
+        if any(step and step.checkpoint for _, step in self.handler_on or ()):
+            raise ValueError('a handler cannot have a "checkpoint", since no retry keeps its result')
+        is_off = self.artifacts and self.artifacts.enabled is False
+        if is_off and (step := next((each for each in self.every_step() if each.uses_artifacts), None)):
+            raise ValueError(f'step "{step.name}" uses artifacts, but "artifacts.enabled" is false')
         return self
 
     def every_step(self) -> Iterator[Step]:
         """Handlers and the bodies of `foreach` steps too."""
         return _nested((*self.steps, *(step for _, step in self.handler_on or ())))
+
+    @property
+    def fills_work_dir(self) -> bool:
+        """Whether the run's directory is given files: dependencies, or earlier attempts' checkpoints."""
+        return bool(self.needs_) and (bool(self.shipped_) or any(step.checkpoint for step in self.steps))
 
     @property
     def has_alerts(self) -> bool:

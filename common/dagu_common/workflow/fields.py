@@ -21,6 +21,7 @@ from pydantic_core import ErrorDetails
 
 from dagu_common.clock import LONGEST, SECOND, parse_duration
 from dagu_common.errors import InvalidError
+from dagu_common.files.paths import checked_path, checked_pattern, literal
 from dagu_common.text import did_you_mean, shorten, snake_case
 from dagu_common.workflow import comparisons, patterns
 from dagu_common.workflow.problems import NodeError, Problems
@@ -256,3 +257,12 @@ ExitCodes = Annotated[tuple[int, ...], shaped(listed, int | list[int])]
 Env = Annotated[tuple[tuple[str, str], ...], shaped(env_pairs, dict[str, Any] | list[str | dict[str, Any]])]
 SignalName = Annotated[str, shaped(_signal, str)]
 Selector = Annotated[dict[str, str], shaped(_selector, str | dict[str, Any])]
+RelativePath = Annotated[str, AfterValidator(checked_path)]
+_SOME = Field(min_length=1, max_length=10_000)
+Globs = Annotated[
+    tuple[Annotated[str, AfterValidator(checked_pattern)], ...], _SOME, shaped(listed, str | list[str])
+]
+# The rest is checked when a run is made, so that a scheduled slot has an answer.
+Dependencies = Annotated[
+    tuple[Annotated[str, AfterValidator(literal)], ...], _SOME, shaped(listed, str | list[str])
+]

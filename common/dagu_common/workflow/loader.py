@@ -11,6 +11,7 @@ from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.definition import stem
 from dagu_common.workflow.fields import env_pairs, listed, own_keys, read
 from dagu_common.workflow.generation import is_current, unordering_run
+from dagu_common.workflow.needs import with_needs
 from dagu_common.workflow.order import Implied
 from dagu_common.workflow.problems import Problems
 from dagu_common.workflow.step import Actions, Defaults
@@ -106,7 +107,7 @@ def _load(definition: pb.Definition, actions: Actions) -> Documents:
             )
             dags[str(name) if index else ""] = _build(merged, classic, reader, callees, problems)
     problems.check()
-    loaded = Documents(dags)
+    loaded = Documents(with_needs(dags, definition.source + definition.base))
     loaded.schemas, loaded.warnings = reader.schemas, problems.warnings
     return loaded
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from graphlib import TopologicalSorter
 from typing import Any, NamedTuple
 
+from dagu_common.files.paths import source_fault
 from dagu_common.text import did_you_mean
 from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.fields import Node
@@ -20,9 +21,9 @@ from dagu_common.workflow.step import Foreach, Step
 
 _VARIABLE = re.compile(r"(?<!\w)'[^']*+'|\\.|\$\{([A-Za-z_]\w*)\}|\$([A-Za-z_]\w*+)(?!\.\w)", re.ASCII)
 _PROVIDED = ("DAG_NAME", "DAG_RUN_ID", "DAG_RUN_LOG_FILE", "DAG_RUN_WORK_DIR", "DAG_PARAMS_JSON")
+_ARTIFACTS_VARIABLE, _ARTIFACTS_OFF = "DAG_RUN_ARTIFACTS_DIR", '"artifacts.enabled" is false'
 # What Dagu provides and no run of ours has, by reference or variable, with the feature that it belongs to.
 _LACKING = {
-    **dict.fromkeys(("context.paths.artifacts_dir", "DAG_RUN_ARTIFACTS_DIR"), "artifacts"),
     **dict.fromkeys(("context.profile.name", "context.profile.resolved_at"), "runtime profiles"),
     **dict.fromkeys(("context.pushback.iteration", "context.pushback.previous_stdout_file"), "approvals"),
     **dict.fromkeys(("DAG_PUSHBACK", "DAG_PUSHBACK_ITERATION", "DAG_WAITING_STEPS"), "approvals"),
@@ -81,6 +82,7 @@ class _Visible:
     params: Collection[str] = ()  # Those that have a value in every run.
     variables: ChainMap[str, None] = field(default_factory=ChainMap)
     loading: bool = False
+    has_artifacts: bool = True
     graph: _Graph | None = None
     step: Step | None = None  # None with a graph: after all of its steps.
     items: tuple[str, ...] = ()  # The names that `foreach` steps give.
@@ -104,13 +106,18 @@ def _inspect_dag(dag: Dag) -> Iterator[Notice]:
         if secret.options:
             detail = f'the "{secret.provider}" provider takes no options'
             yield _idle(f"secrets[{index}].options", detail)
+    if dag.artifacts and dag.artifacts.dir and dag.artifacts.enabled is None and not dag.collects_:
+        yield _idle("artifacts.dir", 'no step uses artifacts; set "enabled" if a script does')
+    yield from _inspect_dependencies("dependencies", dag.dependencies)
     earlier: dict[str, str] = {}
     for index, (name, text) in enumerate(dag.written_consts_):
         yield from _inspect(f"consts[{index}].{name}", text, _Visible(earlier, loading=True))
         earlier[f"consts.{name}"] = text
     declared = dag.params.declared if dag.params else ()
     params = {each.name for each in declared if each.default is not None or each.required}
-    bare = _Visible(dag.consts, params).seeing([*_PROVIDED, *(each.name for each in declared)])
+    provided = [*_PROVIDED, *([_ARTIFACTS_VARIABLE] if dag.collects_ else ())]
+    bare = _Visible(dag.consts, params, has_artifacts=dag.collects_)
+    bare = bare.seeing([*provided, *(each.name for each in declared)])
     place = bare.seeing(name for name, _ in dag.env)
     for index, param in enumerate(declared):
         if param.eval:
@@ -136,6 +143,7 @@ def _inspect_step(path: str, step: Step, place: _Visible) -> Iterator[Notice]:
     yield from _inspect_waits(f"{path}.retry_policy", step.retry_policy)
     yield from _inspect_waits(f"{path}.repeat_policy", step.repeat_policy)
     yield from _inspect_idle_keys(path, step)
+    yield from _inspect_dependencies(f"{path}.dependencies", step.dependencies)
     yield from _inspect_env(f"{path}.env", step.env, place)
     place = place.seeing(name for name, _ in step.env)
     for name in _STEP_FIELDS:
@@ -154,6 +162,11 @@ def _inspect_idle_keys(path: str, step: Step) -> Iterator[Notice]:
     for name, each in (step.output or {}).items():
         if each.source and "value" in each.model_fields_set:
             yield _idle(f"{path}.output.{name[:100]}.value", 'the value comes from "from"')
+
+
+def _inspect_dependencies(path: str, patterns: tuple[str, ...]) -> Iterator[Notice]:
+    for fault in filter(None, map(source_fault, patterns)):
+        yield Notice(path, "", "invalid_dependency", f"every run will be refused: {fault}", True)
 
 
 def _idle(path: str, detail: str) -> Notice:
@@ -197,6 +210,12 @@ def _inspect(path: str, value: Any, place: _Visible) -> Iterator[Notice]:
             if name not in place.variables:
                 detail = f"{name} is never set: dagu-py does not support {_LACKING[name]}"
                 yield Notice(path, "", "unsupported", detail, True)
+        if (
+            not place.has_artifacts
+            and _ARTIFACTS_VARIABLE in value
+            and _ARTIFACTS_VARIABLE not in place.variables
+        ):
+            yield _idle(path, f"{_ARTIFACTS_VARIABLE} is never set: {_ARTIFACTS_OFF}")
     elif isinstance(value, Node):
         for name, item in value:
             if name not in _LITERAL:
@@ -220,6 +239,8 @@ def _judge(reference: str, place: _Visible) -> _Verdict:
         return _judge_output(name.partition(".")[0], name.rpartition(".")[2], place)
     if namespace == "foreach" and name.partition(".")[0] not in place.items:
         return "namespace_unavailable", "no foreach step around this field gives it", True
+    if reference == "context.paths.artifacts_dir" and not place.has_artifacts:
+        return "namespace_unavailable", _ARTIFACTS_OFF, True
     if reference in _LACKING:
         return "unsupported", f"dagu-py does not support {_LACKING[reference]}", True
     if namespace == "context" and name not in CONTEXT_FIELDS:

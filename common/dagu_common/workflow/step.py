@@ -7,11 +7,14 @@ from typing import Annotated, Any, Literal, Protocol, Self
 from pydantic import Field, model_validator
 
 from dagu_common.workflow.fields import (
+    Dependencies,
     Env,
     Filled,
+    Globs,
     Identifier,
     Json,
     Node,
+    RelativePath,
     Seconds,
     Selector,
     SignalName,
@@ -96,9 +99,8 @@ class StdoutOutputs(Node):
 
 
 class Redirect(Node):
-    lacking = {"artifact": "artifacts"}
-
     path: Filled | None = None
+    artifact: RelativePath | None = None
     outputs: StdoutOutputs | None = None
 
     @classmethod
@@ -176,7 +178,6 @@ class Step(Defaults):
         "container": "containers",
         "approval": "approvals",
         "inputs": "build workflows",
-        "dependencies": "file dependencies",
     }
 
     name: str = ""
@@ -187,6 +188,8 @@ class Step(Defaults):
     action: str = SHELL
     with_: dict[str, Any] = Field({}, alias="with")
     working_dir: str = ""
+    dependencies: Dependencies = ()
+    checkpoint: Globs = ()
     stdout: Annotated[Redirect | None, written_as(str | Redirect)] = None
     stderr: Annotated[Redirect | None, written_as(str | Redirect)] = None
     log_output: LogOutput | None = None
@@ -214,4 +217,11 @@ class Step(Defaults):
         if self.action not in CHILD_ACTIONS and (self.parallel or self.worker_selector):
             key = "parallel" if self.parallel else "worker_selector"
             raise ValueError(f'"{key}" needs a step that runs a child DAG (dag.run or dag.enqueue)')
+        if self.foreach and any(step.checkpoint for step in self.foreach.steps):
+            raise ValueError('"checkpoint" belongs on the "foreach" step: a retry keeps no step of its body')
         return self
+
+    @property
+    def uses_artifacts(self) -> bool:
+        streams = (self.stdout, self.stderr)
+        return self.action.startswith("artifact.") or any(each and each.artifact for each in streams)

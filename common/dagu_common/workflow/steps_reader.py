@@ -19,7 +19,7 @@ _LACKING = {
     **dict.fromkeys(("chat", "llm", "agent", "harness"), "LLM steps"),
     **dict.fromkeys(("human", "hitl"), "approvals"),
     **dict.fromkeys(("gha", "github_action", "github-action"), "GitHub Actions"),
-    **{kind: f"{kind} steps" for kind in ("archive", "artifact", "data", "duckdb", "file", "git", "jq")},
+    **{kind: f"{kind} steps" for kind in ("archive", "data", "duckdb", "file", "git", "jq")},
     **{kind: f"{kind} steps" for kind in ("redis", "router", "s3", "state", "template", "wait")},
 }
 

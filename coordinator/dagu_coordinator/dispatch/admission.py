@@ -69,6 +69,11 @@ class Admission:
         eligible = [worker for worker in self.workers if self._matches(worker, selector)]
         if not eligible:
             return NoWorker(_nobody_for(selector))
+        if line.needs:
+            lacking = min((worker.lacks(line.needs) for worker in eligible), key=len)
+            if lacking:
+                return NoWorker(f"no worker that could take it supports {', '.join(lacking)}; upgrade one")
+            eligible = [worker for worker in eligible if not worker.lacks(line.needs)]
         if line.priority != Priority.CHILD:
             eligible = [worker for worker in eligible if self.load[worker.instance] < worker.slots]
         if not eligible:

@@ -88,7 +88,7 @@ class _Walk:
                 place = self._admission.place(head.line)
                 if isinstance(place, Worker):
                     yield head
-                elif isinstance(place, NoWorker):
+                elif isinstance(place, NoWorker) and not head.line.needs:
                     unserved[head.line.selector] = None
             if len(page) < queues.PAGE:
                 return

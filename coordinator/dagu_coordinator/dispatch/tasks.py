@@ -29,6 +29,7 @@ def build(tx: Tx, attempt: Attempt, definition: bytes, will_retry: bool) -> pb.T
         will_retry=will_retry,
         handlers_only=attempt.cause is Cause.HANDLERS,
         stop_on_disconnect=bool(attempt.stops_on_disconnect),
+        dependencies=attempt.dependencies,
     )
     task.definition.ParseFromString(definition)
     if attempt.root and (root := records.latest_of(tx, attempt.root)):

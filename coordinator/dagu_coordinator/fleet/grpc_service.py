@@ -84,6 +84,14 @@ class CoordinatorService:
         async with self._guarded(context):
             return await self._answers.transfers.download(request)
 
+    async def PutBlob(self, request: pb.BlobRequest, context: Context) -> pb.BlobReply:
+        async with self._guarded(context):
+            return await self._answers.blobs.put(request)
+
+    async def GetBlob(self, request: pb.BlobRequest, context: Context) -> pb.BlobReply:
+        async with self._guarded(context):
+            return await self._answers.blobs.get(request)
+
     async def _listen(self, session: WorkerSession, context: Context) -> None:
         try:
             while (message := await context.read()) is not grpc.aio.EOF:

@@ -56,6 +56,12 @@ class LocalConnection:
     async def download(self, request: pb.DownloadRequest) -> pb.Piece:
         return await self._calls.transfers.download(request)
 
+    async def put_blob(self, request: pb.BlobRequest) -> pb.BlobReply:
+        return await self._calls.blobs.put(request)
+
+    async def get_blob(self, request: pb.BlobRequest) -> pb.BlobReply:
+        return await self._calls.blobs.get(request)
+
     async def close(self) -> None:
         if self._session:
             self._manager.close(self._session)

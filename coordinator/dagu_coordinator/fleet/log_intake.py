@@ -7,7 +7,7 @@ from operator import attrgetter
 from dagu_common import logfmt
 from dagu_common.proto import worker_pb2 as pb
 from dagu_coordinator.store import records
-from dagu_coordinator.store.logs import STREAMS, LogDiskError, LogKey, Logs, Piece
+from dagu_coordinator.store.logs import STREAMS, LiveLogs, LogDiskError, LogKey, Piece
 from dagu_coordinator.store.store import Store
 from dagu_coordinator.store.transaction import UnstorableError
 
@@ -15,7 +15,7 @@ _STEP_BYTES = 2500  # PostgreSQL cannot index a key much longer.
 _STREAM_OF = attrgetter("attempt_id", "step_name", "stream_type")
 
 
-def store_batch(store: Store, logs: Logs, batch: pb.LogBatch) -> pb.LogAcks:
+def store_batch(store: Store, logs: LiveLogs, batch: pb.LogBatch) -> pb.LogAcks:
     ids = list({chunk.attempt_id for chunk in batch.chunks})
     found = store.read(lambda tx: records.by_ids(tx, ids))
     owned = {attempt.id: attempt for attempt in found.values() if attempt.instance == batch.instance}
@@ -39,7 +39,7 @@ def store_batch(store: Store, logs: Logs, batch: pb.LogBatch) -> pb.LogAcks:
     return acks
 
 
-def _append(logs: Logs, instance: str, pieces: list[Piece]) -> Sequence[int | LogDiskError | None]:
+def _append(logs: LiveLogs, instance: str, pieces: list[Piece]) -> Sequence[int | LogDiskError | None]:
     """None for a log that the store will never take."""
     try:
         return logs.append(instance, pieces) if pieces else []

@@ -13,9 +13,11 @@ from dagu_common.config import Config
 from dagu_common.errors import UnavailableError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.connection import LOCAL_WORKER, PROTOCOL_VERSION, RefusedError, version_mismatch
+from dagu_common.protocol.features import Feature
 from dagu_common.text import shorten
 from dagu_coordinator.dispatch import dispatcher
 from dagu_coordinator.dispatch.lookahead import Guess
+from dagu_coordinator.fleet.blob_calls import file_policy
 from dagu_coordinator.fleet.session import Session
 from dagu_coordinator.store import lifecycle, migrate, queues, workers
 from dagu_coordinator.store.store import Store, call_in
@@ -63,6 +65,7 @@ class SessionManager:
             lease=welcome.lease_ms,
             supervisor=shorten(hello.supervisor, 64),
             process=hello.process,
+            features=",".join(sorted(each for each in Feature if each in hello.features)),
         )
         session = Session(worker, downloads=hello.downloads and not local)
         self._sessions[session.token] = session  # Before the commit, whose follow-up may have tasks for it.
@@ -147,7 +150,10 @@ class SessionManager:
         self._connected = tuple(session.worker for session in self._sessions.values())
 
     def _welcome(self, local: bool) -> pb.Welcome:
-        config, welcome = self._config, pb.Welcome(store_id=self.store_id, takes_pieces=True)
+        config, welcome = (
+            self._config,
+            pb.Welcome(store_id=self.store_id, takes_pieces=True, files=file_policy(self._config)),
+        )
         if local:
             welcome.heartbeat_ms = min(config.proc_heartbeat, config.proc_sync, 2**31)
             welcome.lease_ms = config.proc_stale

@@ -9,7 +9,6 @@ from typing import TypeVar
 from dagu_common.errors import InvalidError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.connection import STREAM_BYTES
-from dagu_common.protocol.states import State
 from dagu_coordinator.dispatch import tasks
 from dagu_coordinator.runs import children
 from dagu_coordinator.store import definitions, records, uploads
@@ -64,9 +63,7 @@ def _wanted(tx: Tx, request: pb.DownloadRequest) -> tuple[str, bytes]:
         )
         message = children.result_of(tx, handle)
     else:
-        attempt = records.by_id(tx, request.attempt_id)
-        if attempt is None or attempt.instance != request.instance or attempt.state is not State.RUNNING:
-            raise InvalidError("the run is not running on this worker")
+        attempt = records.running_with(tx, request.instance, request.attempt_id)
         definition = definitions.of_attempts(tx, [attempt.id])[attempt.definition]
         message = tasks.build(tx, attempt, definition, bool(attempt.alerts_held))
     data = message.SerializeToString(deterministic=True)

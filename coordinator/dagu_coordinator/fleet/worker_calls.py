@@ -8,17 +8,23 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.connection import INLINE_BYTES
 from dagu_coordinator.catalog.catalog import Catalog
 from dagu_coordinator.fleet import log_intake, status_intake
+from dagu_coordinator.fleet.blob_calls import BlobCalls
 from dagu_coordinator.fleet.transfers import Transfers
 from dagu_coordinator.runs.children import Children
-from dagu_coordinator.store.logs import Logs
+from dagu_coordinator.runs.dependencies import Dependencies
+from dagu_coordinator.store.blobs.blob_store import BlobStore
+from dagu_coordinator.store.logs import LiveLogs
 from dagu_coordinator.store.store import Store
 
 _LOG_FAULT_SECONDS = 5
 
 
 class WorkerCalls:
-    def __init__(self, catalog: Catalog, store: Store, logs: Logs) -> None:
-        self.children, self.transfers = Children(catalog, store), Transfers(store)
+    def __init__(
+        self, catalog: Catalog, store: Store, logs: LiveLogs, blobs: BlobStore, dependencies: Dependencies
+    ) -> None:
+        self.children, self.transfers = Children(catalog, store, dependencies), Transfers(store)
+        self.blobs = BlobCalls(catalog.config, store, blobs)
         self._store, self._logs = store, logs
         self._log_fault = 0.0, ""
 

@@ -66,18 +66,20 @@ def plan(
     return installation.store.read(read)
 
 
-def warnings_about(planned: list[BackfillSlot]) -> list[str]:
-    outdated = sum(each.is_outdated for each in planned)
-    reason = "the DAG or base.yaml has changed since, and a rerun keeps them as they were"
-    return [f"{outdated:,} of these runs were created earlier; {reason}"] if outdated else []
+def warnings_about(installation: Installation, file: DagFile, planned: list[BackfillSlot]) -> list[str]:
+    warnings = [installation.catalog.base.warning(file.valid()[0].base)]
+    if outdated := sum(each.is_outdated for each in planned):
+        reason = "the DAG or base.yaml has changed since, and a rerun keeps them as they were"
+        warnings.append(f"{outdated:,} of these runs were created earlier; {reason}")
+    return list(filter(None, warnings))
 
 
 def submit(installation: Installation, file: DagFile, planned: list[BackfillSlot]) -> list[str]:
     """Queue a plan's runs behind live ones, in order. Returns the ids of those that were queued."""
     definition, dag = file.valid()
-    wanted = [
-        (each, slot_run(definition, dag, each.rule, each.slot)) for each in planned if each.action != "skip"
-    ]
+    planned = [each for each in planned if each.action != "skip"]
+    tree = installation.dependencies.freeze(definition, dag) if dag.shipped_ and planned else ""
+    wanted = [(each, slot_run(definition, dag, each.rule, each.slot, tree)) for each in planned]
     placement, queued = runs.Placement(Priority.BACKFILL), []
 
     def create(tx: Tx, some: list[tuple[BackfillSlot, runs.NewRun]]) -> list[str]:

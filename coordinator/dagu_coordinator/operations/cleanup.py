@@ -39,4 +39,5 @@ def remove(installation: Installation, planned: Plan) -> None:
 
     for dag in planned.rules:
         while installation.store.write(partial(remove_batch, dag=dag)):
-            remove_leftovers(installation.store, installation.logs, installation.config.work_dir)
+            remove_leftovers(installation.store, installation.logs.live, installation.config.work_dir)
+    installation.blobs.free_unnamed()

@@ -1,8 +1,6 @@
 """Starting, retrying and stopping runs."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from dagu_common.errors import ConflictError, NotFoundError
 from dagu_common.protocol.states import State
@@ -14,39 +12,7 @@ from dagu_coordinator.store.records import ANYWHERE, LOCAL, PINNED, Attempt, Cau
 from dagu_coordinator.store.runs import NewRun, Placement
 from dagu_coordinator.store.transaction import Tx
 
-if TYPE_CHECKING:
-    from dagu_coordinator.catalog.dag_file import DagFile
-
 _ON_REQUEST = "stopped on request"
-
-
-def prepare(file: "DagFile", params: Mapping[str, str], run_id: str = "", queue: str = "") -> NewRun:
-    """Check a request and freeze its inputs. Nothing is stored yet."""
-    from dagu_coordinator.runs import inputs
-
-    return inputs.new_run(*file.valid(), params, run_id, queue)
-
-
-def prepare_restart(installation: Installation, run: Attempt) -> tuple[NewRun, float]:
-    """A new run with the definition, parameters and labels of this one, and the seconds to wait first."""
-    from dagu_coordinator.runs import inputs
-
-    definition = history.definition_of(installation, run)
-    dag = installation.loader.load(definition)
-    return labelled(inputs.new_run(definition, dag, run.param_values), run.label_list), dag.restart_wait_sec
-
-
-def labelled(run: NewRun, labels: Sequence[str]) -> NewRun:
-    return replace(run, labels=tuple(dict.fromkeys((*run.labels, *labels)))) if labels else run
-
-
-def warnings_about(installation: Installation, file: "DagFile", params: Mapping[str, str]) -> list[str]:
-    """What to tell whoever asks for a run of this file with these parameters."""
-    from dagu_coordinator.runs import inputs
-
-    definition, dag = file.valid()
-    other_base = installation.catalog.base.warning(definition.base)
-    return [*inputs.param_warnings(definition, dag, params), *filter(None, [other_base])]
 
 
 def enqueue(installation: Installation, prepared: Sequence[NewRun]) -> None:

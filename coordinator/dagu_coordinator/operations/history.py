@@ -118,18 +118,19 @@ def read_details(tx: Tx, dag: str, run_id: str, number: int | None = None) -> De
     status = statuses.read(tx, attempt.id)
     for later in attempts:
         if later.cause is Cause.HANDLERS and later.resumes == attempt.id:
-            status = _with_handlers(status, statuses.read(tx, later.id).handlers)
+            status = _with_handlers(status, statuses.read(tx, later.id))
     return Details(attempt, status, attempts, why_waiting(tx, [attempt]).get(attempt.id, ""))
 
 
-def _with_handlers(status: pb.DAGRunStatus, raised: Sequence[pb.StepStatus]) -> pb.DAGRunStatus:
+def _with_handlers(status: pb.DAGRunStatus, later: pb.DAGRunStatus) -> pb.DAGRunStatus:
     """Handlers that a later attempt ran on this one's behalf take the place of its own."""
-    names = {handler.name for handler in raised}
+    names = {handler.name for handler in later.handlers}
     copy = pb.DAGRunStatus()
     copy.CopyFrom(status)
     del copy.handlers[:]
     copy.handlers.extend(handler for handler in status.handlers if handler.name not in names)
-    copy.handlers.extend(raised)
+    copy.handlers.extend(later.handlers)
+    copy.artifacts = later.artifacts or status.artifacts
     return copy
 
 

@@ -16,11 +16,13 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.connection import LOCAL_WORKER
 from dagu_common.protocol.states import State, Trigger
 from dagu_common.protocol.status import outputs_of
+from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.definition import amended
 from dagu_common.workflow.step import CHILD_ACTIONS
 from dagu_coordinator.catalog.catalog import Catalog
 from dagu_coordinator.catalog.lookup import find_listed
 from dagu_coordinator.runs import inputs
+from dagu_coordinator.runs.dependencies import Dependencies
 from dagu_coordinator.store import definitions, lease, lifecycle, records, runs, statuses, workers
 from dagu_coordinator.store.records import (
     LOCAL,
@@ -36,17 +38,20 @@ from dagu_coordinator.store.store import Store
 from dagu_coordinator.store.transaction import Topic, Tx
 
 MAX_DEPTH = 32
+_FREEZING_SECONDS = 25  # A worker repeats a call that takes much longer.
 
 
 class Children:
-    def __init__(self, catalog: Catalog, store: Store) -> None:
-        self._catalog, self._store = catalog, store
+    def __init__(self, catalog: Catalog, store: Store, dependencies: Dependencies) -> None:
+        self._catalog, self._store, self._dependencies = catalog, store, dependencies
         self._waiting: dict[asyncio.Future[None], int] = {}
         self.finished = store.alarm(Topic.FINISHED)
 
     async def start(self, request: pb.ChildRequest) -> pb.ChildRun:
         try:
             run, warnings = await asyncio.to_thread(self._prepare, request)
+            if not run.dependencies and (dag := self._catalog.loader.load(run.definition)).shipped_:
+                run = replace(run, dependencies=await self._freeze(run, dag))
             child = await self._store.submit(partial(_create, request=request, run=run))
         except UnavailableError:
             raise
@@ -89,6 +94,14 @@ class Children:
     async def _look_up(self, handle: pb.ChildHandle) -> pb.ChildRun:
         return await asyncio.to_thread(self._store.read, partial(result_of, handle=handle))
 
+    async def _freeze(self, run: NewRun, dag: Dag) -> str:
+        """A child that exists keeps what it was made with, whatever has become of the files."""
+        if made := await asyncio.to_thread(
+            self._store.read, lambda tx: records.latest(tx, run.dag, run.run_id)
+        ):
+            return made.dependencies
+        return await self._dependencies.freeze_patiently(run.definition, dag, _FREEZING_SECONDS)
+
     def _prepare(self, request: pb.ChildRequest) -> tuple[NewRun, list[str]]:
         """The run, and what to warn its parent of."""
         parent, calling = self._store.read(partial(_caller, request=request))
@@ -112,6 +125,7 @@ class Children:
             trigger=Trigger.SUBDAG,
             variables={"ITEM": request.item} if request.HasField("item") else {},
             parent=parent,
+            dependencies=parent.dependencies if definition.document else "",
             parent_step=request.step,
             awaited=not request.enqueue,
             stops_on_disconnect=run.stops_on_disconnect
@@ -186,8 +200,10 @@ def _selector(tx: Tx, parent: Attempt, run: NewRun) -> str:
     """A child runs beside its parent unless it asks for somewhere else."""
     beside_parent, labels = f"{PINNED}{parent.instance}", labels_of(run.selector)
     if not labels:
-        is_elsewhere = run.selector == LOCAL and parent.worker_id != LOCAL_WORKER
-        return LOCAL if is_elsewhere else beside_parent
+        if run.selector == LOCAL and parent.worker_id != LOCAL_WORKER:
+            return LOCAL
+        # Beside an older worker it would wait for ever, so it goes to another such as its parent asked for.
+        return beside_parent if _can_run(tx, parent, run) else _unpinned(tx, parent)
     remote = workers.remote(tx)
     if not remote and not lease.serves_workers(tx):
         raise InvalidError(
@@ -195,9 +211,23 @@ def _selector(tx: Tx, parent: Attempt, run: NewRun) -> str:
         )
     fitting = [each for each in remote if each.session and labels.items() <= each.labels.items()]
     # A draining worker gets only what is pinned to it, and its run cannot end without this child.
+    fitting = [each for each in fitting if not each.lacks(run.needs)]
     if all(each.draining for each in fitting) and any(each.instance == parent.instance for each in fitting):
         return beside_parent
     return run.selector
+
+
+def _can_run(tx: Tx, parent: Attempt, run: NewRun) -> bool:
+    return not run.needs or not any(
+        each.lacks(run.needs) for each in workers.remote(tx) if each.instance == parent.instance
+    )
+
+
+def _unpinned(tx: Tx, attempt: Attempt) -> str:
+    """The labels of the nearest run above that has any."""
+    selector = runs.selector_of(tx, attempt.run)
+    above = records.latest_of(tx, attempt.parent) if attempt.parent and attempt.root else None
+    return _unpinned(tx, above) if above and not selector else selector
 
 
 def result_of(tx: Tx, handle: pb.ChildHandle) -> pb.ChildRun:

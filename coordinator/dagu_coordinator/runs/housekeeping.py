@@ -10,7 +10,7 @@ from dagu_common.file_names import run_directory
 from dagu_coordinator.catalog.catalog import Catalog
 from dagu_coordinator.runs.retention_rules import UnknownRuleError, rule_now
 from dagu_coordinator.store import lease, queues, retention, schedules, uploads
-from dagu_coordinator.store.logs import Logs
+from dagu_coordinator.store.logs import LiveLogs
 from dagu_coordinator.store.store import Store
 from dagu_coordinator.store.transaction import OutageError, Tx
 
@@ -18,7 +18,7 @@ _SECONDS = 10.0
 _BREATHER_SECONDS = 0.05
 
 
-async def once(catalog: Catalog, store: Store, logs: Logs, term: int) -> float:
+async def once(catalog: Catalog, store: Store, logs: LiveLogs, term: int) -> float:
     more = await asyncio.to_thread(sweep, catalog, store, term)
     await asyncio.to_thread(remove_leftovers, store, logs, catalog.config.work_dir)
     return _BREATHER_SECONDS if more else _SECONDS
@@ -71,7 +71,7 @@ def tidy(tx: Tx, term: int, saw_older: bool) -> bool:
     return has_older
 
 
-def remove_leftovers(store: Store, logs: Logs, work_dir: str) -> None:
+def remove_leftovers(store: Store, logs: LiveLogs, work_dir: str) -> None:
     """The logs and directories of removed runs, those that a crash left behind included."""
     while found := store.read(retention.leftovers):
         logs.remove(found)

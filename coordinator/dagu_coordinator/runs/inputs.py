@@ -49,6 +49,7 @@ def new_run(
         keep=keep_of(dag),
         command=DEFAULT_COMMAND,
         stops_on_disconnect=dag.on_disconnect == "stop",
+        needs=",".join(sorted(dag.needs_)),
     )
 
 

@@ -11,8 +11,10 @@ from dagu_common.text import shorten
 from dagu_coordinator.catalog.catalog import Catalog
 from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.catalog.discovery import Discovery
+from dagu_coordinator.runs.dependencies import Dependencies
 from dagu_coordinator.schedule import file_warnings, sync
 from dagu_coordinator.schedule.planner import Replay
+from dagu_coordinator.schedule.slot_dependencies import SlotDependencies
 from dagu_coordinator.schedule.tick import Tick, tick
 from dagu_coordinator.store import schedules
 from dagu_coordinator.store.catalog_state import Base, CatalogState
@@ -26,7 +28,10 @@ _CHECKED_AT_ONCE, _BREATHER = 50, 0.05
 
 
 class Scheduler:
-    def __init__(self, catalog: Catalog, store: Store, discovery: Discovery, term: int) -> None:
+    def __init__(
+        self, catalog: Catalog, store: Store, discovery: Discovery, dependencies: Dependencies, term: int
+    ) -> None:
+        self._files = SlotDependencies(dependencies, store)
         self._catalog, self._store, self._discovery, self._term = catalog, store, discovery, term
         self._synced: Sequence[DagFile] | None = None
         self._published: CatalogState | None = None
@@ -46,9 +51,7 @@ class Scheduler:
             await self._sync(files)
         wait = await asyncio.to_thread(self._store.read, _until_next_wake)
         if wait <= 0:
-            ticked = await self._store.submit(
-                partial(tick, term=self._term, loader=catalog.loader, zone=catalog.config.zone)
-            )
+            ticked = await self._tick()
             self._unlogged.append(ticked)
             more_due = ticked.wake_at is not None and ticked.wake_at <= ticked.now
             if not more_due or len(self._unlogged) >= _LOG_AFTER_TICKS:
@@ -56,6 +59,16 @@ class Scheduler:
                 self._unlogged = []
             return 0
         return min(wait / clock.SECOND, _LONGEST_SLEEP)
+
+    async def _tick(self) -> Tick:
+        loader, zone, frozen = self._catalog.loader, self._catalog.config.zone, self._files.ready()
+        ticked = await self._store.submit(
+            partial(tick, term=self._term, loader=loader, zone=zone, frozen=frozen)
+        )
+        self._files.use_up(dag for dag, _ in ticked.decisions if dag in frozen)
+        for name, definition in ticked.unfrozen:
+            self._files.start(name, definition, loader.load(definition))
+        return ticked
 
     async def _publish(self) -> None:
         """Tell other processes of our base.yaml and our troubles, even if the folder cannot be read."""

@@ -13,13 +13,14 @@ from dagu_coordinator.store.runs import NewRun
 from dagu_coordinator.store.slot_records import Slot
 
 
-def slot_run(definition: pb.Definition, dag: Dag, rule: Rule, slot: Slot) -> NewRun:
+def slot_run(definition: pb.Definition, dag: Dag, rule: Rule, slot: Slot, dependencies: str = "") -> NewRun:
     entry = rule.entry
     declared = _declared_names(definition, dag) if entry.payload else ()
     given = {name: as_text(value) for name, value in entry.payload.items() if name in declared}
     return replace(
         new_run(definition, dag, given, rule.run_id(slot)),
         trigger=Trigger.CATCHUP if slot.catchup else Trigger.SCHEDULER,
+        dependencies=dependencies,
         entry=rule.key,
         scheduled_at=slot.at,
         command=entry.command,

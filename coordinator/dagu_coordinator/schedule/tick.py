@@ -3,7 +3,7 @@
 A slot's row, its run and its entry's watermark are written in the caller's one transaction.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import tzinfo
 from functools import partial
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from dagu_common import logfmt
 from dagu_common.clock import SECOND
-from dagu_common.errors import DaguError
+from dagu_common.errors import DaguError, InvalidError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.text import shorten
 from dagu_common.workflow.dag import Dag
@@ -38,15 +38,27 @@ BATCH = 100  # DAGs in one transaction, so that other writes get their turn.
 _AFTER_FAULT = 5 * SECOND
 
 
+class Frozen(NamedTuple):
+    """A DAG's dependencies, made ready for its next run."""
+
+    definition: str
+    tree: str
+    fault: str
+
+
+_NOTHING_FROZEN = Frozen("", "", "")
+
+
 @dataclass
 class Tick:
-    """What a pass did, for the log."""
+    """What a pass did."""
 
     now: int
     replays: list[Replay] = field(default_factory=list)
     decisions: list[tuple[str, Decision]] = field(default_factory=list)
     completed: Progress | None = None
     wake_at: int | None = None
+    unfrozen: list[tuple[str, pb.Definition]] = field(default_factory=list)  # Left undecided for now.
 
 
 class _Due(NamedTuple):
@@ -65,9 +77,16 @@ class _Wanted(NamedTuple):
     refuse: Callable[[str], None]
 
 
-def tick(tx: Tx, term: int, loader: Loader, zone: tzinfo) -> Tick:
-    held, result = lease.check(tx, term), Tick(tx.now)
-    _decide_or_split(tx, schedules.due(tx, BATCH), held, loader, zone, result)
+class _Setting(NamedTuple):
+    held: Lease
+    loader: Loader
+    zone: tzinfo
+    frozen: Mapping[str, Frozen]
+
+
+def tick(tx: Tx, term: int, loader: Loader, zone: tzinfo, frozen: Mapping[str, Frozen] = {}) -> Tick:
+    setting, result = _Setting(lease.check(tx, term), loader, zone, frozen), Tick(tx.now)
+    _decide_or_split(tx, schedules.due(tx, BATCH), setting, result)
     _track_progress(tx, result)
     result.wake_at = schedules.next_wake(tx)
     return result
@@ -99,51 +118,62 @@ def gather(tx: Tx, row: DagRow, dag: Dag, held: Lease) -> Facts:
     )
 
 
-def _decide_or_split(
-    tx: Tx, rows: list[DagRow], held: Lease, loader: Loader, zone: tzinfo, result: Tick
-) -> None:
+def _decide_or_split(tx: Tx, rows: list[DagRow], setting: _Setting, result: Tick) -> None:
     try:
         with tx.savepoint():
-            decided = _decide(tx, rows, held, loader, zone)
+            decided, unfrozen = _decide(tx, rows, setting)
     except OutageError:
         raise
     except Exception:  # noqa: BLE001 - one DAG must stop no other
         if len(rows) > 1:
             for half in (rows[: len(rows) // 2], rows[len(rows) // 2 :]):
-                _decide_or_split(tx, half, held, loader, zone, result)
+                _decide_or_split(tx, half, setting, result)
         for row in rows if len(rows) == 1 else ():
             logfmt.bug("A DAG could not be scheduled; it will be tried again", dag=row.name)
             schedules.update_dag(tx, row.name, wake_at=tx.now + _AFTER_FAULT)
         return
+    result.unfrozen += unfrozen
     for due in decided:
         result.replays += due.plan.replays
         result.decisions += [(due.name, decision) for decision in due.decisions]
 
 
-def _decide(tx: Tx, rows: list[DagRow], held: Lease, loader: Loader, zone: tzinfo) -> list[_Due]:
+def _decide(
+    tx: Tx, rows: list[DagRow], setting: _Setting
+) -> tuple[list[_Due], list[tuple[str, pb.Definition]]]:
+    held, loader, zone, ready = setting
     for row in rows:
         if not row.firing:
             schedules.update_dag(tx, row.name, wake_at=None)
     rows = [row for row in rows if row.firing]
-    frozen = tx.together(partial(definitions.load, hash=row.definition or "") for row in rows)
-    dags = list(map(loader.load, frozen))
+    stored = tx.together(partial(definitions.load, hash=row.definition or "") for row in rows)
+    dags = list(map(loader.load, stored))
     known = tx.together(
         partial(gather, row=row, dag=dag, held=held) for row, dag in zip(rows, dags, strict=True)
     )
-    decided: list[_Due] = []
-    wanted: list[_Wanted] = []
-    for row, definition, dag, facts in zip(rows, frozen, dags, known, strict=True):
+    decided, unfrozen, wanted = [], [], []
+    for row, definition, dag, facts in zip(rows, stored, dags, known, strict=True):
         rules = rules_of(dag, zone, held.policy.queues_enabled)
-        decided.append(_Due(row.name, facts, plan(rules, facts, tx.now), []))
-        wanted += _carry_out(tx, definition, dag, {rule.key: rule for rule in rules}, decided[-1])
+        due = _Due(row.name, facts, plan(rules, facts, tx.now), [])
+        frozen = ready.get(row.name, _NOTHING_FROZEN) if dag.shipped_ else _NOTHING_FROZEN
+        if dag.shipped_ and frozen.definition != definition.hash and any(map(_starts_run, due.plan.actions)):
+            schedules.update_dag(tx, row.name, wake_at=tx.now + _AFTER_FAULT)  # Or sooner, once they are.
+            unfrozen.append((row.name, definition))
+        else:
+            decided.append(due)
+            wanted += _carry_out(tx, definition, dag, {rule.key: rule for rule in rules}, due, frozen)
     _create(tx, wanted)
     for due in decided:
         _record(tx, due)
-    return decided
+    return decided, unfrozen
+
+
+def _starts_run(action: object) -> bool:
+    return isinstance(action, Dispatch) and bool(action.run_id)
 
 
 def _carry_out(
-    tx: Tx, definition: pb.Definition, dag: Dag, rules: dict[str, Rule], due: _Due
+    tx: Tx, definition: pb.Definition, dag: Dag, rules: dict[str, Rule], due: _Due, frozen: Frozen
 ) -> list[_Wanted]:
     """Returns the runs that are still to be created."""
     wanted: list[_Wanted] = []
@@ -155,14 +185,16 @@ def _carry_out(
                 lifecycle.stop(tx, attempt, action.reason)
             continue
         due.decisions.append(action)
-        if isinstance(action, Dispatch) and action.run_id:
-            refuse = partial(due.refuse, len(due.decisions) - 1)
-            try:
-                wanted.append(
-                    _Wanted(slot_run(definition, dag, rules[action.slot.entry], action.slot), refuse)
-                )
-            except DaguError as error:
-                refuse(str(error))
+        if not _starts_run(action):
+            continue
+        refuse = partial(due.refuse, len(due.decisions) - 1)
+        try:
+            if frozen.fault:
+                raise InvalidError(frozen.fault)
+            run = slot_run(definition, dag, rules[action.slot.entry], action.slot, frozen.tree)
+            wanted.append(_Wanted(run, refuse))
+        except DaguError as error:
+            refuse(str(error))
     return wanted
 
 

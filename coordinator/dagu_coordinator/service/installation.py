@@ -1,17 +1,19 @@
-"""One installation, as a process sees it: its settings, store, logs and DAG files."""
+"""One installation, as a process sees it: its settings, store, logs, blobs and DAG files."""
 
 from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 from dagu_common.config import Config
-from dagu_coordinator.store.logs import Logs, open_logs
-from dagu_coordinator.store.opening import has_store, open_store
+from dagu_coordinator.store.log_archive import AllLogs
+from dagu_coordinator.store.opening import has_store, open_live_logs, open_store
 from dagu_coordinator.store.store import Store
 
 if TYPE_CHECKING:
     from dagu_common.workflow.loader import Loader
     from dagu_coordinator.catalog.catalog import Catalog
+    from dagu_coordinator.runs.dependencies import Dependencies
+    from dagu_coordinator.store.blobs.blob_store import BlobStore
 
 
 class Installation:
@@ -26,8 +28,20 @@ class Installation:
         return open_store(self.config, service=self._is_service)
 
     @cached_property
-    def logs(self) -> Logs:
-        return open_logs(self.config, self.store)
+    def logs(self) -> AllLogs:
+        return AllLogs(open_live_logs(self.config, self.store), self.store, lambda: self.blobs)
+
+    @cached_property
+    def blobs(self) -> "BlobStore":
+        from dagu_coordinator.store.blobs.blob_store import BlobStore
+
+        return BlobStore(self.config, self.store)
+
+    @cached_property
+    def dependencies(self) -> "Dependencies":
+        from dagu_coordinator.runs.dependencies import Dependencies
+
+        return Dependencies(self.config, self.store, self.blobs)
 
     @cached_property
     def loader(self) -> "Loader":
@@ -43,5 +57,7 @@ class Installation:
         return self
 
     def __exit__(self, *_: object) -> None:
+        if "blobs" in vars(self):
+            self.blobs.close()
         if "store" in vars(self):
             self.store.close()

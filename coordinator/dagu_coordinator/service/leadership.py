@@ -15,7 +15,7 @@ from dagu_common.health import Health
 from dagu_common.locks import Owner, owner_of
 from dagu_coordinator.catalog.discovery import Discovery
 from dagu_coordinator.fleet.zombies import Zombies
-from dagu_coordinator.runs import housekeeping, retries
+from dagu_coordinator.runs import blob_upkeep, housekeeping, retries
 from dagu_coordinator.schedule.scheduler import Scheduler
 from dagu_coordinator.service.duty_loop import repeat
 from dagu_coordinator.service.installation import Installation
@@ -36,6 +36,7 @@ class Leadership:
         self.term: int | None = None
         self._config, self._store, self._health = config, store, health
         self._catalog, self._logs = installation.catalog, installation.logs
+        self._blobs, self._dependencies = installation.blobs, installation.dependencies
         self._me = lease.Scheduler(instance, socket.gethostname(), os.getpid(), address, clock.now())
         self._policy = Policy(
             distributed, config.queues_enabled, config.queues, config.retry_window, str(config.zone)
@@ -69,7 +70,7 @@ class Leadership:
         logfmt.info("Scheduler is active", term=term)
         self.discovery.lead(True)
         zombies, swept = Zombies(self._config, self._store, self._config.zombie_checks), asyncio.Event()
-        scheduler = Scheduler(self._catalog, self._store, self.discovery, term)
+        scheduler = Scheduler(self._catalog, self._store, self.discovery, self._dependencies, term)
 
         saw_older = True
 
@@ -81,7 +82,7 @@ class Leadership:
             """Nothing is deleted before the store has been told what the files say now."""
             if not scheduler.has_synced:
                 return _SOON
-            return await housekeeping.once(self._catalog, self._store, self._logs, term)
+            return await housekeeping.once(self._catalog, self._store, self._logs.live, term)
 
         async def tidy() -> float:
             """An older release may have queued runs since the last look that found it listed."""
@@ -96,7 +97,12 @@ class Leadership:
             ("retries", partial(retries.once, self._store, term), self._retry_stored),
             ("housekeeping", keep_house, None),
             ("tidying", tidy, None),
+            ("freeing blobs", blob_upkeep.freeing(self._blobs).once, None),
         ]
+        if self._config.archive_logs:
+            duties.append(
+                ("archiving logs", blob_upkeep.archiving(self._store, self._logs, self._blobs).once, None)
+            )
         try:
             async with asyncio.TaskGroup() as group:
                 for name, once, wake in duties:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from dagu_common.clock import DAY, SECOND
 from dagu_coordinator.store import breakers, schedules
+from dagu_coordinator.store.blobs import copies
 from dagu_coordinator.store.transaction import Tx
 
 DURATION_BOUNDS = (1, 5, 15, 30, 60, 120, 300, 600, 1800, 3600)  # Seconds, as in Dagu.
@@ -36,6 +37,7 @@ class Present(NamedTuple):
     schedule_lag: int
     skipped: dict[str, int]  # By reason.
     open_breakers: list[str]
+    blobs: dict[str, tuple[int, int]]  # By place: their number and size.
 
 
 def present(tx: Tx) -> Present:
@@ -51,6 +53,7 @@ def present(tx: Tx) -> Present:
         schedule_lag=max(0, tx.now - (due or tx.now)),
         skipped=schedules.skip_totals(tx),
         open_breakers=sorted(breakers.tripped(tx)),
+        blobs=copies.totals(tx),
     )
 
 

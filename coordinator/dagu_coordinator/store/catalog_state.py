@@ -11,6 +11,7 @@ class Kind(StrEnum):
     BASE_CONFIG = "base_config"
     DAG_FOLDER = "dag_folder"
     LOGS = "logs"
+    BLOBS = "blobs"
     IGNORED_SUBFOLDER = "ignored_subfolder"
     DUPLICATE_NAME = "duplicate_name"
     INVALID_DAGS = "invalid_dags"
@@ -24,7 +25,7 @@ class Trouble(NamedTuple):
     @property
     def is_general(self) -> bool:
         """Whether it touches every DAG."""
-        return self.kind in (Kind.BASE_CONFIG, Kind.DAG_FOLDER, Kind.LOGS)
+        return self.kind in (Kind.BASE_CONFIG, Kind.DAG_FOLDER, Kind.LOGS, Kind.BLOBS)
 
 
 class Base(NamedTuple):

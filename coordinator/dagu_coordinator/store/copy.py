@@ -4,11 +4,14 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import closing
 
+from dagu_common import logfmt
 from dagu_common.config import Config
 from dagu_common.errors import ConflictError, NotFoundError
 from dagu_common.locks import Owner, owner_of
-from dagu_coordinator.store import lease, records, workers
-from dagu_coordinator.store.logs import STREAMS, FileLogs
+from dagu_coordinator.store import lease, log_rows, records, workers
+from dagu_coordinator.store.blobs import copies, database
+from dagu_coordinator.store.blobs.folder import FolderPlace
+from dagu_coordinator.store.log_files import FileLogs
 from dagu_coordinator.store.migrate import migrate
 from dagu_coordinator.store.opening import sqlite_path
 from dagu_coordinator.store.postgres import PostgresDriver
@@ -39,6 +42,7 @@ def copy_to_postgres(config: Config, url: str, report: Report) -> int:
             _check(config, source, target, tables, postgres.name)
             _copy_tables(source, target, tables, report)
             _copy_logs(FileLogs(config.log_dir), source, target, report)
+            _copy_blobs(config.blob_dir, source, target, report)
             return int(target.value("SELECT count(*) FROM runs"))
 
 
@@ -93,15 +97,25 @@ def _copy_logs(logs: FileLogs, source: Tx, target: Tx, report: Report) -> None:
 
 
 def _copy_logs_of(attempt: records.Attempt, logs: FileLogs, target: Tx) -> None:
-    directory = logs.directory(attempt)
-    if not os.path.isdir(directory):
-        return
-    for name in os.listdir(directory):
-        step, _, stream = name.rpartition(".")
-        if stream not in STREAMS:  # Something that a person or a tool left there.
-            continue
-        key = {"attempt": attempt.id, "step": step, "stream": stream}
-        with open(os.path.join(directory, name), "rb") as file:
-            while data := file.read(_PIECE_BYTES):
-                target.insert("logs", {**key, "stop": file.tell(), "data": data})
-                target.flush()
+    for name in logs.sizes(attempt):
+        stop = 0
+        while data := logs.read(attempt, name, stop, _PIECE_BYTES):
+            stop += len(data)
+            log_rows.add(target, attempt, name, stop, data)
+            target.flush()
+
+
+def _copy_blobs(directory: str, source: Tx, target: Tx, report: Report) -> None:
+    """Those in a bucket stay where they are."""
+    done, after, (total, _) = 0, "", copies.totals(source).get("", (0, 0))
+    if total and not os.path.isdir(directory):
+        raise NotFoundError(f"the store has blobs, but their folder {directory} is missing")
+    report("Blobs", 0, total)
+    while page := copies.stored_in(source, "", after):
+        for copy in page:
+            if (data := FolderPlace(directory).read(copy.name)) is None:
+                logfmt.warning("A blob is missing, and is not copied", path=f"{directory}/{copy.name}")
+            else:
+                database.add(target, copy.name, data)
+            report("Blobs", done := done + 1, total)
+        after = page[-1].name

@@ -93,6 +93,8 @@ def _end(tx: Tx, ending: Ending) -> Attempt:
     if status is not None:
         columns |= {"status": status, "sequence": attempt.sequence}
         columns |= {"alerts_held": attempt.alerts_held, "note": attempt.note}
+    if attempt.has_artifacts:
+        columns["has_artifacts"] = 1
     tx.defer(f"{_moving(attempt, state, columns)} = ?", *columns.values(), attempt.id)
     if retry_at is not None:
         tx.notify(Topic.RETRY)
@@ -170,6 +172,7 @@ def abandon(tx: Tx, attempt: Attempt, error: str) -> None:
         status = statuses.read(tx, attempt.id if attempt.sequence or not attempt.resumes else attempt.resumes)
     mark_failed(status, error, tx.now)
     given_up = attempt._replace(alerts_held=1, note="its steps were cut off, or may have gone on unseen")
+    given_up = given_up._replace(has_artifacts=bool(status.artifacts))
     finish(tx, given_up, State.FAILED, error, status.SerializeToString())
     statuses.drop_changes(tx, attempt.id)
 

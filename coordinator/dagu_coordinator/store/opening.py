@@ -4,11 +4,18 @@ import os
 import random
 import time
 from contextlib import suppress
+from typing import TYPE_CHECKING, cast
 
 from dagu_common.config import Config
 from dagu_coordinator.store.driver import Driver
+from dagu_coordinator.store.log_files import FileLogs
+from dagu_coordinator.store.log_rows import DatabaseLogs
+from dagu_coordinator.store.logs import LiveLogs
 from dagu_coordinator.store.migrate import InUseError
 from dagu_coordinator.store.store import Store
+
+if TYPE_CHECKING:
+    from dagu_coordinator.store.postgres import PostgresDriver
 
 _TRIES = 8
 
@@ -28,6 +35,12 @@ def open_store(config: Config, *, service: bool) -> Store:
             return Store(_driver(config), upgrade_under_others=service)
         time.sleep(random.uniform(0.05, 0.3))  # The other user may be a command like this one.
     return Store(_driver(config), upgrade_under_others=service)
+
+
+def open_live_logs(config: Config, store: Store) -> LiveLogs:
+    if config.store_url:
+        return DatabaseLogs(cast("PostgresDriver", store.driver))
+    return FileLogs(config.log_dir)
 
 
 def _driver(config: Config) -> Driver:

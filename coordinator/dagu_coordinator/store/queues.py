@@ -16,8 +16,8 @@ from dagu_coordinator.store.transaction import Topic, Tx, batched, marks
 
 PAGE = 128
 _MAX_EXCLUDED = 500  # In one NOT IN list. The rest are read, and refused again.
-_KEY = "priority, queue, queue_limit, selector"
-_OF_LINE = "priority = ? AND queue = ? AND queue_limit = ? AND selector = ?"
+_KEY = "priority, queue, queue_limit, selector, needs"
+_OF_LINE = "priority = ? AND queue = ? AND queue_limit = ? AND selector = ? AND needs = ?"
 _ADD = f"""INSERT INTO queue_lines SELECT {_KEY}, min(id) FROM attempts WHERE {{}} GROUP BY {_KEY}
            ON CONFLICT ({_KEY}) DO UPDATE SET head = excluded.head WHERE excluded.head < queue_lines.head"""
 
@@ -29,10 +29,11 @@ class Line(NamedTuple):
     queue: str
     queue_limit: int  # For a queue that is not configured; -1 is any number. 0 skips the wait in any queue.
     selector: str
+    needs: str = ""
 
     @staticmethod
     def of(attempt: Attempt) -> "Line":
-        return Line(attempt.priority, attempt.queue, attempt.queue_limit, attempt.selector)
+        return Line(attempt.priority, attempt.queue, attempt.queue_limit, attempt.selector, attempt.needs)
 
 
 class Head(NamedTuple):
@@ -79,14 +80,14 @@ def heads(tx: Tx, after: Head | None = None, unserved: Sequence[str] = ()) -> li
 
 def front(tx: Tx, head: Head, count: int) -> list[int]:
     """The first attempts of a line. Asking for a range leaves the database no other index to take."""
-    sql = f"""SELECT id, {_KEY} FROM attempts WHERE state = 'queued' AND ({_KEY}, id) >= (?, ?, ?, ?, ?)
+    sql = f"""SELECT id, {_KEY} FROM attempts WHERE state = 'queued' AND ({_KEY}, id) >= (?, ?, ?, ?, ?, ?)
               ORDER BY {_KEY}, id LIMIT ?"""
     return [row[0] for row in tx.rows(sql, *head.line, head.id, count) if row[1:] == head.line]
 
 
 def front_in_full(tx: Tx, head: Head, count: int) -> list[Attempt]:
     key = ", ".join(f"a.{column}" for column in (*Line._fields, "id"))
-    where = f"a.state = 'queued' AND ({key}) >= (?, ?, ?, ?, ?) ORDER BY {key} LIMIT ?"
+    where = f"a.state = 'queued' AND ({key}) >= (?, ?, ?, ?, ?, ?) ORDER BY {key} LIMIT ?"
     return [
         each for each in records.select(tx, where, *head.line, head.id, count) if Line.of(each) == head.line
     ]
@@ -94,7 +95,7 @@ def front_in_full(tx: Tx, head: Head, count: int) -> list[Attempt]:
 
 def pinned_to(tx: Tx, instance: str) -> list[Attempt]:
     lines = tx.rows(f"SELECT {_KEY} FROM queue_lines WHERE selector = ?", records.PINNED + instance)
-    where = "a.state = 'queued' AND a.priority = ? AND a.queue = ? AND a.queue_limit = ? AND a.selector = ?"
+    where = " AND ".join(["a.state = 'queued'", *(f"a.{column} = ?" for column in Line._fields)])
     return [attempt for line in lines for attempt in records.select(tx, where, *line)]
 
 

@@ -6,6 +6,7 @@ from enum import IntEnum, StrEnum
 from functools import lru_cache
 from typing import NamedTuple
 
+from dagu_common.errors import InvalidError
 from dagu_common.protocol.states import State, Trigger
 from dagu_coordinator.store.transaction import Row, Tx, batched, marks
 
@@ -52,6 +53,7 @@ class Attempt(NamedTuple):
     queue: str
     queue_limit: int
     selector: str
+    needs: str
     resumes: int | None
     only_step: str
     invocation: str
@@ -64,6 +66,7 @@ class Attempt(NamedTuple):
     instance: str | None
     alerts_held: int
     has_children: int
+    has_artifacts: int
     stops: int
     sequence: int
     error: str
@@ -84,6 +87,7 @@ class Attempt(NamedTuple):
     params: str
     variables: str
     stops_on_disconnect: int
+    dependencies: str
 
     @property
     def param_values(self) -> dict[str, str]:
@@ -138,6 +142,14 @@ def first(tx: Tx, where: str, *arguments: object, by_run: bool = False) -> Attem
 
 def by_id(tx: Tx, attempt_id: int) -> Attempt | None:
     return first(tx, "a.id = ?", attempt_id)
+
+
+def running_with(tx: Tx, instance: str, attempt_id: int) -> Attempt:
+    """What a worker's call is about, which must be its own."""
+    attempt = by_id(tx, attempt_id)
+    if attempt is None or attempt.instance != instance or attempt.state is not State.RUNNING:
+        raise InvalidError("the run is not running on this worker")
+    return attempt
 
 
 def by_ids(tx: Tx, ids: Sequence[int]) -> dict[int, Attempt]:

@@ -81,6 +81,7 @@ def _endings(tx: Tx, ending: list[tuple[Attempt, pb.StatusReport, bool]]) -> lis
         ended = attempt._replace(
             sequence=min(report.sequence, statuses.MAX_SEQUENCE),
             alerts_held=attempt.alerts_held or report.handlers_skipped,
+            has_artifacts=bool(status.artifacts),
         )
         endings.append(
             Ending(ended, State.of(status.state), shorten(status.error, 2000), status.SerializeToString())
@@ -94,7 +95,9 @@ def _final_status(tx: Tx, attempt: Attempt, report: pb.StatusReport, is_change: 
     if not is_change and not never_began:
         return report.status
     status = statuses.read(tx, attempt.id if is_change else attempt.resumes or 0)
+    artifacts = status.artifacts
+    status_parts.amend(status, status_parts.parts_in(report))
     if never_began:
         del status.handlers[:]
-    status_parts.amend(status, status_parts.parts_in(report))
+        status.artifacts = artifacts
     return status

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from dagu_common.clock import DAY, MINUTE
 from dagu_coordinator.store import definitions
+from dagu_coordinator.store.blobs import owners
 from dagu_coordinator.store.transaction import Tx, batched, marks
 
 DEFAULT_DAYS = 30
@@ -111,7 +112,9 @@ def remove(tx: Tx, roots: Sequence[int]) -> int:
             hashes.update(tx.column(f"SELECT definition FROM runs WHERE id IN ({marks(ids)})", *ids))
             removed += tx.run(f"{_LEAVE_OVER} AND a.run IN ({marks(ids)})", *ids)
             attempts = f"SELECT id FROM attempts WHERE run IN ({marks(ids)})"
-            tx.defer(f"DELETE FROM progress WHERE attempt IN ({attempts})", *ids)
+            for table in ("progress", "log_archives"):
+                tx.defer(f"DELETE FROM {table} WHERE attempt IN ({attempts})", *ids)
+            owners.release(tx, ids)
             tx.defer(f"DELETE FROM attempts WHERE run IN ({marks(ids)})", *ids)
             tx.defer(f"DELETE FROM runs WHERE id IN ({marks(ids)})", *ids)
     definitions.drop_unused(tx, hashes)

@@ -7,10 +7,11 @@ from functools import partial
 from operator import methodcaller
 from typing import NamedTuple
 
-from dagu_common.errors import ConflictError
+from dagu_common.errors import ConflictError, UnavailableError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import State, Trigger
 from dagu_coordinator.store import definitions, queues, retention
+from dagu_coordinator.store.blobs import copies, owners
 from dagu_coordinator.store.records import Attempt, Cause, Priority
 from dagu_coordinator.store.transaction import Tx, inserts
 
@@ -39,6 +40,8 @@ class NewRun:
     parent_step: str = ""
     awaited: bool = False  # By its parent.
     stops_on_disconnect: bool = False
+    needs: str = ""  # The features that its worker must have.
+    dependencies: str = ""  # The digest of a tree.
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,7 @@ class _Asked(NamedTuple):
     queue: str
     queue_limit: int
     selector: str
+    needs: str
     attempts: int
 
 
@@ -100,12 +104,15 @@ def create_missing(tx: Tx, new: Sequence[NewRun], placement: Placement = ORDINAR
                 *(methodcaller("rows", sql, *arguments) for sql, arguments in statements),
                 *(partial(definitions.is_stored, hash=hash) for hash in frozen),
                 *(partial(retention.rule_after_run, dag=dag, keep=keep) for dag, keep in keeps.items()),
+                partial(copies.are_stored, digests=[run.dependencies for run in new if run.dependencies]),
             ]
         )
     )
     ids = {(dag, run_id): id for _ in statements for id, dag, run_id in next(answers)}
     missing = {hash for hash in frozen if not next(answers)}
     rules = {dag: next(answers) for dag in keeps}
+    if not next(answers):
+        raise UnavailableError("the run's dependencies were removed before it was stored; try again")
     keys = [ids.pop((run.dag, run.run_id), None) for run in new]
     created = {key: run for key, run in zip(keys, new, strict=True) if key}
     for hash in missing.intersection(run.definition.hash for run in created.values()):
@@ -114,6 +121,8 @@ def create_missing(tx: Tx, new: Sequence[NewRun], placement: Placement = ORDINAR
         if rule := rules.get(dag):
             retention.set_rule(tx, dag, rule)
     tx.insert_all("attempts", [_first_attempt(key, run, placement, tx.now) for key, run in created.items()])
+    shipped = [(key, run.dependencies) for key, run in created.items() if run.dependencies]
+    owners.give(tx, shipped, is_tree=True)
     queues.join(tx, list(created))
     return [key is not None for key in keys]
 
@@ -142,6 +151,8 @@ def _columns(run: NewRun, now: int) -> dict[str, object]:
         "params": json.dumps(run.params),
         "variables": json.dumps(run.variables),
         "stops_on_disconnect": run.stops_on_disconnect,
+        "needs": run.needs,
+        "dependencies": run.dependencies,
     }
 
 
@@ -164,6 +175,7 @@ def _placed(run: NewRun | _Asked, cause: Cause, placement: Placement, now: int) 
         "queue": queue,
         "queue_limit": 0 if placement.skip_queue else limit,
         "selector": run.selector if placement.selector is None else placement.selector,
+        "needs": run.needs,
         "invocation": placement.invocation,
         "queued_at": now,
     }
@@ -208,7 +220,8 @@ def _supersede(tx: Tx, further: Further) -> _Asked | None:
              WHERE id = ? AND latest + 0 = 1 AND finished_at IS NOT NULL"""
     if not tx.run(sql, further.cause is Cause.HANDLERS, further.previous.id):
         return None
-    sql = """SELECT queue, queue_limit, selector, (SELECT max(number) FROM attempts WHERE run = runs.id)
+    sql = """SELECT queue, queue_limit, selector, needs,
+                    (SELECT max(number) FROM attempts WHERE run = runs.id)
              FROM runs WHERE id = ?"""
     return _Asked._make(tx.rows(sql, further.previous.run)[0])
 

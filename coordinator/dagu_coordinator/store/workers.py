@@ -20,6 +20,10 @@ class Worker(NamedTuple):
     lease: int = 0  # It is not given up within this long of a confirmed heartbeat.
     supervisor: str = ""  # Shared by the processes of one worker, and as secret as the instance.
     process: int = 0
+    features: str = ""
+
+    def lacks(self, needs: str) -> list[str]:
+        return sorted({*needs.split(",")} - {*self.features.split(",")}) if needs else []
 
     def is_sibling_of(self, other: "Worker") -> bool:
         return bool(self.supervisor) and self.supervisor == other.supervisor and self.process != other.process

@@ -51,6 +51,7 @@ class Metrics:
             self._process(),
             _schedule(overview, present),
             _live(overview, present),
+            _blobs(present, self._installation.blobs.fault),
             _finished(self._read_today()),
             _workers([worker for worker in overview.workers if not worker.local], present),
         )
@@ -92,6 +93,17 @@ def _live(overview: Overview, present: Present) -> Iterator[bytes]:
     yield from _family("dagu_dag_runs_currently_running_by_dag", "Running, by DAG.", _by("dag", running))
     yield from _family("dagu_dag_runs_queued_by_dag", "Queued, by DAG.", _by("dag", queued))
     yield from _family("dagu_dag_runs_queued_by_queue", "Queued, by queue.", queues)
+
+
+def _blobs(present: Present, fault: str) -> Iterator[bytes]:
+    count, size = (sum(each) for each in zip((0, 0), *present.blobs.values(), strict=True))
+    yield from _single(
+        "dagu_blobs", "Blobs of dependencies, artifacts, checkpoints and archived logs.", count
+    )
+    yield from _single("dagu_blob_bytes", "Their size.", size)
+    yield from _single(
+        "dagu_blob_store_failing", "1 if this process has just failed to use them.", int(bool(fault))
+    )
 
 
 def _finished(today: Today) -> Iterator[bytes]:

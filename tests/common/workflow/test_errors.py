@@ -252,7 +252,6 @@ def test_a_mistake_in_preconditions(written, words):
         (with_root("container: {image: alpine}"), "containers"),
         (with_root("ssh: {host: a}"), "SSH"),
         (with_root("type: agent"), "agent"),
-        (with_root("artifacts: {enabled: true}"), "artifacts"),
         (with_root("mailOn: {wait: true}"), "approvals"),
         (with_root("handler_on: {wait: {run: x}}"), "approvals"),
         (with_root("secrets: [{name: A, provider: vault, key: k}]"), "vault"),
@@ -263,7 +262,6 @@ def test_a_mistake_in_preconditions(written, words):
         (with_step("action: chat.completion"), "LLM"),
         (with_step("action: owner/repo@v1"), "remote actions"),
         (with_step("run: x, approval: {prompt: ok}"), "approvals"),
-        (with_step("run: x, stdout: {artifact: a}"), "artifacts"),
     ],
 )
 def test_a_feature_that_we_lack_is_refused_by_name(text, feature):

@@ -111,7 +111,7 @@ def test_a_flood_leaves_memory_flat_and_heartbeats_on_time_even_with_the_link_cu
     found = site.finished("flood")
     key = found.log_key("out", "stdout")
     assert (found.attempt.state, site.installation.logs.size(key)) == ("succeeded", size + 3)
-    os.unlink(site.installation.logs.path(key))
+    os.unlink(site.installation.logs.live.path(key))
     assert peak_memory(worker) - before[0] < size / 4
     assert peak_memory(coordinator) - before[1] < size / 4
     assert worker.log.count("Connected to coordinator") == 2
@@ -127,7 +127,7 @@ def test_a_gibibyte_of_output_does_not_make_its_worker_look_silent(site):
 
     key = found.log_key("out", "stdout")
     assert (found.attempt.state, site.installation.logs.size(key)) == ("succeeded", 1000 * MIB)
-    os.unlink(site.installation.logs.path(key))
+    os.unlink(site.installation.logs.live.path(key))
     assert "No session" not in worker.log
 
 

@@ -5,7 +5,7 @@ import time
 import pytest
 
 from dagu_coordinator.fleet.heartbeats import add_silence
-from dagu_coordinator.operations import control, dags
+from dagu_coordinator.operations import control, dags, launch
 from tests.support.faults import freeze, thaw
 from tests.support.gated import FIRST_HALF, Gated
 from tests.support.servers import MailServer
@@ -153,7 +153,10 @@ def test_a_worker_killed_before_its_first_report_has_the_run_failed_and_the_queu
     dag = Gated(site)
     site.coordinator(SHORT)
     doomed = site.worker("--worker.id=doomed")
-    runs = [control.prepare(dags.find(site.installation, "gated"), {}, each) for each in ("first", "second")]
+    runs = [
+        launch.prepare(site.installation, dags.find(site.installation, "gated"), launch.Request({}, each)).run
+        for each in ("first", "second")
+    ]
     freeze(doomed)
     control.enqueue(site.installation, runs)
     wait_for(lambda: site.run("gated", "first").attempt.worker_id == "doomed")

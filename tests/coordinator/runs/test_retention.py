@@ -81,7 +81,7 @@ def test_files_that_a_crash_left_behind_go_later_and_a_new_run_with_that_id_keep
     def run_and_leave_files(run_id):
         world.enqueue("job", run_id)
         key = LogKey(world.running()[0], "step", "stdout")
-        logs.append("worker", [Piece(key, 0, b"said", True)])
+        logs.live.append("worker", [Piece(key, 0, b"said", True)])
         os.makedirs(run_directory(config.work_dir, "job", run_id), exist_ok=True)
         world.finish()
         return key
@@ -94,7 +94,7 @@ def test_files_that_a_crash_left_behind_go_later_and_a_new_run_with_that_id_keep
     assert [logs.size(key) for key in old] == [4, 4]
 
     housekeeping.remove_leftovers(
-        world.installation.store, world.installation.logs, world.installation.config.work_dir
+        world.installation.store, world.installation.logs.live, world.installation.config.work_dir
     )
 
     assert [logs.size(key) for key in (*old, new)] == [0, 0, 4]

@@ -17,12 +17,13 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import State
 from dagu_common.protocol.status import all_steps, run_log
 from dagu_common.text import shorten
-from dagu_worker.engine import run_mail
+from dagu_worker.engine import attempt_files, run_mail
 from dagu_worker.engine.flow import Flow
 from dagu_worker.engine.graph import Passage
 from dagu_worker.engine.resources import Resources
 from dagu_worker.engine.run import MAX_ERROR_BYTES, Run
 from dagu_worker.engine.step_runner import StepRunner
+from dagu_worker.files.run_files import RunFiles
 from dagu_worker.link.delivery import Delivery
 from dagu_worker.link.link import Link
 from dagu_worker.removal import remove_file, remove_tree
@@ -49,6 +50,7 @@ class Attempt:
         self._deadline: Deadline | None = None
         self._has_lapsed = False
         self._work_dir = ""
+        self._files: RunFiles | None = None
         self._handler_variables: dict[str, str] = {}
         self._wrote_run_log = False
         self._log_file = resources.spool.new_path("run.log")
@@ -108,7 +110,11 @@ class Attempt:
         self._run = Run(resources, task, dag, self._link, self._delivery)
         self._flow = self._resume()
         self._work_dir = self._make_work_dir()
-        context = run_context(task, dag, self._status.started_at, self._work_dir, self._log_file)
+        self._files = self._run.files = attempt_files.open_files(self._run, self._work_dir)
+        paths = {"work_dir": self._work_dir, "log_file": self._log_file}
+        if dag.collects_:
+            paths["artifacts_dir"] = self._run.artifacts.directory
+        context = run_context(task, dag, self._status.started_at, paths)
         self._deadline = Deadline() if task.stop_on_disconnect else None
         supervision = Supervision(self._cleared, signal.SIGTERM, self._grace, self._deadline)
         self._run_environment = RunEnvironment(
@@ -123,7 +129,31 @@ class Attempt:
             if step.state == pb.ABORTED and not step.error:
                 step.state = pb.FAILED if state == pb.FAILED else pb.ABORTED
                 step.error = error
-        return await self._conclude(state, error)
+        if state in _SUCCESSFUL:  # Before a handler is told so.
+            state, error = await self._save_artifacts(state, error)
+        return await self._save_artifacts(*await self._conclude(state, error))
+
+    async def _save_artifacts(self, state: pb.State, error: str) -> Outcome:
+        """What failed steps have left. A run does not succeed without it."""
+
+        async def save(files: RunFiles) -> Outcome:
+            await files.save_artifacts()
+            return state, ""
+
+        if not self._files or not self._files.artifacts:
+            return state, error
+        if self._no_handlers:  # There is no time, or nobody to take them. Those of successes are stored.
+            return state, error
+        if self._stopped:
+            self._files.mover.calls.hurry()
+        outcome, fault = await self._stoppable(save(self._files))
+        if fault and state in _SUCCESSFUL:
+            return outcome, self._run.explain(fault)
+        if fault and fault not in error:
+            self._run.warn(
+                fault if fault.startswith("cannot") else f"some artifacts were not stored: {fault}"
+            )
+        return state, error
 
     async def _download(self) -> Outcome:
         self._task = pb.Task.FromString(await self._link.download(self._task.attempt_id))
@@ -148,6 +178,8 @@ class Attempt:
         task, steps = self._task, self._run.dag.steps
         statuses = [self._status.steps.add(name=step.name) for step in steps]
         flow = Flow(self._run, steps, statuses, reported=True)
+        if task.previous_status.artifacts:
+            self._status.artifacts = task.previous_status.artifacts
         previous = {status.name: status for status in task.previous_status.steps}
         for index, status in enumerate(statuses):
             before = previous.get(status.name, status)
@@ -193,6 +225,8 @@ class Attempt:
         await run.link.lease.valid()
         if self._deadline:
             run.link.lease.bind(self)
+        if self._files:
+            await attempt_files.lay_out(run, self._files, self._work_dir)
         await builder.build(run.secrets)
         for warning in builder.warnings():
             run.warn(warning)
@@ -222,6 +256,8 @@ class Attempt:
         dag = self._run.dag
         if self._no_handlers or not (dag.handler_on or dag.mail_on):
             return state, error
+        if self._files and self._stopped:
+            self._files.mover.calls.hurry()
         environment = self._flow.environment_after(self._run_environment.current, declared=False)
         is_whole = not (state == pb.PARTIALLY_SUCCEEDED and error)  # Steps are left after `retry --step`.
         for event in _events(state, self._task.will_retry) if is_whole else ("exit",):
@@ -269,6 +305,8 @@ class Attempt:
     async def _clean_up(self, *, keep: bool) -> None:
         if self._wrote_run_log:
             remove_file(self._log_file)
+        if self._files:
+            await attempt_files.close_files(self._run, self._files, self._work_dir)
         if self._work_dir and not self._resources.local:
             self._resources.work_dirs.discard(self._work_dir)
         elif self._work_dir:  # Now, because a retry uses the same path.

@@ -133,7 +133,7 @@ class Flow:
             environment = self._seeing(
                 environment, self._producers_for(index), self._ancestors_of(index), declared=True
             )
-        runner = StepRunner(self._run, step, status, environment, self.run_body)
+        runner = StepRunner(self._run, step, status, environment, self.run_body, in_body=not self._reported)
         passage = await runner.run()
         if runner.outputs:
             try:

@@ -4,6 +4,8 @@ from typing import Self
 
 from dagu_common.config import Config
 from dagu_common.workflow.loader import Loader
+from dagu_worker.files.cache import Cache
+from dagu_worker.files.disk import Disk
 from dagu_worker.link.spool import Spool
 from dagu_worker.process_semaphore import ProcessSemaphore
 from dagu_worker.runtimes.local import LocalRuntime
@@ -31,6 +33,8 @@ class Resources:
         self.host = HostEnvironment(config)
         self.spool = Spool(config.max_log_size, config.max_spool_size)
         self.work_dirs = WorkDirs(self.spool)
+        self.disk = Disk()
+        self.cache = Cache(self.spool, self.disk, config.cache_size)
         self.runtime = LocalRuntime(self.spool)
         self.shared = SharedObjects(config, lasting=service, connections=connections)
 
@@ -40,5 +44,6 @@ class Resources:
     async def __aexit__(self, *_: object) -> None:
         await self.shared.close()
         await self.work_dirs.close()
+        self.disk.close()
         self.runtime.close()
         self.spool.close()

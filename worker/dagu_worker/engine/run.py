@@ -9,6 +9,8 @@ from dagu_common.text import shorten
 from dagu_common.workflow.dag import Dag
 from dagu_worker.engine.resources import Resources
 from dagu_worker.errors import StepError
+from dagu_worker.files.artifacts import Artifacts
+from dagu_worker.files.run_files import RunFiles
 from dagu_worker.link.child_calls import ChildCalls
 from dagu_worker.link.delivery import Delivery
 from dagu_worker.link.link import Link
@@ -29,6 +31,7 @@ class Run:
     dag: Dag
     link: Link
     delivery: Delivery
+    files: RunFiles | None = None
     secrets: Secrets = field(default_factory=Secrets)
     logs: dict[tuple[str, pb.StreamType], LogStream] = field(default_factory=dict)
     outer_rounds: dict[str, int] = field(default_factory=dict)  # For body steps of a repeated `foreach`.
@@ -38,6 +41,11 @@ class Run:
     @property
     def shared(self) -> SharedObjects:
         return self.resources.shared
+
+    @property
+    def artifacts(self) -> Artifacts:
+        assert self.files and self.files.artifacts, "the loader turns them on for a step that uses them"
+        return self.files.artifacts
 
     @cached_property
     def children(self) -> ChildCalls:

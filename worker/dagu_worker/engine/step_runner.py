@@ -38,9 +38,18 @@ _TIMED_OUT = 124  # As timeout(1) reports it.
 
 class StepRunner:
     def __init__(
-        self, run: Run, step: Step, status: pb.StepStatus, environment: Environment, run_body: RunBody
+        self,
+        run: Run,
+        step: Step,
+        status: pb.StepStatus,
+        environment: Environment,
+        run_body: RunBody,
+        *,
+        in_body: bool = False,
     ) -> None:
         self._run_body = run_body
+        self._files = None if in_body else run.files  # The step around a body stores what that leaves.
+        self._is_partial = False
         self.outputs: list[outputs.Output] = []
         self._run, self._step, self._status, self._environment = run, step, status, environment
         self._stdout = self._stderr = OutputStream(run.log(status.name, pb.STDOUT), run.secrets)
@@ -67,7 +76,7 @@ class StepRunner:
             if conditions and (unmet := await self._in_time(first_unmet(conditions, self._asking()))):
                 raise SkippedError(unmet)
             await self._repeat()
-            return Passage.OPEN
+            return await self._succeed(pb.PARTIALLY_SUCCEEDED if self._is_partial else pb.SUCCEEDED)
         except SkippedError as reason:
             status.state, status.error = pb.SKIPPED, self._run.explain(reason)
             return passage_of_skipped(self._step)
@@ -144,6 +153,9 @@ class StepRunner:
         ):
             if redirect and redirect.path:
                 output.also_to(await environment.resolve_path(redirect.path))
+            if redirect and redirect.artifact:
+                path = await environment.resolve(redirect.artifact, blank=False)
+                output.also_as(run.artifacts.path_of(path))
             if log_dir and (stream == "stdout" or output is not self._stdout):
                 directory = run_directory(log_dir, run.dag.name, run.task.run_id)
                 output.also_to(os.path.join(directory, f"{file_name(self._status.name)}.{stream}"))
@@ -165,7 +177,6 @@ class StepRunner:
             status.executions += 1
             if status.executions == limit or not await self._repeats(policy, failure):
                 break
-            status.state = pb.RUNNING
             self._run.delivery.changed()
             await asyncio.sleep(waits.delay(status.executions - 1))
         if failure:
@@ -224,8 +235,19 @@ class StepRunner:
         file = self._output_file if step.outputs or run.mentions_own_files else None
         collected = outputs.collect(step, self._environment, self._stdout, self._stderr, file, limit)
         self.outputs = context.outputs + collected
-        self._status.state = pb.PARTIALLY_SUCCEEDED if context.partial else pb.SUCCEEDED
-        self._status.exit_code = 0
+        self._is_partial, self._status.exit_code = context.partial, 0
+
+    async def _succeed(self, state: pb.State) -> Passage:
+        """A later attempt may keep a success, so its files are stored first. Nothing forgives their loss."""
+        status = self._status
+        if self._files:
+            try:
+                await self._files.keep(self._step, status, self._environment.cwd)
+            except DaguError as error:
+                status.state, status.error, self.outputs = pb.FAILED, self._run.explain(error), []
+                return Passage.BLOCK
+        status.state, status.error = state, ""
+        return Passage.OPEN
 
     async def _in_time(self, work: Awaitable[T]) -> T:
         """Each execution has the step's whole timeout, and so has each check of its conditions."""
@@ -254,6 +276,7 @@ class StepRunner:
         """Each execution starts with no outputs and an empty output file."""
         self.outputs, self._last_start = [], self._stdout.log.size
         for output, wanted in zip((self._stdout, self._stderr), self._captures, strict=True):
+            output.begin()
             if wanted:
                 output.capture(self._run.dag.max_output_size)
         if self._step.outputs or self._run.mentions_own_files:
@@ -276,7 +299,7 @@ class StepRunner:
             text = self._stdout.captured(or_nothing=True)
             self.outputs = [outputs.Output(pb.Value.VARIABLE, step.variable, text)]
         if succeeds:
-            status.state, status.error = pb.SUCCEEDED, ""
+            return await self._succeed(pb.SUCCEEDED)
         return Passage.OPEN if forgiven else Passage.BLOCK
 
     async def _forgives(self, rule: ContinueOn) -> bool:

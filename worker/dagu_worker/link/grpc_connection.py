@@ -33,6 +33,7 @@ _OPTIONS = (
 )
 _DIAL_SECONDS = 3
 _CHILD_SECONDS = 40  # A longer wait is made of several calls, since proxies end a silent one after a minute.
+_BLOB_SECONDS = 40  # The coordinator may first have to wait out a silent blob store.
 _CLOSED_AT_ONCE = (
     "the connection was closed at once; a proxy may have no coordinator behind it, or, "
     "if the coordinator uses TLS, pass --peer.insecure=false and --peer.client-ca-file"
@@ -151,6 +152,14 @@ class RemoteConnection:
     async def download(self, request: pb.DownloadRequest) -> pb.Piece:
         piece: pb.Piece = await self._call(self._bulk_stub.Download, request, ANSWER_SECONDS)
         return piece
+
+    async def put_blob(self, request: pb.BlobRequest) -> pb.BlobReply:
+        reply: pb.BlobReply = await self._call(self._bulk_stub.PutBlob, request, _BLOB_SECONDS)
+        return reply
+
+    async def get_blob(self, request: pb.BlobRequest) -> pb.BlobReply:
+        reply: pb.BlobReply = await self._call(self._bulk_stub.GetBlob, request, _BLOB_SECONDS)
+        return reply
 
     async def close(self) -> None:
         for channel in self._channels:

@@ -10,12 +10,14 @@ from dagu_common import logfmt
 from dagu_common.errors import DaguError, UnavailableError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.connection import LOCAL_WORKER, PROTOCOL_VERSION, Connection, RefusedError
+from dagu_common.protocol.features import Feature
 from dagu_worker.link.lease import Lease, now
 from dagu_worker.link.outbox import Outbox
 from dagu_worker.link.transfers import Download
 
 T = TypeVar("T")
 _HELLO_SECONDS = 15
+_BLOBS_AT_ONCE = 6  # Logs share the connection.
 _WITHOUT_SESSION_SECONDS = 1
 
 
@@ -49,6 +51,8 @@ class Link:
         self.turn = asyncio.Lock()  # Addresses that lead to this store wait here as fallbacks.
         self.sessions = 0  # How many it has held.
         self.leaving = False
+        self.file_policy: pb.FilePolicy | None = None
+        self.blob_turns = asyncio.Semaphore(_BLOBS_AT_ONCE)
         self._owner, self._store_id = owner, store_id
         self._connection: Connection | None = None
         self._online, self._offline, self._nudged = asyncio.Event(), asyncio.Event(), asyncio.Event()
@@ -74,6 +78,8 @@ class Link:
             if self._owner.identity.id != LOCAL_WORKER:
                 logfmt.info("Connected to coordinator", address=address, worker_id=self._owner.identity.id)
             self._connection, self.outbox.takes_pieces = connection, orders.welcome.takes_pieces
+            if orders.welcome.HasField("files"):
+                self.file_policy = orders.welcome.files
             self.sessions += 1
             self._online.set()
             self._offline.clear()
@@ -129,6 +135,7 @@ class Link:
             supervisor=owner.identity.supervisor,
             process=owner.identity.process,
             downloads=True,
+            features=list(Feature),
             slots=owner.slots_for(self),
             held=list(self.outbox.held),
             draining=owner.draining,

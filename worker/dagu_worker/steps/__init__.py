@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 # What comes before the dot in an action's name, and the module here that declares those actions.
 FAMILIES = {
+    "artifact": "artifact",
     "dag": "dag.actions",
     "exec": "exec",
     "foreach": "foreach",

@@ -11,6 +11,7 @@ from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.fields import Node, parse
 from dagu_common.workflow.references import Scope
 from dagu_common.workflow.step import Step
+from dagu_worker.files.artifacts import Artifacts
 from dagu_worker.link.child_calls import ChildCalls
 from dagu_worker.steps.shared_objects import SharedObjects
 from dagu_worker.values.environment import Environment
@@ -33,6 +34,9 @@ class RunContext(Protocol):
 
     @property
     def children(self) -> ChildCalls: ...
+
+    @property
+    def artifacts(self) -> Artifacts: ...
 
     def warn(self, text: str) -> None: ...
 

@@ -6,6 +6,7 @@ from typing import BinaryIO
 from dagu_common.errors import explain
 from dagu_common.text import from_bytes, to_bytes
 from dagu_worker.errors import StepError
+from dagu_worker.file_access import explained
 from dagu_worker.link.spool import LogStream
 from dagu_worker.values.masking import Secrets
 
@@ -16,6 +17,7 @@ class OutputStream:
         self._secrets = secrets
         self._held = b""
         self._files: list[BinaryIO] = []
+        self._renewed: BinaryIO | None = None
         self._file_error: str | None = None
         self._captured: bytearray | None = None
         self._capture_limit = 0
@@ -35,6 +37,17 @@ class OutputStream:
             self._files.append(open(path, "ab", opener=_open_at_once))  # noqa: SIM115 - closed by `close`
         except OSError as error:
             raise StepError(f"cannot open {explain(error)}") from None
+
+    def also_as(self, path: str) -> None:
+        """As `also_to`, for a file that holds only the latest execution."""
+        self.also_to(path)
+        self._renewed = self._files[-1]
+
+    def begin(self) -> None:
+        """Start one execution of the step."""
+        if self._renewed:
+            with explained(self._renewed.name, "write to"):
+                self._renewed.truncate(0)
 
     def capture(self, limit: int) -> None:
         """Keep what is written from now on, unmasked, for the step's outputs."""

@@ -38,6 +38,7 @@ _PROJECTIONS = {
     "DAG_RUN_ID": "context.run.id",
     "DAG_RUN_LOG_FILE": "context.paths.log_file",
     "DAG_RUN_WORK_DIR": "context.paths.work_dir",
+    "DAG_RUN_ARTIFACTS_DIR": "context.paths.artifacts_dir",
     "DAG_RUN_SCHEDULED_TIME": "context.run.scheduled_at",
     "DAG_PARAMS_JSON": "params",
     # Older names.
@@ -48,7 +49,7 @@ _PROJECTIONS = {
 }
 
 
-def run_context(task: pb.Task, dag: Dag, started_at: int, work_dir: str, log_file: str) -> dict[str, str]:
+def run_context(task: pb.Task, dag: Dag, started_at: int, paths: Mapping[str, str]) -> dict[str, str]:
     context = {
         "context.dag.name": dag.name,
         "context.run.id": task.run_id,
@@ -58,8 +59,7 @@ def run_context(task: pb.Task, dag: Dag, started_at: int, work_dir: str, log_fil
         "context.attempt.id": str(task.attempt),
         "context.attempt.started_at": rfc3339(started_at),
         "context.trigger.type": task.trigger,
-        "context.paths.work_dir": work_dir,
-        "context.paths.log_file": log_file,
+        **{f"context.paths.{name}": path for name, path in paths.items()},
     }
     return {name: value for name, value in context.items() if value}
 
@@ -88,7 +88,9 @@ class RunEnvironment:
         self.computed: dict[str, str] = {}  # Parameters that `eval` gave.
         self._set_params({})
         self._dag_dir = task.definition.path.rpartition("/")[0] or "/"
-        own = task.definition.working_dir or (self._dag_dir if dag.classic_ else "")
+        own = task.definition.working_dir or (
+            self._dag_dir if dag.classic_ and not dag.fills_work_dir else ""
+        )
         self._default_dir = own if own and os.path.isdir(own) else context["context.paths.work_dir"]
         scope = Scope(self._variables({}, {}), self._named, not dag.classic_, dag.classic_)
         # Usable as it stands, so that handlers can run even if `build` fails.

@@ -1,16 +1,23 @@
+-- Features of a worker, sorted and joined by commas.
+ALTER TABLE runs ADD COLUMN needs TEXT NOT NULL DEFAULT '';
+ALTER TABLE attempts ADD COLUMN needs TEXT NOT NULL DEFAULT '';
+ALTER TABLE workers ADD COLUMN features TEXT NOT NULL DEFAULT '';
+
 -- A line is the queued attempts that wait for the same things. If its first cannot start, none can.
 CREATE TABLE queue_lines (
     priority BIGINT NOT NULL,
     queue TEXT NOT NULL,
     queue_limit BIGINT NOT NULL,
     selector TEXT NOT NULL,
+    needs TEXT NOT NULL,
     head BIGINT NOT NULL,  -- No attempt of the line has a lower id. The dispatcher moves it up.
-    PRIMARY KEY (priority, queue, queue_limit, selector)
+    PRIMARY KEY (priority, queue, queue_limit, selector, needs)
 );
 CREATE INDEX queue_lines_in_order ON queue_lines (priority, head);
-INSERT INTO queue_lines SELECT priority, queue, queue_limit, selector, min(id) FROM attempts
-    WHERE state = 'queued' GROUP BY priority, queue, queue_limit, selector;
-CREATE INDEX attempts_by_line ON attempts (priority, queue, queue_limit, selector, id) WHERE state = 'queued';
+INSERT INTO queue_lines SELECT priority, queue, queue_limit, selector, needs, min(id) FROM attempts
+    WHERE state = 'queued' GROUP BY priority, queue, queue_limit, selector, needs;
+CREATE INDEX attempts_by_line ON attempts (priority, queue, queue_limit, selector, needs, id)
+    WHERE state = 'queued';
 
 -- The parts of a running attempt's status that have changed since it was stored whole.
 CREATE TABLE progress (

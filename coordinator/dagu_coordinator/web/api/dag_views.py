@@ -40,13 +40,15 @@ def summary(dag: Dag) -> responses.DagSummary:
 
 
 def details(dag: Dag) -> responses.DagDetails:
-    more = {
+    more: dict[str, object] = {
         "steps": [step_view(step) for step in dag.steps],
         "handlerOn": {event: {"name": step.name} for event, step in dag.handler_on or () if step},
         "paramDefs": [_param(param) for param in _declared(dag)],
         "histRetentionDays": keep_of(dag).days,
         "maxActiveSteps": dag.max_active_steps,
     }
+    if dag.artifacts or dag.collects_:
+        more["artifacts"] = {"enabled": dag.collects_, "dir": dag.artifacts.dir if dag.artifacts else ""}
     return cast(responses.DagDetails, {**summary(dag), **more})
 
 

@@ -8,16 +8,14 @@ from dagu_common.errors import InvalidError
 from dagu_common.workflow.dag import DAG_NAME, DAG_NAME_RULE
 from dagu_common.workflow.param_text import parse_params
 from dagu_coordinator.catalog.dag_file import DagFile
-from dagu_coordinator.operations import control, dag_files, dags
+from dagu_coordinator.operations import control, dag_files, dags, launch
 from dagu_coordinator.runs import inputs
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.store.runs import NewRun
 from dagu_coordinator.web.api import bodies, responses
 from dagu_coordinator.web.api.dependencies import File, FileName, Running, require
 
 router = APIRouter(tags=["runs"])
 _SMALL_PARAMS = 4096
-_Prepared = tuple[NewRun, responses.Started]  # A run, and the answer once it is stored.
 
 
 @router.post("/dags/{fileName}/enqueue")
@@ -28,21 +26,21 @@ async def enqueue(
     body = body or bodies.Enqueue()
     # A thread costs more than the usual request does, but a large one must not hold up the event loop.
     small = len(body.params) <= _SMALL_PARAMS and not body.dag_name
-    if small and (file := dags.find_small(installation, file_name)):
-        run, started = _prepare(installation, file, body, body.queue)
+    if small and (file := dags.find_small(installation, file_name)) and not file.dag.shipped_:
+        prepared = _check(installation, file, body, body.queue)
     else:
-        run, started = await run_in_threadpool(_prepare_named, installation, file_name, body, body.queue)
-    await control.submit(installation, run, singleton=body.singleton)
-    return started
+        prepared = await run_in_threadpool(_prepare_named, installation, file_name, body, body.queue)
+    await control.submit(installation, prepared.run, singleton=body.singleton)
+    return _started(prepared)
 
 
 @router.post("/dags/{fileName}/start")
 def start(installation: Running, file_name: FileName, body: bodies.Start | None = None) -> responses.Started:
     """Start a run without waiting for a place in its queue."""
     body = body or bodies.Start()
-    run, started = _prepare_named(installation, file_name, body)
-    control.start(installation, run, singleton=body.singleton)
-    return started
+    prepared = _prepare_named(installation, file_name, body)
+    control.start(installation, prepared.run, singleton=body.singleton)
+    return _started(prepared)
 
 
 @router.post("/dags/{fileName}/enqueue-batch")
@@ -52,52 +50,57 @@ def enqueue_batch(installation: Running, file: File, body: bodies.EnqueueBatch) 
     prepared = []
     for index, request in enumerate(body.runs):
         try:
-            prepared.append(_prepare(installation, file, request, body.queue))
+            prepared.append(_check(installation, file, request, body.queue))
         except InvalidError as error:
             raise InvalidError(f"runs.{index}: {error}") from None
+    prepared = launch.with_dependencies(installation, file, prepared)
     control.enqueue(installation, [run for run, _ in prepared])
     many: responses.StartedMany = {"dagRunIds": [run.run_id for run, _ in prepared]}
-    return responses.warned(many, (each for _, started in prepared for each in started.get("warnings", ())))
+    return responses.warned(many, (each for _, warnings in prepared for each in warnings))
 
 
 @router.post("/dag-runs")
 def start_spec(installation: Running, body: bodies.StartSpec) -> responses.Started:
     """Start a run of a definition that is in no file. It needs both permissions."""
-    run, started = _prepare_spec(installation, body)
-    control.start(installation, run, singleton=body.singleton)
-    return started
+    prepared = _prepare_spec(installation, body)
+    control.start(installation, prepared.run, singleton=body.singleton)
+    return _started(prepared)
 
 
 @router.post("/dag-runs/enqueue")
 async def enqueue_spec(installation: Running, body: bodies.EnqueueSpec) -> responses.Started:
     """Queue a run of a definition that is in no file. It needs both permissions."""
-    run, started = await run_in_threadpool(_prepare_spec, installation, body, body.queue)
-    await control.submit(installation, run, singleton=body.singleton)
-    return started
+    prepared = await run_in_threadpool(_prepare_spec, installation, body, body.queue)
+    await control.submit(installation, prepared.run, singleton=body.singleton)
+    return _started(prepared)
 
 
 def _prepare_named(
     installation: Installation, file_name: str, body: bodies.Start, queue: str = ""
-) -> _Prepared:
+) -> launch.Prepared:
     file = dags.find_listed(installation, file_name)
     if body.dag_name and body.dag_name != file.name:
         if not DAG_NAME.fullmatch(body.dag_name):
             raise InvalidError(f"dagName must {DAG_NAME_RULE}")
         definition, _ = file.valid()
         file = installation.catalog.parse(file.path, definition.source, body.dag_name)
-    return _prepare(installation, file, body, queue)
+    return launch.with_dependencies(installation, file, [_check(installation, file, body, queue)])[0]
 
 
-def _prepare_spec(installation: Installation, body: bodies.StartSpec, queue: str = "") -> _Prepared:
+def _prepare_spec(installation: Installation, body: bodies.StartSpec, queue: str = "") -> launch.Prepared:
     require(installation, Config.write_dags)
     path = dag_files.path_for(installation, body.name or "inline")
-    return _prepare(installation, dag_files.parse(installation, path, body.spec, body.name), body, queue)
+    launch.refuse_dependencies(file := dag_files.parse(installation, path, body.spec, body.name))
+    return _check(installation, file, body, queue)
 
 
-def _prepare(installation: Installation, file: DagFile, request: bodies.RunRequest, queue: str) -> _Prepared:
+def _check(
+    installation: Installation, file: DagFile, request: bodies.RunRequest, queue: str
+) -> launch.Prepared:
     definition, dag = file.valid()
     given = parse_params(request.params)
-    run = control.prepare(file, given, request.dag_run_id, queue)
+    wanted = launch.Request(given, request.dag_run_id, queue, request.labels + request.tags)
+    run, _ = prepared = launch.check(installation, file, wanted)
     if locks := dag.run_config:
         if locks.disable_run_id_edit and request.dag_run_id:
             raise HTTPException(403, f"{dag.name} sets disable_run_id_edit, so a run id cannot be chosen")
@@ -105,6 +108,9 @@ def _prepare(installation: Installation, file: DagFile, request: bodies.RunReque
             raise HTTPException(
                 403, f"{dag.name} sets disable_param_edit, so its parameters cannot be changed"
             )
-    started: responses.Started = {"dagRunId": run.run_id}
-    responses.warned(started, control.warnings_about(installation, file, given))
-    return control.labelled(run, request.labels + request.tags), started
+    return prepared
+
+
+def _started(prepared: launch.Prepared) -> responses.Started:
+    started: responses.Started = {"dagRunId": prepared.run.run_id}
+    return responses.warned(started, prepared.warnings)

@@ -1,13 +1,10 @@
 """Routes that read logs: by lines as JSON, or by bytes exactly as they were written."""
 
-import re
 from collections.abc import Callable
 from functools import partial
 from typing import Annotated, Any, Literal
-from urllib.parse import quote
 
-from fastapi import APIRouter, Depends, Header, HTTPException, Path, Query
-from fastapi.responses import StreamingResponse
+from fastapi import APIRouter, Depends, Path, Query
 
 from dagu_common.errors import InvalidError
 from dagu_common.protocol.status import run_log
@@ -17,17 +14,17 @@ from dagu_coordinator.operations.log_lines import Excerpt, Source
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.web.api import responses
 from dagu_coordinator.web.api.dependencies import CHILD_PATH, RUN_PATH, Reading, find_child, find_run
+from dagu_coordinator.web.api.downloads import Download, Range
 
 router = APIRouter(tags=["logs"])
 MAX_LINES = 10_000
 _Count = Annotated[int | None, Query(ge=1)]
 _Step = Annotated[str, Path(alias="stepName", description="A step's name or id, or a handler's name.")]
 _Stream = Literal["stdout", "stderr"]
-_Range = Annotated[str, Header(alias="Range", description="Such as `bytes=1000-`.")]
 _Reader = Callable[[Source], Excerpt]
 
 
-class _Download(StreamingResponse):
+class _Download(Download):
     media_type = "text/plain"
 
 
@@ -55,7 +52,7 @@ def _add_routes(path: str, kind: str, run: Any) -> None:
         return _lines(_run_source(found), read)
 
     @router.get(path + "/log/download", name=f"download_{kind}_log", response_class=_Download)
-    def run_bytes(wanted: _Range = "", found: Details = run) -> _Download:
+    def run_bytes(wanted: Range = "", found: Details = run) -> _Download:
         return _download(_run_source(found), found, "log", wanted)
 
     @router.get(step_path, name=f"get_{kind}_step_log")
@@ -70,7 +67,7 @@ def _add_routes(path: str, kind: str, run: Any) -> None:
         installation: Reading,
         step: _Step,
         stream: _Stream = "stdout",
-        wanted: _Range = "",
+        wanted: Range = "",
         found: Details = run,
     ) -> _Download:
         """Exactly the bytes that a step wrote."""
@@ -105,29 +102,4 @@ def _lines(source: Source, read: _Reader) -> responses.Log:
 
 
 def _download(source: Source, found: Details, suffix: str, wanted: str) -> _Download:
-    name = quote(f"{found.attempt.dag}.{found.attempt.run_id}.{suffix}".replace("/", "_"))
-    part = _byte_range(wanted, source.size)
-    start, stop = part or (0, source.size)
-    headers = {
-        "Content-Disposition": f"attachment; filename*=UTF-8''{name}",
-        "Content-Length": str(stop - start),
-        "Accept-Ranges": "bytes",
-        "X-Accel-Buffering": "no",  # Or nginx would copy up to a gigabyte of it to its own disk.
-    }
-    if part:
-        headers["Content-Range"] = f"bytes {start}-{stop - 1}/{source.size}"
-    return _Download(source.blocks(start, stop), 206 if part else 200, headers)
-
-
-def _byte_range(header: str, size: int) -> tuple[int, int] | None:
-    """HTTP lets a server ignore a Range that it does not understand."""
-    found = re.fullmatch(r"bytes=(?:([0-9]{1,18})-([0-9]{0,18})|-([0-9]{1,18}))", header)
-    if not found:
-        return None
-    first, last, suffix = found.groups()
-    start = int(first) if first else max(0, size - int(suffix))
-    stop = min(int(last) + 1, size) if last else size
-    if start >= stop:
-        message = f"the range is outside the log, which has {size} bytes"
-        raise HTTPException(416, message, {"Content-Range": f"bytes */{size}"})
-    return start, stop
+    return _Download(source, f"{found.attempt.dag}.{found.attempt.run_id}.{suffix}", wanted)

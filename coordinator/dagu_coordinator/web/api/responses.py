@@ -1,7 +1,7 @@
 """The shapes of answers, from which the OpenAPI document is made. An unset time is an empty string."""
 
 from collections.abc import Iterable
-from typing import Any, NotRequired, TypeVar
+from typing import Any, Literal, NotRequired, TypeVar
 
 from typing_extensions import TypedDict
 
@@ -136,6 +136,29 @@ class Log(TypedDict):
     size: int
 
 
+class ArtifactNode(TypedDict):
+    name: str
+    path: str
+    type: Literal["directory", "file"]
+    size: NotRequired[int]
+    children: NotRequired[list["ArtifactNode"]]
+
+
+class ArtifactTree(TypedDict):
+    items: list[ArtifactNode]
+
+
+class ArtifactPreview(TypedDict):
+    name: str
+    path: str
+    kind: Literal["markdown", "html", "text", "image", "binary"]
+    mimeType: str
+    size: int
+    tooLarge: bool
+    truncated: bool
+    content: NotRequired[str]
+
+
 class DagSummary(TypedDict):
     name: str
     group: NotRequired[str]
@@ -156,6 +179,7 @@ class DagDetails(DagSummary):
     paramDefs: list[dict[str, Any]]
     histRetentionDays: int
     maxActiveSteps: int
+    artifacts: NotRequired[dict[str, bool | str]]
     nextRun: NotRequired[str]
 
 

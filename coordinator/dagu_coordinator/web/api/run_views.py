@@ -51,7 +51,7 @@ def summary(run: Attempt, waiting: str = "") -> responses.RunSummary:
         "workerId": run.worker_id,
         "autoRetryCount": run.retries_used,
         "autoRetryLimit": run.retry_limit,
-        "artifactsAvailable": False,
+        "artifactsAvailable": bool(run.has_artifacts),
         "attempt": run.number,
         "queue": run.queue,
         "retryAt": instant(run.retry_at),
@@ -79,6 +79,7 @@ def details(installation: Installation, found: Details) -> responses.RunDetails:
 
     view = {
         **summary(run, found.waiting),
+        "artifactsAvailable": bool(status.artifacts),
         "rootDAGRunName": root.dag,
         "rootDAGRunId": root.run_id,
         "log": f"{path}/log",

@@ -9,7 +9,7 @@ from dagu_common.clock import format_duration, parse_instant, rfc3339
 from dagu_common.config import Config
 from dagu_common.errors import InvalidError
 from dagu_common.text import shorten
-from dagu_coordinator.operations import backfill, control, dags, scheduling
+from dagu_coordinator.operations import backfill, dags, scheduling
 from dagu_coordinator.operations.scheduling import EntryView
 from dagu_coordinator.store.breaker_state import Circuit
 from dagu_coordinator.web.api import bodies, responses
@@ -74,9 +74,7 @@ def run_backfill(installation: Reading, file: File, body: bodies.Backfill) -> re
             for each in planned
         ],
     }
-    return responses.warned(
-        view, [*control.warnings_about(installation, file, {}), *backfill.warnings_about(planned)]
-    )
+    return responses.warned(view, backfill.warnings_about(installation, file, planned))
 
 
 @router.get("/dags/{fileName}/breaker")

@@ -14,7 +14,7 @@ from dagu_common.text import shorten
 from dagu_common.workflow.step import Step
 from dagu_coordinator.operations import history, warnings
 from dagu_coordinator.store.logs import STREAMS
-from dagu_coordinator.web.ui import graph_layout
+from dagu_coordinator.web.ui import artifact_view, graph_layout
 from dagu_coordinator.web.ui.page_request import PageRequest
 
 MAX_STEPS = 300
@@ -68,6 +68,7 @@ def page(request: PageRequest) -> Response:
         found=found,
         warnings=[*found.status.warnings, *(warnings.of_edits(installation, run) if may_be_retried else ())],
         listed=request.index.named(run.dag),
+        kept={name: request.text(name) for name in ("step", "artifact")},  # Choosing one leaves the other.
         pinned=request.number("attempt"),
         rows=_worth_showing(rows, chosen),
         by_name={row.name: row for row in rows},
@@ -83,6 +84,7 @@ def page(request: PageRequest) -> Response:
             (value.name, shorten(value.data[:2000].decode(errors="replace"), 1000))
             for value in outputs_of(found.status)[:100]
         ],
+        artifacts=artifact_view.view_of(request, found),
         parent=history.ancestors(installation, run)[0],
         children=children,
         child_count=child_count,

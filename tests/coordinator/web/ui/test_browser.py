@@ -204,7 +204,7 @@ def test_markup_in_a_log_or_a_dag_stays_text(served, page):
 def test_a_gigabyte_of_log_opens_at_its_tail_and_extends_backwards(served, page):
     finished_run(served, "huge", "steps: [{id: write, run: echo start}]")
     key = served.run("huge").log_key("write", "stdout")
-    path = Path(served.installation.logs.path(key))
+    path = Path(served.installation.logs.live.path(key))
     os.truncate(path, 1 << 30)  # Sparse, so it costs no disk.
     with path.open("a") as file:
         file.writelines(f"line {number:05} {'.' * 88}\n" for number in range(4000))

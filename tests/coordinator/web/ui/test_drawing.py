@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dagu_coordinator.store.logs import FileLogs, LogKey, Piece
+from dagu_coordinator.store.logs import LogKey, Piece
 from dagu_coordinator.web.ui import ansi, graph_layout, highlight
 from dagu_coordinator.web.ui.log_view import WINDOW, read_window
 
@@ -37,11 +37,11 @@ def test_any_output_gives_only_known_classes(text, carried):
     assert set(" ".join([classes, *(names for names, _ in spans)]).split()) <= known
 
 
-def test_a_log_followed_byte_by_byte_reads_the_same_as_a_whole_one(tmp_path):
-    logs, data = FileLogs(str(tmp_path)), "é\x1b[1;32m€\r\n😀\x1b[0m.".encode()
+def test_a_log_followed_byte_by_byte_reads_the_same_as_a_whole_one(site):
+    logs, data = site.installation.logs, "é\x1b[1;32m€\r\n😀\x1b[0m.".encode()
     seen, offset, classes = [], 0, ""
     for size in range(1, len(data) + 1):
-        logs.append("", [Piece(KEY, 0, data[:size], False)])
+        logs.live.append("", [Piece(KEY, 0, data[:size], False)])
         window = read_window(logs, KEY, offset, size, growing=True)
         spans, classes = ansi.spans(window.data.decode(), classes)
         seen, offset = seen + spans, offset + len(window.data)
@@ -49,9 +49,9 @@ def test_a_log_followed_byte_by_byte_reads_the_same_as_a_whole_one(tmp_path):
 
 
 @pytest.mark.parametrize("unit", ["€", "a line of €\n"])
-def test_windows_read_backwards_join_up_and_split_no_character(tmp_path, unit):
-    logs, text = FileLogs(str(tmp_path)), unit * WINDOW
-    end, pieces = logs.append("", [Piece(KEY, 0, text.encode(), False)])[0], []
+def test_windows_read_backwards_join_up_and_split_no_character(site, unit):
+    logs, text = site.installation.logs, unit * WINDOW
+    end, pieces = logs.live.append("", [Piece(KEY, 0, text.encode(), False)])[0], []
     while end:
         end, data = read_window(logs, KEY, 0, end, growing=False)
         assert 0 < len(data) <= WINDOW

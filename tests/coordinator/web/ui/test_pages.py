@@ -10,7 +10,7 @@ from fastapi import FastAPI
 
 from dagu_common.clock import HOUR
 from dagu_common.protocol.states import State
-from dagu_coordinator.operations import control, dags
+from dagu_coordinator.operations import control, dags, launch
 from dagu_coordinator.store import lease, lifecycle, runs, workers
 from dagu_coordinator.store.records import Cause
 from dagu_coordinator.web.ui import add_pages
@@ -115,7 +115,10 @@ def test_a_remote_worker_that_has_fallen_silent_is_not_called_healthy(site):
 
 def test_a_run_that_skipped_its_queue_does_not_make_the_queue_look_unlimited(site):
     site.write("job", NOOP)
-    control.start(site.installation, control.prepare(dags.find(site.installation, "job"), {}))
+    control.start(
+        site.installation,
+        launch.prepare(site.installation, dags.find(site.installation, "job"), launch.Request()).run,
+    )
     assert "No limit holds these runs" in words(Pages(site).get("/system"))
 
 

@@ -1,0 +1,48 @@
+"""What a file as a whole asks for: the files to ship with it, and the features of its worker.
+
+A worker loads every document of a file, so each of them needs whatever any does.
+"""
+
+import re
+from collections.abc import Iterator, Mapping
+
+from dagu_common.protocol.features import Feature
+from dagu_common.workflow.dag import Dag
+
+_ARTIFACTS_FOLDER = re.compile(r"paths\.artifacts_dir|DAG_RUN_ARTIFACTS_DIR")
+
+
+def with_needs(documents: Mapping[str, Dag], text: str) -> dict[str, Dag]:
+    """`text` is that of the file and of base.yaml."""
+    shipped = tuple(sorted({pattern for dag in documents.values() for pattern in _dependencies(dag)}))
+    mentions_folder = bool(_ARTIFACTS_FOLDER.search(text))
+    collecting = {name for name, dag in documents.items() if _collects(dag, mentions_folder)}
+    needed = {
+        Feature.ARTIFACTS: collecting or any(_configures_artifacts(dag) for dag in documents.values()),
+        Feature.CHECKPOINTS: any(step.checkpoint for dag in documents.values() for step in dag.steps),
+        Feature.COMPARISONS: "num:" in text and re.search(r"\bnum:\s*[<>=!]", text),
+        Feature.DEPENDENCIES: shipped,
+        Feature.ON_DISCONNECT: any("on_disconnect" in dag.model_fields_set for dag in documents.values()),
+    }
+    if not (needs := tuple(feature.value for feature, is_needed in needed.items() if is_needed)):
+        return dict(documents)
+    return {
+        name: dag.model_copy(update={"needs_": needs, "shipped_": shipped, "collects_": name in collecting})
+        for name, dag in documents.items()
+    }
+
+
+def _dependencies(dag: Dag) -> Iterator[str]:
+    yield from dag.dependencies
+    for step in dag.every_step():
+        yield from step.dependencies
+
+
+def _collects(dag: Dag, mentions_folder: bool) -> bool:
+    if dag.artifacts and dag.artifacts.enabled is not None:
+        return dag.artifacts.enabled
+    return mentions_folder or any(step.uses_artifacts for step in dag.every_step())
+
+
+def _configures_artifacts(dag: Dag) -> bool:
+    return dag.artifacts is not None and dag.artifacts.enabled is not False

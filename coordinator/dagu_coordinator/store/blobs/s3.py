@@ -1,0 +1,76 @@
+"""Blobs as objects in an S3 bucket."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from datetime import timedelta
+from typing import Any
+
+from dagu_common.config.settings import Config
+from dagu_common.errors import DaguError, InvalidError
+from dagu_common.text import shorten
+from dagu_coordinator.store.blobs.place import BlobStoreError
+
+_ANSWER = timedelta(seconds=10)  # Less than a worker waits, so that it hears the reason.
+_RETRYING = timedelta(seconds=2)
+
+
+class S3Place:
+    def __init__(self, url: str, config: Config) -> None:
+        try:
+            from obstore.exceptions import BaseError
+            from obstore.store import S3Store
+        except ImportError:
+            raise DaguError("blobs.url needs an extra; run: pip install 'dagu-py[s3]'") from None
+        if bool(config.blobs_key_id) != bool(config.blobs_secret):
+            raise InvalidError("blobs.access_key_id and blobs.secret_access_key must be given together")
+        given: Any = {
+            "endpoint": config.blobs_endpoint,
+            "region": config.blobs_region,
+            "access_key_id": config.blobs_key_id,
+            "secret_access_key": config.blobs_secret.strip(),
+        }
+        client: Any = {"timeout": _ANSWER, "connect_timeout": _RETRYING}
+        if config.blobs_endpoint.startswith("http:"):
+            client["allow_http"] = True
+        bucket, _, prefix = url.removeprefix("s3://").partition("/")
+        self._url, self._errors = url, (BaseError, OSError)
+        with self._translated("use"):
+            self._bucket = S3Store(
+                bucket,
+                prefix=prefix or None,
+                client_options=client,
+                retry_config={"max_retries": 3, "retry_timeout": _RETRYING},
+                **{key: value for key, value in given.items() if value},
+            )
+
+    def write(self, name: str, data: bytes) -> None:
+        with self._translated("write to"):
+            self._bucket.put(name, data, use_multipart=False)
+
+    def read(self, name: str) -> bytes | None:
+        with self._translated("read from"), suppress(FileNotFoundError):
+            return bytes(self._bucket.get(name).bytes())
+        return None
+
+    def remove(self, names: Sequence[str]) -> None:
+        """One at a time, since not every service takes a list."""
+        for name in names:
+            with self._translated("remove from"), suppress(FileNotFoundError):
+                self._bucket.delete(name)
+
+    @contextmanager
+    def _translated(self, verb: str) -> Iterator[None]:
+        try:
+            yield
+        except self._errors as error:
+            raise BlobStoreError(f"cannot {verb} the blob store {self._url}: {_cause(str(error))}") from None
+
+
+def _cause(text: str) -> str:
+    """The library's errors run to many lines, and differ for each object and each try."""
+    if code := re.search(r"<Code>(\w+)</Code>", text):
+        return f"the service answered {code[1]}"
+    if known := re.search(r"(?i)connection (refused|reset)|timed ?out|dns error|certificate[\w ]*", text):
+        return re.sub("timed ?out", "it did not answer in time", known[0].lower())
+    return shorten(text.partition("\n")[0].rpartition(" - ")[2], 300)

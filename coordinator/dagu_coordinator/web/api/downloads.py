@@ -1,0 +1,52 @@
+"""Answering with stored bytes, whole or from a range, as a file to save."""
+
+import re
+from itertools import chain, islice
+from typing import Annotated
+from urllib.parse import quote
+
+from fastapi import Header, HTTPException
+from fastapi.responses import StreamingResponse
+
+from dagu_coordinator.operations.log_lines import Source
+
+Range = Annotated[str, Header(alias="Range", description="Such as `bytes=1000-`.")]
+
+
+class Download(StreamingResponse):
+    media_type = "application/octet-stream"
+
+    def __init__(
+        self, source: Source, name: str, wanted: str, media_type: str | None = None, status_code: int = 200
+    ) -> None:
+        """FastAPI reads the usual status from the last parameter's default."""
+        part = _byte_range(wanted, source.size)
+        start, stop = part or (0, source.size)
+        name = name.replace("/", "_")
+        plain = re.sub(r"[^A-Za-z0-9_. -]", "_", name)  # curl reads only this one.
+        headers = {
+            "Content-Disposition": f"attachment; filename=\"{plain}\"; filename*=UTF-8''{quote(name)}",
+            "Content-Length": str(stop - start),
+            "Content-Security-Policy": "sandbox",  # Whatever it holds, it does not run as our page.
+            "Accept-Ranges": "bytes",
+            "X-Accel-Buffering": "no",  # Or nginx would copy up to a gigabyte of it to its own disk.
+        }
+        if part:
+            headers["Content-Range"] = f"bytes {start}-{stop - 1}/{source.size}"
+        blocks = source.blocks(start, stop)
+        first = list(islice(blocks, 1))  # While an outage can still be the answer.
+        super().__init__(chain(first, blocks), 206 if part else status_code, headers, media_type)
+
+
+def _byte_range(header: str, size: int) -> tuple[int, int] | None:
+    """HTTP lets a server ignore a Range that it does not understand."""
+    found = re.fullmatch(r"bytes=(?:([0-9]{1,18})-([0-9]{0,18})|-([0-9]{1,18}))", header)
+    if not found:
+        return None
+    first, last, suffix = found.groups()
+    start = int(first) if first else max(0, size - int(suffix))
+    stop = min(int(last) + 1, size) if last else size
+    if start >= stop:
+        message = f"the range is outside the file, which has {size} bytes"
+        raise HTTPException(416, message, {"Content-Range": f"bytes */{size}"})
+    return start, stop

@@ -1,0 +1,92 @@
+"""What an attempt does about files: laying them out before its steps, and storing what those leave."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from dagu_common.errors import DaguError, explain
+from dagu_common.files.packing import Packing, files_in
+from dagu_common.files.paths import is_glob
+from dagu_common.files.scanning import Links, Scan
+from dagu_common.files.trees import Extent, Limits, limits_of_results
+from dagu_common.proto import worker_pb2 as pb
+from dagu_common.text import shorten
+from dagu_common.workflow.step import Step
+from dagu_worker.errors import StepError
+from dagu_worker.files.artifacts import Artifacts
+from dagu_worker.files.mover import Mover
+
+
+class RunFiles:
+    def __init__(
+        self,
+        mover: Mover,
+        policy: pb.FilePolicy,
+        work_dir: str,
+        artifacts: Artifacts | None,
+        warn: Callable[[str], None],
+    ) -> None:
+        self.mover, self.artifacts = mover, artifacts
+        self._limits, self._work_dir, self._warn = limits_of_results(policy), work_dir, warn
+        self._checkpoints: list[Extent] = []
+
+    async def lay_out(self, dependencies: str, status: pb.DAGRunStatus) -> None:
+        """Checkpoints go over the dependencies, in the order in which their steps ended."""
+        if dependencies:
+            with _explained("lay out the dependencies"):
+                await self.mover.fetch(dependencies, self._work_dir, shared=True)
+        for step in sorted(
+            (each for each in status.steps if each.checkpoint), key=lambda each: each.finished_at
+        ):
+            with _explained(f'restore the checkpoint of step "{step.name}"'):
+                self._checkpoints.append(Extent.of(await self.mover.fetch(step.checkpoint, self._work_dir)))
+        if self.artifacts:
+            with _explained("restore the artifacts"):
+                await self.artifacts.restore()
+
+    async def keep(self, step: Step, status: pb.StepStatus, cwd: str) -> None:
+        """Store what a later attempt would need, were it to keep this step's success."""
+        await self.save_artifacts()
+        if step.checkpoint:
+            with _explained("store the checkpoint"):
+                scan, unmatched = await self.mover.disk.call(self._scan, step, cwd)
+                for pattern in unmatched:
+                    self._warn(
+                        f'the checkpoint "{shorten(pattern, 200)}" of step "{step.name}" matched no files'
+                    )
+                packing = Packing(scan.found, files_in(self._work_dir))
+                digest = await self.mover.store(packing)
+                self._left(with_artifacts=True).check(*Extent.of(packing.tree))  # Steps may run side by side.
+                self._checkpoints.append(Extent.of(packing.tree))
+                status.checkpoint = digest
+
+    async def save_artifacts(self) -> None:
+        if self.artifacts:
+            with _explained("store the artifacts"):
+                await self.artifacts.save(self._left(with_artifacts=False))
+
+    def _scan(self, step: Step, cwd: str) -> tuple[Scan, list[str]]:
+        """Patterns start where the step ran, if that is within the run's directory."""
+        below = os.path.relpath(os.path.realpath(cwd), os.path.realpath(self._work_dir))
+        ran_outside = below.partition("/")[0] == ".."
+        scan = Scan(self._work_dir, Links.KEEP, self._left(with_artifacts=True))
+        unmatched = [each for each in step.checkpoint if not scan.add(each, "" if ran_outside else below)]
+        # That a glob finds nothing may only mean that there was nothing to do today.
+        if missing := next((each for each in unmatched if ran_outside or not is_glob(each)), None):
+            hint = f" in $DAG_RUN_WORK_DIR, and the step ran in {cwd}" if ran_outside else ""
+            raise StepError(f'"{shorten(missing, 200)}" matched no files{hint}')
+        return scan, unmatched
+
+    def _left(self, *, with_artifacts: bool) -> Limits:
+        used = [*self._checkpoints, *([self.artifacts.extent] if with_artifacts and self.artifacts else ())]
+        return self._limits._replace(used=Extent(*map(sum, zip(Extent(), *used, strict=True))))
+
+
+@contextmanager
+def _explained(aim: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StepError(f"cannot {aim}: {explain(error)}") from None
+    except DaguError as error:
+        raise StepError(f"cannot {aim}: {error}") from None
