@@ -1,6 +1,6 @@
 """Each measure takes a plan and gives rows of the table."""
 
-from bench.measures import deep_queue, distance, footprint, history, output, scale, speed
+from bench.measures import deep_queue, distance, files, footprint, history, output, scale, speed
 
 MEASURES = {
     "drain": speed.drain,
@@ -11,6 +11,8 @@ MEASURES = {
     "chain": speed.chain,
     "steps": scale.steps,
     "output": output.output,
+    "dependencies": files.dependencies,
+    "artifact": files.artifact,
     "due": scale.due,
     "history": history.history,
     "idle": footprint.idle,

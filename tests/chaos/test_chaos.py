@@ -18,7 +18,7 @@ import pytest
 from dagu_common import clock
 from dagu_common.errors import ConflictError, UnavailableError
 from dagu_common.proto import worker_pb2 as pb
-from dagu_coordinator.operations import dags, scheduling
+from dagu_coordinator.operations import cleanup, dags, scheduling
 from dagu_coordinator.store import records, statuses
 from dagu_coordinator.store.logs import LogKey, blocks
 from tests.chaos.cluster import PROCESSES, SLOTS, STALE_SECONDS, Cluster
@@ -35,6 +35,12 @@ FAULT_SECONDS = (0.2, 0.5, 1, 2, 3, STALE_SECONDS, STALE_SECONDS + 3)
 RETRIES = {"once": 0, "retried": 2, "stopping": 2, "held": 2}
 STOP_ON_DISCONNECT = ("stopping", "held")
 HELD_AT_ONCE = 4
+CARRY = """#!/bin/sh -e
+[ -z "$3" ] || sha256sum --quiet --check "$3.sum"
+head -c "$([ "$1" = one ] && echo 1000000 || echo 1000)" /dev/urandom > "$1.data"
+sha256sum "$1.data" > "$1.sum"
+echo "$2" > "$DAG_RUN_ARTIFACTS_DIR/$1"
+"""
 
 pytestmark = [pytest.mark.long, pytest.mark.timeout(300 + 2 * RUNS)]
 
@@ -43,6 +49,7 @@ def workflow(dag, ledger):
     """Each step prints half of its lines, rests so that faults find it at work, and prints the rest.
 
     All of a step's processes hold their run's lock. So a step that cannot take it is not alone.
+    In a DAG that is retried it also runs a shipped script, which fails without the files of the steps before.
     """
     steps, after = "", ""
     wait = f'[ "${{context.attempt.id}}" != 1 ] || flock -s {ledger}.gate true' if dag == "held" else ""
@@ -50,12 +57,14 @@ def workflow(dag, ledger):
         steps += f"""
           - id: {name}
             depends: [{after}]
+            {f"checkpoint: {name}.*" if RETRIES[dag] else ""}
             run: |
               me="$DAG_RUN_ID ${{context.attempt.id}} {name}"
               exec 9>> "{ledger}.locks/$DAG_RUN_ID"
               flock -n 9 || echo "$me $PPID overlapped" >> {ledger}
               echo "$me $PPID began" >> {ledger}
               seq -f "$me %g" 1 {lines // 2}
+              {f'./carry.sh {name} "$me" {after}' if RETRIES[dag] else ""}
               sleep 0.2
               {wait}
               seq -f "$me %g" {lines // 2 + 1} {lines}
@@ -65,6 +74,8 @@ def workflow(dag, ledger):
         max_active_runs: 20
         retry_policy: {{limit: {RETRIES[dag]}, interval_sec: 1}}
         on_disconnect: {"stop" if dag in STOP_ON_DISCONNECT else "continue"}
+        {"dependencies: carry.sh" if RETRIES[dag] else ""}
+        artifacts: {{enabled: {bool(RETRIES[dag])}}}
         steps:{steps}
         """
 
@@ -210,7 +221,11 @@ def check_runs(site, accepted, ledger, killed):
             assert attempt.state == "failed" and (stopped or "became unresponsive" in attempt.error), attempt
             assert not attempt.latest or attempt.number == 1 + RETRIES[attempt.dag], attempt
         assert attempt.number == 1 or attempts[attempt.run_id, attempt.number - 1].state == "failed", attempt
+        artifacts = site.artifacts(attempt.dag, attempt.run_id, attempt.number)
         for step in status.steps:
+            if step.state == pb.SUCCEEDED and RETRIES[attempt.dag]:
+                assert artifacts[step.name].decode() == f"{attempt.run_id} {step.attempt} {step.name}\n"
+                assert site.installation.blobs.tree(step.checkpoint).reader(f"{step.name}.data")(0, 2**20)
             if step.state == pb.SUCCEEDED:
                 assert times[attempt.run_id, step.attempt, step.name] == 1, (attempt, step)
                 assert times[attempt.run_id, attempt.number + 1, step.name] == 0, (attempt, step)
@@ -232,6 +247,15 @@ def check_slots(site, since, until):
     return len(slots)
 
 
+def check_that_blobs_go_with_their_runs(site):
+    """Also those of uploads that a killed coordinator left half done, once their time is up."""
+    store = site.installation.store
+    store.write(lambda tx: tx.run("UPDATE blobs SET check_at = 0 WHERE check_at IS NOT NULL"))
+    cleanup.remove(site.installation, cleanup.plan(site.installation, days=0))
+    assert (site.blob_rows(), list(site.home.glob("data/blobs/*/*"))) == ([], [])
+    assert store.read(lambda tx: tx.value("SELECT count(*) FROM blob_data")) == 0
+
+
 def newest_slot(site):
     return max((run.scheduled_at for run in site.runs("tick")), default=0)
 
@@ -244,6 +268,7 @@ def test_no_fault_loses_or_repeats_a_run_a_log_line_or_a_slot(layout, tmp_path):
         site, ledger = stack.enter_context(closing(Site(tmp_path, **variables))), tmp_path / "ledger"
         ledger.touch()
         ledger.with_suffix(".locks").mkdir()
+        site.put("carry.sh", CARRY, 0o755)
         for dag in RETRIES:
             site.write(dag, workflow(dag, ledger))
         site.write(
@@ -269,6 +294,7 @@ def test_no_fault_loses_or_repeats_a_run_a_log_line_or_a_slot(layout, tmp_path):
 
         outcomes = check_runs(site, accepted, ledger, cluster.killed)
         slots = check_slots(site, since, until)
+        check_that_blobs_go_with_their_runs(site)
         cluster.close()
         wait_for(lambda: not processes_under(tmp_path), what="every process to end")
         assert [*tmp_path.glob("tmp/*"), *tmp_path.glob("worker-*/tmp/*")] == []

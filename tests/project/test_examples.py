@@ -16,11 +16,12 @@ def test_every_example_runs_as_it_is(site):
     assert site.dagu("validate", site.dags).stderr == ""
     site.coordinator()
     site.worker("--worker.labels=gpu=true")
-    started = {path.stem: site.enqueue(path.stem) for path in site.dags.iterdir()}
+    started = {path.stem: site.enqueue(path.stem) for path in site.dags.glob("*.yaml")}
     assert len(started) >= 5
     for dag, run_id in started.items():
         run = site.finished(dag, run_id).attempt
         assert (dag, run.state, run.error) == (dag, "succeeded", "")
+    assert b"| South | 1,850 |" in site.artifacts("sales-report")["report.md"]
 
 
 def test_the_demo_shows_a_run_on_a_worker_and_stops_cleanly(site):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import signal
 import urllib.error
 import urllib.request
@@ -54,3 +55,9 @@ def processes_under(root):
             if f"{root}/" in f"{os.readlink(f'/proc/{pid}/cwd')}/ {command}" and is_alive(pid):
                 found[int(pid)] = command
     return found
+
+
+def limit_file_size(service, size):
+    """To the process, a file that reaches the limit is a disk that is full."""
+    hard = resource.prlimit(service.pid, resource.RLIMIT_FSIZE)[1]
+    resource.prlimit(service.pid, resource.RLIMIT_FSIZE, (hard if size is None else size, hard))

@@ -22,7 +22,7 @@ class S3:
         assert program, "SeaweedFS is not installed; `.ci/run` takes it from conda-forge"
         self.directory, self._prefixes = Path(tempfile.mkdtemp(prefix="dagu-test-s3-")), count()
         ports = {f"{part}.port{kind}": free_port() for part in _PARTS for kind in ("", ".grpc")}
-        self.port = ports["s3.port"]
+        self.port, self._ports = ports["s3.port"], ports.values()
         user = {"name": "t", "credentials": [{"accessKey": KEY, "secretKey": SECRET}], "actions": ["Admin"]}
         (self.directory / "s3.json").write_text(json.dumps({"identities": [user]}))
         flags = {
@@ -73,10 +73,15 @@ class S3:
         self.process.kill()
         self.process.wait(60)
         shutil.rmtree(self.directory, ignore_errors=True)
+        for socket in (
+            path for port in self._ports for path in Path("/tmp").glob(f"seaweedfs-*-{port}.sock")
+        ):
+            socket.unlink()
 
     def _takes_objects(self):
         assert self.process.poll() is None, (self.directory / "log").read_text()
         try:
-            return self.bucket("s3://bucket").put("probe", b"x" * 10_000)  # This makes the bucket.
+            # The first makes the bucket, and the second waits some 20 seconds for a lock of the server's.
+            return all(self.bucket("s3://bucket/probes").put(name, b"probe") for name in ("first", "second"))
         except (BaseError, OSError):
             return False

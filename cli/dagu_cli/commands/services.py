@@ -6,9 +6,9 @@ from dagu_coordinator.service.installation import Installation
 
 _LOGGING = (Config.log_format, Config.debug)
 _STEPS = settings_under(
-    "default_shell", "env_passthrough", "worker.max_", "worker.drain", "worker.postgres_pool."
+    "default_shell", "env_passthrough", "worker.max_", "worker.cache", "worker.drain", "worker.postgres_pool."
 )
-_STORE = settings_under("paths.", "dag_discovery.", "store.", "tz", "proc.stale")
+_STORE = settings_under("paths.", "dag_discovery.", "store.", "blobs.", "tz", "proc.stale")
 _SCHEDULING = settings_under("default_execution_mode", "queues.", "scheduler.", "proc.heartbeat")
 _SCHEDULER = [*(each for each in _SCHEDULING if each is not Config.scheduler_port), *_STORE, *_STEPS]
 _LISTENING = settings_under(

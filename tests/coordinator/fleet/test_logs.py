@@ -9,18 +9,12 @@ import pytest
 from dagu_common.errors import UnavailableError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_worker.link.spool import LogStream, Spool
-from tests.support.faults import health, peak_memory
+from tests.support.faults import health, limit_file_size, peak_memory
 from tests.support.gated import FIRST_HALF, WHOLE, Gated
 from tests.support.waiting import free_port, wait_for
 
 MARKER = b"\n[dagu: the rest of this output was dropped: "
 MIB = 1 << 20
-
-
-def limit_file_size(service, size):
-    """To the process, a file that reaches the limit is a disk that is full."""
-    hard = resource.prlimit(service.pid, resource.RLIMIT_FSIZE)[1]
-    resource.prlimit(service.pid, resource.RLIMIT_FSIZE, (hard if size is None else size, hard))
 
 
 @pytest.fixture

@@ -130,7 +130,7 @@ def test_a_script_has_the_variable_only_if_they_are_on(site, switch, expected):
     run(
         site,
         name,
-        f"artifacts: {{enabled: {switch}}}\nsteps: [{{id: a, run: env | grep -c ARTIFACTS || true}}]",
+        f"artifacts: {{enabled: {switch}}}\nsteps: [{{id: a, run: env | grep -c ^DAG_RUN_ART || true}}]",
     )
     assert (site.log(name, "a"), site.run(name).status.artifacts) == (expected, "")
 

@@ -6,7 +6,7 @@ from dagu_coordinator.operations import control
 from tests.support.site import steps_of
 
 RELAY = """
-retry_policy: {limit: 1, interval_sec: 0}
+retry_policy: {limit: 1, interval_sec: 0.1}
 steps:
   - id: extract
     run: |

@@ -1,5 +1,6 @@
 """Runs that move a lot of data, and what else the tests of topologies share."""
 
+import os
 import re
 from pathlib import Path
 
@@ -83,3 +84,15 @@ def assert_large_outputs_cross_both_ways(site, megabytes=3):
     outputs = {step.name: value.data for step in found.status.steps for value in step.outputs}
     assert {name: len(data) for name, data in outputs.items()} == dict.fromkeys(names, 1_000_000)
     assert [name for name in names if outputs[name] != (site.root / name).read_bytes()] == []
+
+
+def assert_files_cross_both_ways(site, megabytes=3):
+    """Dependencies go down, and come back as artifacts."""
+    data = os.urandom(megabytes << 20)
+    site.put("cargo/large", data)
+    for number in range(100):
+        site.put(f"cargo/small{number}", str(number))
+    site.write("ferry", "dependencies: cargo\nsteps: [{run: 'cp cargo/* $DAG_RUN_ARTIFACTS_DIR'}]")
+    found = site.finished("ferry", site.enqueue("ferry"), timeout=120)
+    assert [(each.state, each.error) for each in found.attempts] == [("succeeded", "")]
+    assert site.artifacts("ferry") == {"large": data, **{f"small{n}": b"%d" % n for n in range(100)}}

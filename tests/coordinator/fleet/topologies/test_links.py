@@ -9,6 +9,7 @@ from tests.coordinator.fleet.topologies.parts import (
     CONNECTED,
     SHORT,
     STALE,
+    assert_files_cross_both_ways,
     assert_large_outputs_cross_both_ways,
     start_coordinator,
 )
@@ -47,6 +48,17 @@ def test_a_task_that_takes_longer_than_a_lease_to_arrive_costs_no_session(site, 
     worker = site.worker(ports=[keep(SlowDownwards(site.grpc_port)).port])
 
     assert_large_outputs_cross_both_ways(site, megabytes=STALE // 2 + 1)
+
+    assert worker.log.count(CONNECTED) == 1
+
+
+def test_files_that_take_longer_than_a_lease_to_cross_each_way_cost_no_session(site, keep):
+    site.coordinator(SHORT)
+    slow = keep(SlowDownwards(site.grpc_port))
+    slow._up = Turnstile()
+    worker = site.worker(ports=[slow.port])
+
+    assert_files_cross_both_ways(site, megabytes=STALE // 2 + 1)
 
     assert worker.log.count(CONNECTED) == 1
 

@@ -13,7 +13,7 @@ from tests.coordinator.fleet.topologies.parts import (
     assert_large_outputs_cross_both_ways,
 )
 from tests.support.gated import Gated
-from tests.support.waiting import is_alive
+from tests.support.waiting import is_alive, wait_for
 
 pytestmark = [pytest.mark.long, pytest.mark.timeout(900)]
 
@@ -70,14 +70,33 @@ def test_it_runs_reports_calls_children_stops_and_outlives_a_restart(site, start
     assert worker.stop() == 0
 
 
-def test_it_starts_no_step_that_must_stop_on_a_disconnect(site, start_old_worker):
-    dag = Gated(site, "on_disconnect: stop")
+@pytest.mark.parametrize(
+    ("keys", "feature"),
+    [("on_disconnect: stop", "on_disconnect"), ("dependencies: gated.yaml", "dependencies")],
+)
+def test_a_run_that_needs_more_waits_for_a_newer_worker(site, start_old_worker, keys, feature):
+    dag = Gated(site, keys)
+    site.write("plain", "steps: [{run: 'true'}]")
     site.coordinator()
     start_old_worker()
     dag.open()
 
     site.enqueue("gated", "r")
 
-    attempt = dag.finished().attempt
-    assert (attempt.state, "on_disconnect" in attempt.error) == ("failed", True), attempt
-    assert dag.executions() == []
+    assert site.finished("plain", site.enqueue("plain")).attempt.state == "succeeded"
+    assert f"no worker that could take it supports {feature}" in site.dagu("status", "gated").stdout
+    site.worker("--worker.id=new")
+    assert dag.assert_ran_once_and_whole().attempt.worker_id == "new"
+
+
+def test_a_child_that_needs_more_than_the_worker_of_its_parent_goes_to_another(site, start_old_worker):
+    site.write("parent", "steps: [{action: dag.run, with: {dag: child}}]")
+    site.write("child", "steps: [{action: artifact.write, with: {path: a, content: b}}]")
+    site.coordinator()
+    start_old_worker()
+    site.enqueue("parent")
+    wait_for(lambda: (child := site.run("child")) and "supports artifacts" in child.waiting)
+
+    site.worker()
+
+    assert (site.finished("parent").attempt.state, site.artifacts("child")) == ("succeeded", {"a": b"b"})

@@ -7,6 +7,7 @@ import pytest
 from tests.coordinator.fleet.topologies.parts import (
     CONNECTED,
     assert_a_large_log_arrives,
+    assert_files_cross_both_ways,
     assert_large_outputs_cross_both_ways,
     documented,
     start_coordinator,
@@ -26,6 +27,7 @@ def test_large_logs_statuses_and_tasks_pass_nginx_with_its_defaults(site, keep):
 
     assert_a_large_log_arrives(site)
     assert_large_outputs_cross_both_ways(site)
+    assert_files_cross_both_ways(site)
 
     assert "too large" not in nginx.log.read_text()
     assert worker.log.count(CONNECTED) == 1
@@ -37,6 +39,7 @@ def test_a_proxy_with_a_far_lower_limit_is_sent_smaller_messages(site, keep):
     server = f"client_max_body_size 100k; location / {{ grpc_pass 127.0.0.1:{site.grpc_port}; }}"
     site.worker(ports=[keep(Nginx(site.root, server, listen="http2")).port])
 
+    assert_files_cross_both_ways(site, megabytes=1)
     assert_large_outputs_cross_both_ways(site, megabytes=1)
     assert_a_large_log_arrives(site, megabytes=1)
 
@@ -54,9 +57,10 @@ def test_the_documented_balancer_may_give_each_call_to_another_coordinator(pg_si
 
     assert_a_large_log_arrives(pg_site)
     assert_large_outputs_cross_both_ways(pg_site)
+    assert_files_cross_both_ways(pg_site)
 
     lines = calls.read_text().splitlines()
-    for call in ("StreamLogs", "Upload", "Download"):
+    for call in ("StreamLogs", "Upload", "Download", "PutBlob", "GetBlob"):
         assert len({line for line in lines if f"/{call} " in line}) == 2, call
 
     dag = Gated(pg_site)

@@ -334,3 +334,35 @@ def test_the_theme_follows_the_system_until_one_is_chosen(page):
     page.locator("#theme").click()
     page.reload()
     expect(page.locator("html")).to_have_css("color-scheme", "light")
+
+
+def test_artifacts_are_previewed_and_nothing_in_them_runs(served, page):
+    script = "<script>window.ran = opener.ran = 1</script>"
+    report = f"# Sales\n\n{MARKUP} [go](javascript:ran=1) [rows](b.csv)\n\n![chart](c.svg)\n\n|n|\n|-:|\n|1|"
+    files = {
+        "a.md": report,
+        "b.csv": f'name;note\nx;"{MARKUP}"\n',
+        "c.svg": f'<svg xmlns="http://www.w3.org/2000/svg" width="40" height="20">{script}</svg>',
+        "d.html": MARKUP,
+        **{f"more/{number:03}": "" for number in range(100)},
+    }
+    for path, text in files.items():
+        served.put(f"made/{path}", text)
+    finished_run(served, "makes", "dependencies: made\nsteps: [{run: 'cp -r made/* $DAG_RUN_ARTIFACTS_DIR'}]")
+    page.goto("dag-runs/makes/one")
+    listed, sheet = page.locator("#artifacts .files"), page.locator("#artifacts .sheet")
+
+    expect(sheet.get_by_role("heading")).to_have_text("Sales")
+    expect(sheet).to_contain_text(f"{MARKUP} [go](javascript:ran=1)")
+    expect(sheet.get_by_alt_text("chart")).to_have_js_property("naturalWidth", 40)
+    sheet.get_by_role("link", name="rows").click()
+    expect(sheet.get_by_role("cell")).to_have_text(["x", MARKUP])
+    listed.get_by_role("link", name="d.html").click()
+    expect(sheet.locator("pre")).to_have_text(MARKUP)
+    listed.get_by_role("link", name="c.svg").click()
+    expect(sheet.get_by_alt_text("c.svg")).to_have_js_property("naturalWidth", 40)
+    with page.expect_download() as download:
+        page.evaluate("address => location.assign(address)", sheet.locator("img").get_attribute("src"))
+    assert (download.value.suggested_filename, page.evaluate("window.ran")) == ("c.svg", None)
+    listed.get_by_role("link", name="Next").click()
+    expect(listed.get_by_role("listitem")).to_have_count(4)
