@@ -21,6 +21,7 @@ _NONE, _SOME, _FLOOR = (
     "with dependencies",
     "writing and removing those files, on every core",
 )
+_SPREAD = "with dependencies, 2 processes"
 
 
 class Move(NamedTuple):
@@ -34,6 +35,7 @@ def dependencies(plan: Plan) -> Iterator[Row]:
         {
             _NONE: partial(_drain_rate, 0, 10 * runs),
             _SOME: partial(_drain_rate, files, runs),
+            _SPREAD: partial(_drain_rate, files, runs, processes=2),
             _FLOOR: partial(_floor_rate, files, runs),
         }
     )
@@ -41,6 +43,7 @@ def dependencies(plan: Plan) -> Iterator[Row]:
     yield ratio(f"{files:,} dependencies / none", rates[_SOME], rates[_NONE], ("at least", 0.33))
     yield ratio("the floor / none", rates[_FLOOR], rates[_NONE])
     yield ratio(f"{files:,} dependencies / the floor", rates[_SOME], rates[_FLOOR])
+    yield ratio("the same with 2 processes", rates[_SPREAD], rates[_FLOOR])
 
 
 def artifact(plan: Plan) -> Iterator[Row]:
@@ -59,9 +62,9 @@ def artifact(plan: Plan) -> Iterator[Row]:
         yield Row(f"the {side}'s peak memory above that for a run with none", growth, " MB", ("under", 100))
 
 
-def _drain_rate(files: int, runs: int) -> float:
+def _drain_rate(files: int, runs: int, processes: int = 1) -> float:
     with Rig() as rig:
-        ours = Ours(rig)
+        ours = Ours(rig, processes=processes)
         _write_files(ours.home / "dags/lib", files)
         ours.define("job", "true", **({"dependencies": "lib"} if files else {}))
         ours.start()
