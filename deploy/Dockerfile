@@ -6,7 +6,7 @@ COPY cli cli
 COPY common common
 COPY coordinator coordinator
 COPY worker worker
-RUN python -m venv /opt/dagu && /opt/dagu/bin/pip install --no-cache-dir --constraint constraints.txt .
+RUN python -m venv /opt/dagu && /opt/dagu/bin/pip install --no-cache-dir --constraint constraints.txt '.[all]'
 
 FROM python:3.11-slim
 RUN apt-get update \

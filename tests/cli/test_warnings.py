@@ -132,12 +132,12 @@ SUSPICIOUS = {
 
 def test_a_suspicious_file_loads_with_a_warning_in_validate_and_in_the_scheduler_s_log(site):
     for number, text in enumerate(SUSPICIOUS):
-        site.write(f"job{number}", text)
+        site.write(f"job{number:02}", text)
     site.write("clean", "type: chain\nsteps: [{id: a, run: x y}, {command: [echo, a], depends: a}]")
     lines = site.dagu("validate", site.dags).stderr.splitlines()
     assert [words for words, line in zip(SUSPICIOUS.values(), lines, strict=True) if words not in line] == []
     site.scheduler().wait_for_log("may not do what is meant", len(SUSPICIOUS))
-    assert 'wait for step "b"' in site.dagu("enqueue", "job0").stderr
+    assert 'wait for step "b"' in site.dagu("enqueue", "job00").stderr
 
 
 def test_a_comparison_that_is_none_is_refused_by_name(site):

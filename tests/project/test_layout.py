@@ -15,7 +15,9 @@ def files_with(pattern, *folders):
 def test_only_the_store_holds_sql():
     sql = r"\b(SELECT|INSERT INTO|DELETE FROM|ORDER BY)\b"
     sql += r"|\btx\.(rows?|value|column|run|insert)\(|records\.(select|first)\("
-    assert {path.parent.name for path in files_with(sql, COORDINATOR, ROOT / "cli")} == {"store"}
+    assert {path.relative_to(ROOT).parts[2] for path in files_with(sql, COORDINATOR, ROOT / "cli")} == {
+        "store"
+    }
 
 
 def test_commands_routes_and_pages_open_no_transactions():

@@ -9,7 +9,7 @@ from dagu_common.protocol.states import Trigger
 from dagu_common.text import shorten
 from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.operations import history
-from dagu_coordinator.runs import dependencies, inputs
+from dagu_coordinator.runs import inputs
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.store.runs import NewRun
@@ -51,6 +51,8 @@ def with_dependencies(installation: Installation, file: DagFile, checked: list[P
 
 def measure_dependencies(installation: Installation, file: DagFile) -> tuple[int, int]:
     """The bytes and the entries that a run would be given now."""
+    from dagu_coordinator.runs import dependencies
+
     found = dependencies.find(installation.config, *file.valid())
     return sum(each.size for each in found), len(found)
 
