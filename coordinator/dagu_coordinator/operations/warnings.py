@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from dagu_common.errors import InvalidError
-from dagu_common.text import read_text
+from dagu_common.text import read_text, shorten
 from dagu_common.workflow.definition import MAX_FILE_BYTES
 from dagu_coordinator.catalog import troubles
 from dagu_coordinator.service.installation import Installation
@@ -54,11 +54,20 @@ def of_edits(installation: Installation, run: Attempt, *, children: bool = True)
             path for each in [(run.dag, run.definition), *below] for path in edited(tx, *each)
         )
 
-    return [
-        f"{path} has changed since this run was created, and the run keeps it as it was; "
-        "start a new run to use the edit"
-        for path in installation.store.read(read)
-    ]
+    changes = [f"{path} has changed since this run was created" for path in installation.store.read(read)]
+    if run.dependencies and (path := _newer_dependency(installation, run)):
+        changes.append(f"the dependency {shorten(path, 200)} was written after this run was created")
+    return [f"{each}, and the run keeps it as it was; start a new run to use the edit" for each in changes]
+
+
+def _newer_dependency(installation: Installation, run: Attempt) -> str:
+    from dagu_coordinator.runs import dependencies
+
+    definition = installation.store.read(lambda tx: definitions.load(tx, run.definition))
+    with suppress(InvalidError):  # They may not be on this machine.
+        found = dependencies.find(installation.config, definition, installation.loader.load(definition))
+        return next((each.path for each in found if each.changed_at // 10**6 > run.created_at), "")
+    return ""
 
 
 def _differs(path: str, copy: str | None, frozen: str) -> bool:

@@ -7,7 +7,7 @@ import httpx
 import pytest
 
 from dagu_common.errors import InvalidError
-from dagu_coordinator.operations import control
+from dagu_coordinator.operations import control, warnings
 from dagu_coordinator.runs import dependencies
 from tests.support.waiting import wait_for
 
@@ -44,6 +44,10 @@ def test_a_remote_worker_and_the_local_one_get_the_files_as_they_were_when_the_r
         assert site.finished("job", run_id).attempt.error == ""
         assert site.log("job", "show", run_id).decode() == SHOWN + word
     assert (site.dags / "lib/ü.txt").read_text() == "two"
+
+    [edited] = warnings.of_edits(site.installation, site.run("job", "first").attempt)
+    assert edited.startswith("the dependency lib/ü.txt was written after this run was created")
+    assert warnings.of_edits(site.installation, site.run("job", "local").attempt) == []
 
     shutil.rmtree(site.dags / "lib")
     control.retry(site.installation, "job", "first")

@@ -119,9 +119,21 @@ def test_they_are_kept_from_a_run_that_is_stopped(site):
     assert site.artifacts("stopped") == {"out": b"so far\n"}
 
 
-def test_with_a_dir_they_are_left_there_too(site):
-    run(site, "copied", "artifacts: {dir: '${BASE}'}\nsteps: [{run: echo hi, stdout: {artifact: a}}]")
-    assert (site.root / "kept/copied/r/a").read_bytes() == site.artifacts("copied")["a"] == b"hi\n"
+def test_with_a_dir_they_are_left_there_too_and_do_not_stand_in_the_way_of_running_again(site):
+    step = "{action: artifact.write, with: {path: a, content: '${context.attempt.id}'}}"
+    run(site, "copied", f"artifacts: {{dir: '${{BASE}}'}}\nsteps: [{step}]")
+    control.retry(site.installation, "copied", "r")
+
+    assert site.finished("copied").attempt.error == ""
+    assert (site.root / "kept/copied/r/a").read_bytes() == site.artifacts("copied")["a"] == b"2"
+
+
+def test_a_dir_that_cannot_be_made_fails_the_run_and_raises_its_alert(site):
+    keys = "artifacts: {enabled: true, dir: /dev/null}\nhandler_on: {failure: {run: echo alert}}"
+    found = run(site, "nowhere", f"{keys}\nsteps: [{{run: 'true'}}]")
+
+    assert found.attempt.error.startswith("cannot use the folder for artifacts: /dev/null/")
+    assert site.log("nowhere", "onFailure") == b"alert\n"
 
 
 @pytest.mark.parametrize(("switch", "expected"), [("true", b"1\n"), ("false", b"0\n"), ("null", b"0\n")])

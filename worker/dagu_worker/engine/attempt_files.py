@@ -43,6 +43,8 @@ async def lay_out(run: Run, files: RunFiles, work_dir: str) -> None:
         await run.resources.disk.call(remove_tree, work_dir)  # It starts as it would on any other worker.
         usable_directory(work_dir)
     try:
+        if files.artifacts:  # Only now, so that handlers hear of a fault.
+            usable_directory(files.artifacts.directory, "the folder for artifacts")
         await files.lay_out(run.task.dependencies, run.delivery.status)
     except StepError as error:
         if not run.task.handlers_only:
@@ -64,4 +66,4 @@ def _artifacts_dir(run: Run) -> str:
         return resources.work_dirs.take()
     base = Scope(resources.host.environ, dag.consts).expand(dag.artifacts.dir)
     base = joined(os.path.dirname(run.task.definition.path), base)
-    return usable_directory(run_directory(base, dag.name, run.task.run_id))
+    return run_directory(base, dag.name, run.task.run_id)

@@ -40,12 +40,13 @@ class Artifacts:
             raise StepError(f'artifact: "{shorten(relative, 200)}" leads through a symlink')
         return path
 
-    async def restore(self) -> None:
+    async def restore(self, limits: Limits) -> None:
+        """A folder that the DAG chose may also hold what an earlier attempt left on this machine."""
         if not self._is_whole:
-            tree = await self._mover.fetch(self._status.artifacts, self.directory)
-            root = os.path.realpath(self.directory)
-            self.inherited = {f"{root}/{os.fsdecode(each.path)}" for each in tree.entries}
-            self.extent, self._is_whole = Extent.of(tree), True
+            self.extent = Extent.of(await self._mover.fetch(self._status.artifacts, self.directory))
+            self._is_whole = True
+        root, scan = os.path.realpath(self.directory), await self._mover.disk.call(self._scan, limits)
+        self.inherited = {f"{root}/{each.path}" for each in scan.found}
 
     async def save(self, limits: Limits) -> None:
         if not self._is_whole:  # It would take the place of those that are stored.

@@ -42,7 +42,7 @@ class RunFiles:
                 self._checkpoints.append(Extent.of(await self.mover.fetch(step.checkpoint, self._work_dir)))
         if self.artifacts:
             with _explained("restore the artifacts"):
-                await self.artifacts.restore()
+                await self.artifacts.restore(self._left(with_artifacts=False))
 
     async def keep(self, step: Step, status: pb.StepStatus, cwd: str) -> None:
         """Store what a later attempt would need, were it to keep this step's success."""

@@ -272,15 +272,15 @@ class RunEnvironment:
         return from_bytes(data)
 
 
-def usable_directory(path: str) -> str:
-    """A working directory is created if it is missing, unless its name shows an unresolved reference."""
+def usable_directory(path: str, role: str = "the working directory") -> str:
+    """It is created if it is missing, unless its name shows an unresolved reference."""
     if not os.path.isdir(path):
         if "$" in path:
-            raise StepError(f"the working directory {path} does not exist")
+            raise StepError(f"{role} {path} does not exist")
         try:
             os.makedirs(path, exist_ok=True)
         except OSError as error:
-            raise StepError(f"cannot use the working directory: {explain(error)}") from None
+            raise StepError(f"cannot use {role}: {explain(error)}") from None
     return path
 
 
