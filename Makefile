@@ -4,6 +4,9 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 STUBS ?= common
 
+# Tests and benchmarks start thousands of `dagu` processes. Without bytecode, each compiles the source again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test test-long chaos lint proto proto-check docs bench
 
 run: $(VENV)/.installed
