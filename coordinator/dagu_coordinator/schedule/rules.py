@@ -8,7 +8,7 @@ from datetime import tzinfo
 from enum import StrEnum
 from itertools import groupby, islice, takewhile
 
-from dagu_common.clock import LONGEST, MINUTE, SECOND, to_datetime
+from dagu_common.clock import DAY, LONGEST, MINUTE, SECOND, to_datetime
 from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.schedule import Entry
 from dagu_coordinator.schedule.timetable import Timetable
@@ -20,6 +20,7 @@ BACKLOG_LIMIT = 1000
 RUN_ALL_LIMIT = 100
 _SEARCHED_MINUTES = 20_000  # Those that have a slot. Exclusions repeat within a week, which has half as many.
 _HORIZON = 6 * LONGEST  # Later than any `at`, and well short of the last date that Python has.
+_CRON_CYCLE = 41 * 366 * DAY  # Every date, even 29 February, falls on every weekday within this.
 
 
 class Overlap(StrEnum):
@@ -78,7 +79,8 @@ class Rule:
 
     def upcoming(self, instant: int, first_seen_at: int) -> Iterator[int]:
         """The times at which it will fire, as far as a bounded search finds them."""
-        slots = takewhile(lambda at: at < _HORIZON, self.timetable.after(instant, first_seen_at))
+        horizon = min(instant + _CRON_CYCLE, _HORIZON) if self.entry.cron else _HORIZON
+        slots = takewhile(lambda at: at < horizon, self.timetable.after(instant, first_seen_at))
         for minute, times in islice(groupby(slots, lambda at: at - at % MINUTE), _SEARCHED_MINUTES):
             if not self.exclusion(minute):
                 yield from (self.fire_time(at, first_seen_at) for at in times)
