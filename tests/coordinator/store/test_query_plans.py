@@ -17,7 +17,6 @@ from dagu_coordinator.schedule.tick import tick
 from dagu_coordinator.store import lifecycle, queues, records, reports, retention, runs, workers
 from dagu_coordinator.store.search import Filter, select_runs
 
-pytestmark = pytest.mark.parametrize("desk", ["sqlite"], indirect=True)
 KEYS = """
 schedule: '* * * * *'
 skip_if_successful: true
@@ -71,6 +70,7 @@ def add_history(desk, prefix, count):
     desk.store.write(add)
 
 
+@pytest.mark.parametrize("desk", ["sqlite"], indirect=True)
 def test_the_work_of_a_round_does_not_grow_with_history(desk):
     desk.join("w")
     definition = desk.new_run("busy", "any", KEYS).definition
@@ -81,3 +81,24 @@ def test_the_work_of_a_round_does_not_grow_with_history(desk):
     add_history(desk, "many", 3000)
     after = [instructions_for_a_round(desk, number) for number in range(3, 6)][-1]
     assert after < before * 1.2
+
+
+@pytest.mark.parametrize("desk", ["postgres"], indirect=True)
+@pytest.mark.parametrize("analyzed", ["never", "before the queue filled", "after"])
+def test_postgresql_reads_only_the_front_of_a_long_queue_whatever_its_statistics_say(desk, analyzed):
+    def claim(tx):
+        sql = "SELECT seq_tup_read + idx_tup_fetch FROM pg_stat_xact_user_tables WHERE relname = 'attempts'"
+        before, claims = tx.value(sql), dispatcher.claim(tx, desk.workers)
+        return len(claims), tx.value(sql) - before
+
+    desk.store.write(lambda tx: tx.run("ALTER TABLE attempts SET (autovacuum_enabled = false)"))
+    desk.join("w", slots=64)
+    if analyzed == "before the queue filled":
+        add_history(desk, "past", 150)
+        desk.store.write(lambda tx: tx.run("ANALYZE attempts"))
+    new = [desk.new_run("job", f"r{number}", "max_active_runs: -1") for number in range(3000)]
+    desk.store.write(lambda tx: runs.create_all(tx, new))
+    if analyzed == "after":
+        desk.store.write(lambda tx: tx.run("ANALYZE attempts"))
+    claimed, rows_read = desk.store.write(claim)
+    assert claimed == 64 and rows_read < 10 * claimed
