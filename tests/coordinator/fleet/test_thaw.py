@@ -19,12 +19,15 @@ def test_a_thawed_worker_starts_neither_a_task_nor_a_next_command_of_a_failed_ru
 
     worker.signal(signal.SIGSTOP)
     go.touch()
-    site.enqueue("new")
+    unread = site.enqueue("new")
     for dag in ("half", "list", "new"):
         assert "unresponsive" in site.finished(dag).attempt.error
     worker.signal(signal.SIGCONT)
 
-    for dag in ("half", "list", "new"):
+    # The new task may go with the broken connection, unread, and then the worker has nothing to say of it.
+    for dag in ("half", "list"):
         wait_for(lambda dag=dag: "came back" in site.run(dag).attempt.note)
     assert site.finished("new", site.enqueue("new", "after")).attempt.state == "succeeded"
+    worker.stop()
+    assert site.run("new", unread).attempt.state == "failed"
     assert ledger.read_text() == "after\n"
