@@ -83,6 +83,7 @@ def test_skip_if_successful_runs_every_hour_and_a_manual_success_suppresses_one_
     assert entry(world).state.last_success_run == world.runs("job")[-1].run_id
 
 
+@pytest.mark.long
 def test_after_a_week_off_the_newest_thousand_replay_and_live_firing_goes_on(world):
     world.put("job", 'schedule: "* * * * *"\ncatchup_window: 7d\noverlap_policy: all')
     world.start()

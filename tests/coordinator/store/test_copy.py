@@ -11,6 +11,7 @@ steps: [{name: odd / name, command: 'head -c 1500000 /dev/zero; echo end; exit 3
 """
 
 
+@pytest.mark.long
 def test_an_installation_moves_to_postgresql_whole(site, postgres):
     site.write("job", DAG)
     url = postgres.new_database()
