@@ -67,6 +67,9 @@ def parse(data: bytes) -> pb.Tree:
         if not is_named or not is_formed or path in kinds or kinds.get(parent) != DIRECTORY:
             raise InvalidError(f'the list of files has a bad entry, "{shorten(shown(path), 200)}"')
         kinds[path] = kind
+    for path in tree.deleted:
+        if b"\0" in path or not {b"", b".", b".."}.isdisjoint(path.split(b"/")):
+            raise InvalidError(f'the list of files has a bad entry, "{shorten(shown(path), 200)}"')
     is_cut_right = all(0 < blob.size <= BLOB_BYTES for blob in tree.blobs)
     if not is_cut_right or sum(entry.size for entry in tree.entries) != Extent.of(tree).size:
         raise InvalidError("the list of files does not agree with its blobs")

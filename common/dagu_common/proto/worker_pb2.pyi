@@ -518,12 +518,14 @@ class DownloadRequest(_message.Message):
     def __init__(self, instance: _Optional[str] = ..., attempt_id: _Optional[int] = ..., child_id: _Optional[int] = ..., offset: _Optional[int] = ..., limit: _Optional[int] = ...) -> None: ...
 
 class Tree(_message.Message):
-    __slots__ = ("entries", "blobs")
+    __slots__ = ("entries", "blobs", "deleted")
     ENTRIES_FIELD_NUMBER: _ClassVar[int]
     BLOBS_FIELD_NUMBER: _ClassVar[int]
+    DELETED_FIELD_NUMBER: _ClassVar[int]
     entries: _containers.RepeatedCompositeFieldContainer[TreeEntry]
     blobs: _containers.RepeatedCompositeFieldContainer[Blob]
-    def __init__(self, entries: _Optional[_Iterable[_Union[TreeEntry, _Mapping]]] = ..., blobs: _Optional[_Iterable[_Union[Blob, _Mapping]]] = ...) -> None: ...
+    deleted: _containers.RepeatedScalarFieldContainer[bytes]
+    def __init__(self, entries: _Optional[_Iterable[_Union[TreeEntry, _Mapping]]] = ..., blobs: _Optional[_Iterable[_Union[Blob, _Mapping]]] = ..., deleted: _Optional[_Iterable[bytes]] = ...) -> None: ...
 
 class TreeEntry(_message.Message):
     __slots__ = ("path", "kind", "mode", "size", "target")

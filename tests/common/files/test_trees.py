@@ -237,3 +237,9 @@ def test_links_are_kept_as_links_and_nothing_is_written_through_one(tmp_path):
 def test_a_tree_that_could_lead_outside_or_does_not_add_up_is_refused(entries):
     with pytest.raises(InvalidError, match="the list of files"):
         trees.parse(pb.Tree(entries=entries).SerializeToString())
+
+
+@pytest.mark.parametrize("path", [b"", b".", b"/a", b"../a", b"a/..", b"a\0"])
+def test_a_deletion_that_could_lead_outside_is_refused(path):
+    with pytest.raises(InvalidError, match="the list of files"):
+        trees.parse(pb.Tree(deleted=[path]).SerializeToString())

@@ -65,7 +65,35 @@ def test_a_local_retry_finds_what_a_remote_one_would_and_later_checkpoints_go_ov
         assert site.log("job", "first") == b"data\nsub\n1\n2\n"
 
 
+def test_what_a_kept_step_deleted_within_its_checkpoint_stays_deleted(site):
+    for name in ("lib/stays", "lib/gone", "lib/deep/gone", "unnamed", "old.tmp"):
+        site.put(name, "shipped")
+    site.write(
+        "job",
+        """
+        type: chain
+        dependencies: [lib, unnamed, old.tmp]
+        steps:
+          - run: mkdir -p out/dir out/link; touch out/a out/b out/c out/dir/x out/link/stays
+            checkpoint: out
+          - run: |
+              rm -r out/b out/c out/dir out/link lib/gone lib/deep unnamed
+              mv out/a out/a.done; touch out/dir; mkdir out/c; ln -s ../lib out/link
+            checkpoint: [out, lib]
+          - {run: rm old.tmp, checkpoint: '*.tmp'}
+          - {id: look, run: 'find . -printf "%p %y\\n" | sort; test ${context.attempt.id} != 1'}
+        """,
+    )
+    site.dagu("start", "job", exits=1)
+    before = site.log("job", "look")
+    site.dagu("retry", "job")
+
+    assert b"./out/a.done f\n./out/c d\n./out/dir f\n./out/link l\n" in before
+    assert site.log("job", "look") == before + b"./unnamed f\n"
+
+
 CANNOT = {
+    "linked": ("checkpoint: 'link/*'", '"link/*" leads through the symlink "link"'),
     "missing": ("checkpoint: out.csv", '"out.csv" matched no files'),
     "outside": ("checkpoint: '*.csv', working_dir: /", "in $DAG_RUN_WORK_DIR, and the step ran in /"),
     "large": ("checkpoint: big", "exceeds the limit of 1 KiB (blobs.max_artifacts_size)"),
@@ -74,7 +102,9 @@ CANNOT = {
 
 def test_a_step_whose_files_cannot_be_kept_fails_whatever_it_forgives_and_an_empty_glob_warns(site):
     site.configure("blobs: {max_artifacts_size: 1KiB}")
-    work = "run: 'head -c 600 /dev/zero | tee $DAG_RUN_ARTIFACTS_DIR/big > $DAG_RUN_WORK_DIR/big'"
+    work = (
+        "run: 'cd $DAG_RUN_WORK_DIR; ln -s . link; head -c 600 /dev/zero | tee big >$DAG_RUN_ARTIFACTS_DIR/b'"
+    )
     rule = "continue_on: {failure: true, mark_success: true}"
     for name, keys in {
         "empty": "checkpoint: '*.csv'",

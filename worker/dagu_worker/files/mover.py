@@ -11,6 +11,7 @@ from dagu_common.files.packing import Packed, Packing
 from dagu_common.files.unpacking import Unpacking
 from dagu_common.proto import worker_pb2 as pb
 from dagu_worker.concurrency import cancel_all
+from dagu_worker.files import deletions
 from dagu_worker.files.cache import Cache
 from dagu_worker.files.disk import Disk
 from dagu_worker.link.blob_calls import BlobCalls
@@ -32,6 +33,8 @@ class Mover:
             return await (self._cache.get(digest, self.calls.get) if shared else self.calls.get(digest))
 
         tree = await self.disk.call(trees.parse, await get(digest))
+        if tree.deleted:
+            await self.disk.call(deletions.repeat, root, tree.deleted)
         unpacking = Unpacking(root, tree)
         async with _tasks() as coming:
             for blob in tree.blobs:
@@ -57,7 +60,7 @@ class Mover:
                     await _oldest(going)
             while going:
                 await _oldest(going)
-        if not packing.tree.entries:
+        if not packing.tree.entries and not packing.tree.deleted:
             return ""
         manifest = await self.disk.call(packing.manifest)
         await self.calls.put(manifest, is_tree=True)
