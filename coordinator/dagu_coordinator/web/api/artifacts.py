@@ -48,10 +48,11 @@ def _add_routes(start: str, kind: str, run: Any) -> None:
         return view
 
     @router.get(start + "/artifacts/download", name=f"download_{kind}_artifact", response_class=Download)
-    def download(installation: Reading, path: _Path, wanted: Range = "", found: Details = run) -> Download:
+    def download(installation: Reading, path: _Path, wanted: Range, found: Details = run) -> Download:
         """Exactly the file's bytes."""
         entry, source = artifacts.open_file(installation, found, path)
-        return Download(source, entry.name, wanted, entry.mime_type if entry.mime_type in _HARMLESS else None)
+        media_type = entry.mime_type if entry.mime_type in _HARMLESS else None
+        return Download(source, entry.name, wanted, media_type, found.status.artifacts)
 
 
 _add_routes(RUN_PATH, "run", Depends(find_run))

@@ -1,26 +1,43 @@
 """Answering with stored bytes, whole or from a range, as a file to save."""
 
 import re
+from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Annotated
 from urllib.parse import quote
 
-from fastapi import Header, HTTPException
+from fastapi import Depends, Header, HTTPException
 from fastapi.responses import StreamingResponse
 
 from dagu_coordinator.operations.log_lines import Source
 
-Range = Annotated[str, Header(alias="Range", description="Such as `bytes=1000-`.")]
+
+@dataclass
+class _Range:
+    header: Annotated[str, Header(alias="Range", description="Such as `bytes=1000-`.")] = ""
+    if_version: Annotated[
+        str, Header(alias="If-Range", description="An `ETag`. If it is not the file's, all of that is sent.")
+    ] = ""
+
+
+Range = Annotated[_Range, Depends()]
 
 
 class Download(StreamingResponse):
     media_type = "application/octet-stream"
 
     def __init__(
-        self, source: Source, name: str, wanted: str, media_type: str | None = None, status_code: int = 200
+        self,
+        source: Source,
+        name: str,
+        wanted: Range,
+        media_type: str | None = None,
+        version: str = "",
+        status_code: int = 200,
     ) -> None:
         """FastAPI reads the usual status from the last parameter's default."""
-        part = _byte_range(wanted, source.size)
+        tag = f'"{version}"' if version else ""
+        part = _byte_range(wanted.header, source.size) if wanted.if_version in ("", tag) else None
         start, stop = part or (0, source.size)
         name = name.replace("/", "_")
         plain = re.sub(r"[^A-Za-z0-9_. -]", "_", name)  # curl reads only this one.
@@ -31,6 +48,8 @@ class Download(StreamingResponse):
             "Accept-Ranges": "bytes",
             "X-Accel-Buffering": "no",  # Or nginx would copy up to a gigabyte of it to its own disk.
         }
+        if tag:
+            headers["ETag"] = tag
         if part:
             headers["Content-Range"] = f"bytes {start}-{stop - 1}/{source.size}"
         blocks = source.blocks(start, stop)

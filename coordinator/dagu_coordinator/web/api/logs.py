@@ -52,7 +52,7 @@ def _add_routes(path: str, kind: str, run: Any) -> None:
         return _lines(_run_source(found), read)
 
     @router.get(path + "/log/download", name=f"download_{kind}_log", response_class=_Download)
-    def run_bytes(wanted: Range = "", found: Details = run) -> _Download:
+    def run_bytes(wanted: Range, found: Details = run) -> _Download:
         return _download(_run_source(found), found, "log", wanted)
 
     @router.get(step_path, name=f"get_{kind}_step_log")
@@ -66,8 +66,8 @@ def _add_routes(path: str, kind: str, run: Any) -> None:
     def step_bytes(
         installation: Reading,
         step: _Step,
+        wanted: Range,
         stream: _Stream = "stdout",
-        wanted: Range = "",
         found: Details = run,
     ) -> _Download:
         """Exactly the bytes that a step wrote."""
@@ -101,5 +101,5 @@ def _lines(source: Source, read: _Reader) -> responses.Log:
     }
 
 
-def _download(source: Source, found: Details, suffix: str, wanted: str) -> _Download:
+def _download(source: Source, found: Details, suffix: str, wanted: Range) -> _Download:
     return _Download(source, f"{found.attempt.dag}.{found.attempt.run_id}.{suffix}", wanted)

@@ -78,6 +78,16 @@ def test_a_download_resumes_from_a_range(live, run):
     assert (part.status_code, part.content) == (206, LARGE[851000:])
 
 
+def test_a_download_of_another_version_starts_again(live, run):
+    path = f"{run}/artifacts/download?path=data/deep/large"
+    same, other = (
+        live.get(path, headers={"Range": "bytes=5-", "If-Range": tag})
+        for tag in (live.get(path).headers["etag"], '"other"')
+    )
+    assert (same.status_code, same.content) == (206, LARGE[5:])
+    assert (other.status_code, other.content) == (200, LARGE)
+
+
 @pytest.mark.parametrize(
     ("path", "status"), [("none", 404), ("data", 404), ("../dagu.db", 400), ("/etc/passwd", 400), ("", 400)]
 )
