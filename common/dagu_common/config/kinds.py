@@ -141,16 +141,20 @@ def _zone(value: Any) -> tzinfo:
     return zone_named(value) if _text(value) else host_zone()
 
 
-def _url(value: Any) -> str:
-    from dagu_common.config.web_addresses import public_url
+def _url(value: Any, example: str = "https://dagu.example.com or https://example.com/dagu") -> str:
+    from dagu_common.config.web_addresses import base_url
 
-    return public_url(_text(value).strip())
+    return base_url(_text(value).strip(), example)
+
+
+def _endpoint(value: Any) -> str:
+    return _url(value, "https://s3.example.com or http://127.0.0.1:9000")
 
 
 def _bucket(value: Any) -> str:
     url = _text(value).rstrip("/")
     if url and not re.fullmatch(r"s3://[A-Za-z0-9][\w.-]+(/(?!\.\.?(/|$))[\w.=+-]+)*", url):
-        raise ValueError("expected s3://bucket or s3://bucket/prefix")
+        raise ValueError("expected s3://bucket or s3://bucket/prefix, of letters, digits and . _ - = +")
     return url
 
 
@@ -171,6 +175,7 @@ WORDS = Kind("list", _words, {"type": ["array", "string"]})
 LABELS = Kind("key=value,...", _labels, {"type": ["object", "array", "string"]})
 QUEUES = Kind("queues", _queues, {"type": ["array", "object"]})
 URL = Kind("url", _url, {"type": "string"})
+ENDPOINT = Kind("url", _endpoint, {"type": "string"})
 BUCKET = Kind("url", _bucket, {"type": "string"})
 NETWORKS = Kind("list", _networks, {"type": ["array", "string"]})
 ZONE = Kind("zone", _zone, {"type": "string"})

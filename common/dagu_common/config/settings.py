@@ -8,6 +8,7 @@ from dagu_common.config.kinds import (
     BOOLEAN,
     BUCKET,
     DURATION,
+    ENDPOINT,
     INTERVAL,
     LABELS,
     NETWORKS,
@@ -90,7 +91,9 @@ class Config:
     blobs_url = Setting(
         "blobs.url", BUCKET, "", "`s3://bucket/prefix`, to keep files there and not beside or in the store."
     )
-    blobs_endpoint = Setting("blobs.endpoint", URL, "", "The address of an S3 service other than Amazon's.")
+    blobs_endpoint = Setting(
+        "blobs.endpoint", ENDPOINT, "", "The address of an S3 service other than Amazon's."
+    )
     blobs_region = Setting(
         "blobs.region", TEXT, "", "The bucket's region. Default: $AWS_REGION, then us-east-1."
     )

@@ -28,13 +28,12 @@ def origin_of(url: str) -> str:
     return f"{parts.scheme}://{name}" + ("" if port in (None, _DEFAULT_PORTS[parts.scheme]) else f":{port}")
 
 
-def public_url(text: str) -> str:
+def base_url(text: str, example: str) -> str:
     if not text:
         return ""
     if re.match(r"[^/]*(?://)?[^/]*@", text):
         raise ValueError("the URL cannot hold a user name or a password")
     if not (origin := origin_of(text)) or re.search(r"[?#\s]", text):
-        example = "https://dagu.example.com or https://example.com/dagu"
         raise ValueError(f'expected a URL such as {example}, not "{shorten(text, 200)}"')
     if not is_prefix(path := urlsplit(text).path.rstrip("/")):
         raise ValueError(f'expected a plain path such as /tools/dagu in the URL, not "{shorten(path, 200)}"')

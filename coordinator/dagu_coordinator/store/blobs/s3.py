@@ -1,5 +1,6 @@
 """Blobs as objects in an S3 bucket."""
 
+import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -26,9 +27,10 @@ class S3Place:
             raise InvalidError("blobs.access_key_id and blobs.secret_access_key must be given together")
         given: Any = {
             "endpoint": config.blobs_endpoint,
-            "region": config.blobs_region,
-            "access_key_id": config.blobs_key_id,
-            "secret_access_key": config.blobs_secret.strip(),
+            "region": _for_a_header(config.blobs_region, "blobs.region", "AWS_REGION", "AWS_DEFAULT_REGION"),
+            "access_key_id": _for_a_header(config.blobs_key_id, "blobs.access_key_id", "AWS_ACCESS_KEY_ID"),
+            "secret_access_key": (config.blobs_secret or os.environ.get("AWS_SECRET_ACCESS_KEY", "")).strip(),
+            "session_token": _for_a_header("", "", "AWS_SESSION_TOKEN"),
         }
         client: Any = {"timeout": _ANSWER, "connect_timeout": _RETRYING}
         if config.blobs_endpoint.startswith("http:"):
@@ -67,10 +69,22 @@ class S3Place:
             raise BlobStoreError(f"cannot {verb} the blob store {self._url}: {_cause(str(error))}") from None
 
 
+def _for_a_header(value: str, key: str, *variables: str) -> str:
+    """The library panics at what a header cannot hold, such as the line end that comes with a secret file."""
+    for name, given in ((key, value), *((each, os.environ.get(each, "")) for each in variables)):
+        if given := given.strip():
+            if not (given.isascii() and given.isprintable()):
+                raise InvalidError(f"{name} must be one line of ASCII text")
+            return given
+    return ""
+
+
 def _cause(text: str) -> str:
     """The library's errors run to many lines, and differ for each object and each try."""
     if code := re.search(r"<Code>(\w+)</Code>", text):
         return f"the service answered {code[1]}"
     if known := re.search(r"(?i)connection (refused|reset)|timed ?out|dns error|certificate[\w ]*", text):
         return re.sub("timed ?out", "it did not answer in time", known[0].lower())
+    if "InvalidContentType" in text:
+        return "the endpoint does not speak TLS; does blobs.endpoint need http://?"
     return shorten(text.partition("\n")[0].rpartition(" - ")[2], 300)

@@ -180,10 +180,28 @@ def test_what_was_stored_before_a_bucket_was_named_is_still_read_and_freed(site,
     [
         ({"DAGU_BLOBS_SECRET_ACCESS_KEY": "wrong"}, "the service answered SignatureDoesNotMatch"),
         ({"DAGU_BLOBS_ENDPOINT": "http://127.0.0.1:{closed}"}, "connection refused"),
+        (
+            {"DAGU_BLOBS_ENDPOINT": "https://{address}"},
+            "the endpoint does not speak TLS; does blobs.endpoint need http://?",
+        ),
     ],
 )
 def test_a_bucket_that_cannot_be_used_says_why_in_one_line(tmp_path, s3, wrong, cause):
-    wrong = {name: value.format(closed=free_port()) for name, value in wrong.items()}
+    address = s3.settings()["DAGU_BLOBS_ENDPOINT"].removeprefix("http://")
+    wrong = {name: value.format(closed=free_port(), address=address) for name, value in wrong.items()}
     with closing(Site(tmp_path, **s3.settings() | wrong)) as site, pytest.raises(BlobStoreError) as raised:
         Shelf(site).put(b"data")
     assert str(raised.value) == f"cannot write to the blob store {site.env['DAGU_BLOBS_URL']}: {cause}"
+
+
+@pytest.mark.long
+def test_a_line_end_after_a_credential_is_dropped_and_one_within_it_is_refused(site, s3):
+    site.put("script", "shipped")
+    site.write("job", "steps: [{id: a, run: cat script, dependencies: script}]")
+    site.env |= s3.settings()
+    for name in ("DAGU_BLOBS_ACCESS_KEY_ID", "DAGU_BLOBS_SECRET_ACCESS_KEY"):
+        site.env[name] += "\n"
+    assert "shipped" in site.dagu("start", "job").stdout
+
+    site.env["DAGU_BLOBS_ACCESS_KEY_ID"] += "more"
+    assert "blobs.access_key_id must be one line" in site.dagu("start", "job", exits=1).stderr
