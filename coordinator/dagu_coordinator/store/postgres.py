@@ -142,6 +142,8 @@ class PostgresDriver:
             with self._translated(), self._connect() as connection:
                 encoding, schema, pid, tables = connection.execute(_SURVEY).fetchall()[0]
                 is_pooled = pid != connection.info.backend_pid  # A pooler makes one up.
+                if is_pooled and not _allows_transactions(connection):
+                    raise self._unsuitable("its pooler allows no transactions; set pool_mode = transaction")
         except psycopg.ProgrammingError as error:  # An option's value.
             raise self._unsuitable(str(error)) from None
         if encoding not in ("UTF8", "SQL_ASCII"):
@@ -243,10 +245,23 @@ class PostgresDriver:
             if not is_lost and not isinstance(error, (psycopg.OperationalError, *_DENIALS)):
                 raise
             reason = "no connection can be made" if isinstance(error, PoolTimeout) else reason
+            if connection and self._is_pooled and "has not answered" in reason:
+                reason += "; its pooler may have no connection free"
             raise OutageError(f"cannot use the store {self.name}: {reason}") from None
 
     def _unsuitable(self, reason: str) -> InvalidError:
         return InvalidError(f"cannot use the store {self.name}: {reason}")
+
+
+def _allows_transactions(connection: Connection) -> bool:
+    try:
+        connection.execute("BEGIN")
+    except psycopg.OperationalError as error:
+        if "statement pooling" in str(error):
+            return False
+        raise
+    connection.execute("ROLLBACK")
+    return True
 
 
 def _begin(connection: Connection, deferred: list[Statement], asked: list[Statement]) -> list[Result]:

@@ -67,6 +67,12 @@ class S3Place:
             yield
         except self._errors as error:
             raise BlobStoreError(f"cannot {verb} the blob store {self._url}: {_cause(str(error))}") from None
+        except BaseException as error:
+            if type(error).__name__ != "PanicException":  # The library's, which would end the process.
+                raise
+            raise BlobStoreError(
+                f"cannot {verb} the blob store {self._url}: {shorten(str(error), 300)}"
+            ) from None
 
 
 def _for_a_header(value: str, key: str, *variables: str) -> str:

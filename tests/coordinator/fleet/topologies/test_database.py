@@ -64,6 +64,12 @@ def test_nothing_is_left_on_a_pooled_session_for_its_next_user(tmp_path, postgre
             assert connection.execute(LEFT_BEHIND).fetchall() == []
 
 
+def test_a_pooler_in_statement_mode_is_refused_with_the_remedy(tmp_path, postgres, keep):
+    url = by_way_of(keep(PgBouncer(postgres, "pool_mode = statement")), postgres.new_database())
+    with closing(Site(tmp_path, DAGU_STORE_URL=url)) as site:
+        assert "set pool_mode = transaction" in site.dagu("history", exits=1).stderr
+
+
 @pytest.mark.parametrize("hung", ["link", "pooler"])
 def test_a_coordinator_whose_database_hangs_sends_its_worker_to_one_that_is_well(
     hung, pg_site, postgres, keep
