@@ -3,6 +3,8 @@
 import json
 import re
 
+import pytest
+
 from dagu_common.clock import HOUR, rfc3339
 from dagu_coordinator.store import schedules
 from tests.support.virtual import seen_hours_ago
@@ -18,6 +20,7 @@ def test_schedule_next_prints_utc_instants_and_refuses_what_cannot_fire(site):
     assert "never fire" in site.dagu("schedule", "next", "0 0 30 2 *", exits=1).stderr
 
 
+@pytest.mark.long
 def test_every_command_and_the_scheduler_settle_h_by_the_dags_name(site):
     def previewed(after, count):
         return site.json("schedule", "next", "H * * * *", "--name", "etl", "--after", after, "--count", count)
@@ -104,6 +107,7 @@ def test_an_entry_that_excludes_its_every_slot_is_pointed_out(site):
     assert "is not suspended" in site.dagu("resume", "never").stderr
 
 
+@pytest.mark.long
 def test_commands_use_the_zone_that_the_scheduler_was_started_with(site):
     def backfilled(**env):
         days = ("--start", "2026-03-01", "--end", "2026-03-01")

@@ -12,6 +12,7 @@ def get(url):
     return httpx.get(url, trust_env=False, timeout=60)
 
 
+@pytest.mark.long
 def test_a_broken_base_shows_everywhere_until_it_is_mended(site):
     site.write("job", JOB)
     port = free_port()
@@ -34,6 +35,7 @@ def test_a_broken_base_shows_everywhere_until_it_is_mended(site):
     wait_for(lambda: get(own).json() == {"status": "healthy", "scheduler": "active"})
 
 
+@pytest.mark.long
 def test_an_open_breaker_a_group_and_an_ignored_subfolder_show_in_lists(site):
     site.write(
         "poll", "group: Books\nschedule: {every: 1s}\ncircuit_breaker: {threshold: 1}\nsteps: ['false']"
@@ -56,6 +58,7 @@ def test_an_open_breaker_a_group_and_an_ignored_subfolder_show_in_lists(site):
 
 
 @pytest.mark.parametrize("edited", ["dags/job.yaml", "base.yaml"])
+@pytest.mark.long
 def test_a_retry_says_that_it_ignores_an_edit(site, edited):
     site.write("job", "steps: [{run: exit 3}]")
     site.dagu("start", "job", "--run-id=r", exits=1)

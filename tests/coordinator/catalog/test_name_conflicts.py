@@ -1,9 +1,12 @@
 import os
 import time
 
+import pytest
+
 from tests.support.waiting import wait_for
 
 
+@pytest.mark.long
 def test_a_copy_does_not_step_in_for_a_missing_file_until_it_is_touched(site):
     site.env["DAGU_DAG_DISCOVERY_RECURSIVE"] = "true"
     live, copy, aside = site.dags / "team/etl.yaml", site.dags / "archive/etl.yaml", site.root / "aside"

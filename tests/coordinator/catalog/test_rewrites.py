@@ -61,6 +61,7 @@ def test_a_link_to_a_base_that_is_gone_is_an_error_and_not_an_empty_base(site, c
     assert "base.yaml: No such file" in site.dagu("start", "job", exits=1).stderr
 
 
+@pytest.mark.long
 def test_commands_and_servers_use_the_scheduler_s_base_or_name_it(any_site):
     site, theirs = any_site, any_site.root / "site.yaml"
     theirs.write_text(BASE)
@@ -79,6 +80,7 @@ def test_commands_and_servers_use_the_scheduler_s_base_or_name_it(any_site):
 
 
 @pytest.mark.parametrize("live", ["report.yaml", "finance/report.yaml", "team/a/report.yaml"])
+@pytest.mark.long
 def test_a_copy_never_takes_a_live_dag_s_name_even_while_that_is_broken(site, live):
     site.configure("dag_discovery: {recursive: true}")
     live, copy = site.dags / live, site.dags / "archive/report.yaml"

@@ -4,6 +4,8 @@ import hashlib
 import random
 import sys
 
+import pytest
+
 from tests.support.site import steps_of
 from tests.support.waiting import is_alive, wait_for
 
@@ -41,6 +43,7 @@ def test_a_scheduled_run_succeeds_on_a_remote_worker_and_survives_a_restart(any_
     assert printed == f"hello world at {run['scheduledTime']}\n"
 
 
+@pytest.mark.long
 def test_binary_output_arrives_byte_for_byte(any_site):
     site = any_site
     program = "import random,sys; sys.stdout.buffer.write(random.Random(1).randbytes(20_000_000)); "

@@ -87,6 +87,7 @@ def test_past_a_limit_output_is_dropped_behind_a_marker_and_the_step_goes_on(sit
     assert reason.startswith(b"undelivered logs reached worker.max_spool_size")
 
 
+@pytest.mark.long
 def test_a_flood_leaves_memory_flat_and_heartbeats_on_time_even_with_the_link_cut(site, proxy):
     size, gate, done = 200 * MIB, site.root / "gate", site.root / "done"
     flood = f"echo hi; until [ -e {gate} ]; do sleep 0.1; done; head -c {size} /dev/zero; touch {done}"

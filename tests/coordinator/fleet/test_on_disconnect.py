@@ -53,6 +53,7 @@ def test_a_retry_never_runs_beside_the_steps_of_a_worker_that_lost_touch(site, p
     wait_for(lambda: "lost touch" in site.run("job", "r", 1).attempt.note)
 
 
+@pytest.mark.long
 def test_a_successor_with_the_same_id_waits_out_the_lease(site, proxy, ledger):
     site.coordinator("--coordinator.stale-threshold=6s")
     site.worker("--worker.id=one", ports=[proxy.port])
@@ -83,6 +84,7 @@ def test_an_outage_of_the_coordinator_fails_the_run_and_its_handler_runs_afterwa
     assert alert.read_text() == "failed\n"
 
 
+@pytest.mark.long
 def test_a_run_that_keeps_in_touch_outlasts_many_leases(site):
     site.write("job", "on_disconnect: stop\nsteps: [{run: sleep 7}]")
     site.coordinator(THRESHOLD)

@@ -27,6 +27,7 @@ def test_silence_adds_up_only_while_the_last_heartbeat_stays_the_same():
     assert add_silence(second, {"quiet": 10, "lively": 11}, 1) == {"quiet": (10, 2.5), "lively": (11, 1)}
 
 
+@pytest.mark.long
 def test_a_coordinator_down_for_twice_the_threshold_blames_nobody_and_loses_nothing(site):
     dag = Gated(site, "max_active_runs: 2")
     coordinator, worker = site.coordinator(SHORT), site.worker()

@@ -247,6 +247,7 @@ def test_a_computed_parameter_keeps_its_value_on_a_retry(anywhere):
     assert ran.retry().out() == "1\n"
 
 
+@pytest.mark.long
 def test_a_hundred_retries_at_the_instant_of_failure_are_a_hundred_second_attempts(anywhere):
     site, dag = anywhere.site, anywhere.write("steps: [{run: 'echo ${attempt.id}; test ${attempt.id} = 2'}]")
     run_ids = [site.enqueue(dag) for _ in range(100)]

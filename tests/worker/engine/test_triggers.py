@@ -32,6 +32,7 @@ def variables(ran):
     return dict(line.split("=", 1) for line in ran.out("probe").splitlines())
 
 
+@pytest.mark.long
 def test_every_trigger_gives_a_step_the_same_variables(anywhere):
     site, dag = anywhere.site, anywhere.write(PROBE)
     queued = anywhere.wait(dag, site.enqueue(dag))

@@ -241,6 +241,7 @@ def test_a_retry_that_is_waiting_can_be_called_off(served, page):
     assert served.finished("patient").attempt.number == 1
 
 
+@pytest.mark.long
 def test_a_focused_link_keeps_its_meaning_when_its_list_grows(served, page):
     finished_run(served, "growing", "steps: [{id: only, run: exit 1}]")
     for number, (address, links) in enumerate(

@@ -70,6 +70,7 @@ async def until(condition):
         await asyncio.sleep(0.01)
 
 
+@pytest.mark.long
 def test_a_hundred_runs_over_three_databases_never_hold_more_than_five_connections(
     site, postgres, urls, backends
 ):
