@@ -60,17 +60,25 @@ def parse(data: bytes) -> pb.Tree:
     for entry in tree.entries:
         path, kind = entry.path, entry.kind
         parent, slash, name = path.rpartition(b"/")
-        is_named = name not in (b"", b".", b"..") and b"\0" not in name and bool(parent) == bool(slash)
+        is_named = _is_name(name) and bool(parent) == bool(slash)
         is_formed = kind == FILE or (
             kind in (DIRECTORY, LINK) and not entry.size and b"\0" not in entry.target
         )
         if not is_named or not is_formed or path in kinds or kinds.get(parent) != DIRECTORY:
-            raise InvalidError(f'the list of files has a bad entry, "{shorten(shown(path), 200)}"')
+            raise _bad_entry(path)
         kinds[path] = kind
     for path in tree.deleted:
-        if b"\0" in path or not {b"", b".", b".."}.isdisjoint(path.split(b"/")):
-            raise InvalidError(f'the list of files has a bad entry, "{shorten(shown(path), 200)}"')
+        if not all(map(_is_name, path.split(b"/"))):
+            raise _bad_entry(path)
     is_cut_right = all(0 < blob.size <= BLOB_BYTES for blob in tree.blobs)
     if not is_cut_right or sum(entry.size for entry in tree.entries) != Extent.of(tree).size:
         raise InvalidError("the list of files does not agree with its blobs")
     return tree
+
+
+def _is_name(name: bytes) -> bool:
+    return name not in (b"", b".", b"..") and b"\0" not in name
+
+
+def _bad_entry(path: bytes) -> InvalidError:
+    return InvalidError(f'the list of files has a bad entry, "{shorten(shown(path), 200)}"')

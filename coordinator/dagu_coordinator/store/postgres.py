@@ -37,7 +37,7 @@ _SETTINGS = {
     "default_transaction_isolation": "read committed",
     # Estimates must not tempt it away from the indexes that keep each pass cheap.
     "enable_seqscan": "off",
-    "enable_bitmapscan": "off",  # It reads all of a queue before LIMIT applies, if the queue was short.
+    "enable_bitmapscan": "off",  # With stale statistics, it would read a whole queue before LIMIT.
     "jit": "off",
 }
 _PATIENT_SETTINGS = {"idle_in_transaction_session_timeout": "0", "lock_timeout": "10s"}

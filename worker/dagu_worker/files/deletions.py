@@ -6,18 +6,22 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 from dagu_common.files.paths import parts_of, path_matches
+from dagu_common.files.scanning import Found
 from dagu_common.files.trees import DIRECTORY
 from dagu_common.proto import worker_pb2 as pb
 from dagu_worker.removal import remove_tree
 
 
-def find(root: str, earlier: Iterable[pb.Tree], patterns: Sequence[str], below: str) -> list[bytes]:
+def find(
+    root: str, earlier: Iterable[pb.Tree], found: Iterable[Found], patterns: Sequence[str], below: str
+) -> list[bytes]:
     """What the patterns select of the earlier trees, and is gone or has stopped being a folder."""
     start = "".join(f"{part}/" for part in parts_of(below))
     known = {(os.fsdecode(entry.path), entry.kind == DIRECTORY) for tree in earlier for entry in tree.entries}
+    missing = known - {(each.path, each.kind == DIRECTORY) for each in found}
     gone = {
         path
-        for path, was_directory in known
+        for path, was_directory in missing
         if path.startswith(start)
         and _is_gone(f"{root}/{path}", was_directory)
         and any(_selects(pattern, path.removeprefix(start)) for pattern in patterns)

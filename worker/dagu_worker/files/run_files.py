@@ -33,7 +33,6 @@ class RunFiles:
         self._limits, self._work_dir, self._warn = limits_of_results(policy), work_dir, warn
         self._dependencies = pb.Tree()
         self._checkpoints: list[pb.Tree] = []
-        self._extents: list[Extent] = []
         self._turn = asyncio.Lock()  # Steps end in the order in which their checkpoints saw the directory.
 
     async def lay_out(self, dependencies: str, status: pb.DAGRunStatus) -> None:
@@ -45,7 +44,7 @@ class RunFiles:
             (each for each in status.steps if each.checkpoint), key=lambda each: each.finished_at
         ):
             with _explained(f'restore the checkpoint of step "{step.name}"'):
-                self._add(await self.mover.fetch(step.checkpoint, self._work_dir))
+                self._checkpoints.append(await self.mover.fetch(step.checkpoint, self._work_dir))
         if self.artifacts:
             with _explained("restore the artifacts"):
                 await self.artifacts.restore(self._left(with_artifacts=False))
@@ -69,7 +68,7 @@ class RunFiles:
             self._warn(f'the checkpoint "{shorten(pattern, 200)}" of step "{step.name}" matched no files')
         digest = await self.mover.store(packing)
         self._left(with_artifacts=True).check(*Extent.of(packing.tree))  # Artifacts may have grown meanwhile.
-        self._add(packing.tree)
+        self._checkpoints.append(packing.tree)
         return digest
 
     def _select(self, step: Step, cwd: str) -> tuple[Packing, list[str]]:
@@ -89,15 +88,14 @@ class RunFiles:
                 raise StepError(f'"{shown}" matched no files{hint}')
         packing = Packing(scan.found, files_in(self._work_dir))
         earlier = [self._dependencies, *self._checkpoints]
-        packing.tree.deleted.extend(deletions.find(self._work_dir, earlier, step.checkpoint, below))
+        deleted = deletions.find(self._work_dir, earlier, packing.found, step.checkpoint, below)
+        packing.tree.deleted.extend(deleted)
         return packing, unmatched
 
-    def _add(self, checkpoint: pb.Tree) -> None:
-        self._checkpoints.append(checkpoint)
-        self._extents.append(Extent.of(checkpoint))
-
     def _left(self, *, with_artifacts: bool) -> Limits:
-        used = [*self._extents, *([self.artifacts.extent] if with_artifacts and self.artifacts else ())]
+        used = [Extent.of(each) for each in self._checkpoints]
+        if with_artifacts and self.artifacts:
+            used.append(self.artifacts.extent)
         return self._limits._replace(used=Extent(*map(sum, zip(Extent(), *used, strict=True))))
 
 

@@ -65,14 +65,12 @@ class S3Place:
     def _translated(self, verb: str) -> Iterator[None]:
         try:
             yield
-        except self._errors as error:
-            raise BlobStoreError(f"cannot {verb} the blob store {self._url}: {_cause(str(error))}") from None
         except BaseException as error:
-            if type(error).__name__ != "PanicException":  # The library's, which would end the process.
+            is_panic = type(error).__name__ == "PanicException"  # The library's, which would end the process.
+            if not is_panic and not isinstance(error, self._errors):
                 raise
-            raise BlobStoreError(
-                f"cannot {verb} the blob store {self._url}: {shorten(str(error), 300)}"
-            ) from None
+            cause = shorten(str(error), 300) if is_panic else _cause(str(error))
+            raise BlobStoreError(f"cannot {verb} the blob store {self._url}: {cause}") from None
 
 
 def _for_a_header(value: str, key: str, *variables: str) -> str:
