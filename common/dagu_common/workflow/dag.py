@@ -166,8 +166,6 @@ class Dag(Node):
         **dict.fromkeys(("llm", "tasks", "harness", "harnesses"), "LLM steps and agents"),
         **dict.fromkeys(("actions", "step_types"), "custom actions"),
         "ssh": "SSH steps",
-        "s3": "S3 steps",
-        "redis": "Redis steps",
         "kubernetes": "Kubernetes steps",
         "tools": "managed tools",
         "otel": "OpenTelemetry tracing",
@@ -215,6 +213,8 @@ class Dag(Node):
     type: Literal["graph", "chain"] | None = None
     steps: Annotated[tuple[Step, ...], written_as(list[str | Step | list[str | Step]] | dict[str, Step])]
     defaults: Defaults | None = None  # Already applied to the steps.
+    s3: dict[str, Any] = {}  # This and the next are already under the `with` of their families' steps.
+    redis: dict[str, Any] = {}
     handler_on: Handlers | None = None
     preconditions: Conditions = ()
     max_active_steps: Count = 0

@@ -32,6 +32,8 @@ _MERGED = {
     "handler_on": HANDLER_RENAMES,
     "defaults": Defaults.renames,
     "smtp": {},
+    "s3": {},
+    "redis": {},
     "error_mail": {},
     "info_mail": {},
 }
@@ -168,7 +170,8 @@ def _build(node: Map, classic: bool, reader: StepsReader, callees: Callees, prob
     implied: Implied = "previous" if classic and "type" not in node else "nothing"
     if node.get("type") == "chain":
         implied = "chain"
-    reader.begin(_defaults(node, problems), implied, callees)
+    shared = {family: node[family] for family in ("s3", "redis") if isinstance(node.get(family), dict)}
+    reader.begin(_defaults(node, problems), implied, callees, shared)
     node["steps"] = reader.steps(node.get("steps"))
     if "handler_on" in node:
         node["handler_on"] = reader.handlers(node["handler_on"])

@@ -37,6 +37,9 @@ class ActionSpec(Protocol):
     @property
     def options(self) -> type[Node]: ...
 
+    @property
+    def extra(self) -> str: ...
+
 
 Actions = Mapping[str, ActionSpec]
 

@@ -1,6 +1,6 @@
 """From the `steps` and `handler_on` nodes of a document to Step objects."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from dagu_common.text import did_you_mean
@@ -31,12 +31,14 @@ class StepsReader:
         self._actions, self._classic, self._problems = actions, classic, problems
         self._count = 0
         self.schemas: dict[Mark, tuple[str, Any]] = {}  # Keyed by position, so an alias is there once.
-        self.begin({}, "nothing", Callees())
+        self.begin({}, "nothing", Callees(), {})
 
-    def begin(self, defaults: dict[str, Any], implied: Implied, callees: Callees) -> None:
-        """What applies to the steps of the next document."""
+    def begin(
+        self, defaults: dict[str, Any], implied: Implied, callees: Callees, shared: dict[str, Map]
+    ) -> None:
+        """What applies to the steps of the next document. `shared` has options for families of actions."""
         self._defaults, self._defaults_size, self._implied = defaults, size_of(defaults), implied
-        self._callees = callees
+        self._callees, self._shared = callees, shared
         self._names: set[str] = set()
 
     def steps(self, node: Any, outer: Collection[str] = ()) -> list[Step]:
@@ -123,6 +125,8 @@ class StepsReader:
         elif action == FOREACH and "foreach" not in step:
             self._problems.add(action, '"foreach" is a key, not an action')
         elif action in self._actions:
+            if shared := self._shared.get(family):
+                self._share(shared, options, self._actions[action].options.renames)
             written = mark_of(options) != step.mark
             with self._problems.within(step, f'"with" of {subject}' if written else subject):
                 read(self._actions[action].options, options, self._problems, _has_reference)
@@ -134,6 +138,13 @@ class StepsReader:
             self._problems.unsupported(action, feature)
         else:
             self._problems.add(action, f'unknown action "{action}"', did_you_mean(action, self._actions))
+
+    def _share(self, shared: Map, options: Map, renames: Mapping[str, str]) -> None:
+        self._problems.count_growth(options, *size_of(shared), "shared options copied into each step")
+        own = own_keys(options, self._problems, renames)
+        options.update(
+            each for each in own_keys(shared, self._problems, renames).items() if each[0] not in own
+        )
 
 
 def _has_reference(value: Any) -> bool:

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Iterator
 from dataclasses import replace
 from typing import TypeVar
 
-from dagu_common import clock, logfmt
+from dagu_common import clock, extras, logfmt
 from dagu_common.backoff import Backoff
 from dagu_common.errors import DaguError, explain
 from dagu_common.file_names import file_name, run_directory
@@ -262,6 +262,8 @@ class StepRunner:
             raise StepError(f"timed out after {seconds:g}s", _TIMED_OUT) from None
 
     async def _act(self, action: Action[Node], context: StepContext) -> None:
+        if action.extra:
+            await extras.load(action.extra, self._step.action)
         await action.run(context, await self._options(action) if self._step.with_ else action.defaults)
 
     async def _options(self, action: Action[Node]) -> Node:

@@ -30,7 +30,9 @@ FAMILIES = {
 
 class _Registry(Mapping[str, "Action[Any]"]):
     def __getitem__(self, name: str) -> "Action[Any]":
-        return _declared_in(FAMILIES[name.partition(".")[0]])[name]
+        family, _, operation = name.partition(".")
+        declared = _declared_in(FAMILIES[family])
+        return declared[name if name in declared or not operation else f"{family}.*"]
 
     def __iter__(self) -> Iterator[str]:
         return (name for module in dict.fromkeys(FAMILIES.values()) for name in _declared_in(module))

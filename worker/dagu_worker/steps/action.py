@@ -81,6 +81,7 @@ class Action(Generic[OptionsT]):
     run: RunAction[OptionsT]
     unexpanded: tuple[str, ...]
     classic: bool
+    extra: str
 
     @cached_property
     def defaults(self) -> OptionsT:
@@ -88,18 +89,19 @@ class Action(Generic[OptionsT]):
 
 
 def action(
-    name: str, *, unexpanded: tuple[str, ...] = (), classic: bool = False
+    name: str, *, unexpanded: tuple[str, ...] = (), classic: bool = False, extra: str = ""
 ) -> Callable[[RunAction[OptionsT]], Action[OptionsT]]:
     """Declare a function as an action. It raises a DaguError to fail its step, and is cancelled to stop it.
 
     The type of its last parameter declares the keys of `with`. Their docstrings, and its own, are the
     reference docs. References are expanded before it sees them, except under the keys in `unexpanded`.
     An action that first-generation files had is `classic`: there, backticks in its options run.
+    Its `extra` is imported before it runs. A name such as `redis.*` stands for the rest of its family.
     """
 
     def declare(run: RunAction[OptionsT]) -> Action[OptionsT]:
         *_, options = (kind for parameter, kind in get_type_hints(run).items() if parameter != "return")
-        return Action(name, options, run, unexpanded, classic)
+        return Action(name, options, run, unexpanded, classic, extra)
 
     return declare
 

@@ -7,8 +7,9 @@ from contextlib import contextmanager, suppress
 from datetime import timedelta
 from typing import Any
 
+from dagu_common import extras
 from dagu_common.config.settings import Config
-from dagu_common.errors import DaguError, InvalidError
+from dagu_common.errors import InvalidError
 from dagu_common.text import shorten
 from dagu_coordinator.store.blobs.place import BlobStoreError
 
@@ -18,11 +19,10 @@ _RETRYING = timedelta(seconds=2)
 
 class S3Place:
     def __init__(self, url: str, config: Config) -> None:
-        try:
-            from obstore.exceptions import BaseError
-            from obstore.store import S3Store
-        except ImportError:
-            raise DaguError("blobs.url needs an extra; run: pip install 'dagu-py[s3]'") from None
+        extras.require("s3", "blobs.url")
+        from obstore.exceptions import BaseError
+        from obstore.store import S3Store
+
         if bool(config.blobs_key_id) != bool(config.blobs_secret):
             raise InvalidError("blobs.access_key_id and blobs.secret_access_key must be given together")
         given: Any = {

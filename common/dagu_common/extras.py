@@ -1,0 +1,35 @@
+"""The optional parts of an install, as pyproject.toml names them."""
+
+import asyncio
+import importlib
+import sys
+from importlib.util import find_spec
+
+from dagu_common.errors import DaguError
+
+# The module that shows each to be installed.
+EXTRAS = {
+    "archive": "py7zr",
+    "containers": "aiodocker",
+    "jq": "jq",
+    "redis": "redis",
+    "s3": "obstore",
+    "ssh": "asyncssh",
+    "template": "gotpl",
+}
+
+
+def installed() -> list[str]:
+    return [name for name, module in EXTRAS.items() if find_spec(module)]
+
+
+def require(name: str, subject: str) -> None:
+    if not find_spec(EXTRAS[name]):
+        raise DaguError(f"{subject} needs an extra; run: pip install 'dagu-py[{name}]'")
+
+
+async def load(name: str, subject: str) -> None:
+    """Import an extra in a thread, since that can take half a second."""
+    if EXTRAS[name] not in sys.modules:
+        require(name, subject)
+    await asyncio.to_thread(importlib.import_module, EXTRAS[name])
