@@ -56,7 +56,7 @@ class WorkerMessage(_message.Message):
     def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("protocol_version", "store_id", "worker_id", "instance", "labels", "slots", "held", "draining", "downloads", "supervisor", "process", "features")
+    __slots__ = ("protocol_version", "store_id", "worker_id", "instance", "labels", "slots", "held", "draining", "downloads", "supervisor", "process", "features", "extras")
     class LabelsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -76,6 +76,7 @@ class Hello(_message.Message):
     SUPERVISOR_FIELD_NUMBER: _ClassVar[int]
     PROCESS_FIELD_NUMBER: _ClassVar[int]
     FEATURES_FIELD_NUMBER: _ClassVar[int]
+    EXTRAS_FIELD_NUMBER: _ClassVar[int]
     protocol_version: int
     store_id: str
     worker_id: str
@@ -88,7 +89,8 @@ class Hello(_message.Message):
     supervisor: str
     process: int
     features: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, protocol_version: _Optional[int] = ..., store_id: _Optional[str] = ..., worker_id: _Optional[str] = ..., instance: _Optional[str] = ..., labels: _Optional[_Mapping[str, str]] = ..., slots: _Optional[int] = ..., held: _Optional[_Iterable[int]] = ..., draining: _Optional[bool] = ..., downloads: _Optional[bool] = ..., supervisor: _Optional[str] = ..., process: _Optional[int] = ..., features: _Optional[_Iterable[str]] = ...) -> None: ...
+    extras: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, protocol_version: _Optional[int] = ..., store_id: _Optional[str] = ..., worker_id: _Optional[str] = ..., instance: _Optional[str] = ..., labels: _Optional[_Mapping[str, str]] = ..., slots: _Optional[int] = ..., held: _Optional[_Iterable[int]] = ..., draining: _Optional[bool] = ..., downloads: _Optional[bool] = ..., supervisor: _Optional[str] = ..., process: _Optional[int] = ..., features: _Optional[_Iterable[str]] = ..., extras: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Heartbeat(_message.Message):
     __slots__ = ("slots", "draining", "declined", "leaving", "sequence")
@@ -253,7 +255,7 @@ class Value(_message.Message):
     def __init__(self, name: _Optional[str] = ..., data: _Optional[bytes] = ..., kind: _Optional[_Union[Value.Kind, str]] = ..., secrets: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class StepStatus(_message.Message):
-    __slots__ = ("name", "state", "started_at", "finished_at", "exit_code", "error", "retries", "executions", "outputs", "attempt", "checkpoint")
+    __slots__ = ("name", "state", "started_at", "finished_at", "exit_code", "error", "retries", "executions", "outputs", "attempt", "checkpoint", "cpu_ms", "peak_memory", "peak_is_bound")
     NAME_FIELD_NUMBER: _ClassVar[int]
     STATE_FIELD_NUMBER: _ClassVar[int]
     STARTED_AT_FIELD_NUMBER: _ClassVar[int]
@@ -265,6 +267,9 @@ class StepStatus(_message.Message):
     OUTPUTS_FIELD_NUMBER: _ClassVar[int]
     ATTEMPT_FIELD_NUMBER: _ClassVar[int]
     CHECKPOINT_FIELD_NUMBER: _ClassVar[int]
+    CPU_MS_FIELD_NUMBER: _ClassVar[int]
+    PEAK_MEMORY_FIELD_NUMBER: _ClassVar[int]
+    PEAK_IS_BOUND_FIELD_NUMBER: _ClassVar[int]
     name: str
     state: State
     started_at: int
@@ -276,7 +281,10 @@ class StepStatus(_message.Message):
     outputs: _containers.RepeatedCompositeFieldContainer[Value]
     attempt: int
     checkpoint: str
-    def __init__(self, name: _Optional[str] = ..., state: _Optional[_Union[State, str]] = ..., started_at: _Optional[int] = ..., finished_at: _Optional[int] = ..., exit_code: _Optional[int] = ..., error: _Optional[str] = ..., retries: _Optional[int] = ..., executions: _Optional[int] = ..., outputs: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., attempt: _Optional[int] = ..., checkpoint: _Optional[str] = ...) -> None: ...
+    cpu_ms: int
+    peak_memory: int
+    peak_is_bound: bool
+    def __init__(self, name: _Optional[str] = ..., state: _Optional[_Union[State, str]] = ..., started_at: _Optional[int] = ..., finished_at: _Optional[int] = ..., exit_code: _Optional[int] = ..., error: _Optional[str] = ..., retries: _Optional[int] = ..., executions: _Optional[int] = ..., outputs: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., attempt: _Optional[int] = ..., checkpoint: _Optional[str] = ..., cpu_ms: _Optional[int] = ..., peak_memory: _Optional[int] = ..., peak_is_bound: _Optional[bool] = ...) -> None: ...
 
 class DAGRunStatus(_message.Message):
     __slots__ = ("state", "started_at", "finished_at", "error", "steps", "handlers", "items", "params", "warnings", "artifacts")
@@ -584,3 +592,65 @@ class BlobReply(_message.Message):
     size: int
     error: str
     def __init__(self, data: _Optional[bytes] = ..., size: _Optional[int] = ..., error: _Optional[str] = ...) -> None: ...
+
+class StateRequest(_message.Message):
+    __slots__ = ("instance", "attempt_id", "call", "operation", "scope", "namespace", "key", "value", "expected_version", "after", "with_values", "upload")
+    class Operation(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        GET: _ClassVar[StateRequest.Operation]
+        SET: _ClassVar[StateRequest.Operation]
+        DELETE: _ClassVar[StateRequest.Operation]
+        LIST: _ClassVar[StateRequest.Operation]
+    GET: StateRequest.Operation
+    SET: StateRequest.Operation
+    DELETE: StateRequest.Operation
+    LIST: StateRequest.Operation
+    INSTANCE_FIELD_NUMBER: _ClassVar[int]
+    ATTEMPT_ID_FIELD_NUMBER: _ClassVar[int]
+    CALL_FIELD_NUMBER: _ClassVar[int]
+    OPERATION_FIELD_NUMBER: _ClassVar[int]
+    SCOPE_FIELD_NUMBER: _ClassVar[int]
+    NAMESPACE_FIELD_NUMBER: _ClassVar[int]
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    VALUE_FIELD_NUMBER: _ClassVar[int]
+    EXPECTED_VERSION_FIELD_NUMBER: _ClassVar[int]
+    AFTER_FIELD_NUMBER: _ClassVar[int]
+    WITH_VALUES_FIELD_NUMBER: _ClassVar[int]
+    UPLOAD_FIELD_NUMBER: _ClassVar[int]
+    instance: str
+    attempt_id: int
+    call: int
+    operation: StateRequest.Operation
+    scope: str
+    namespace: str
+    key: str
+    value: str
+    expected_version: int
+    after: str
+    with_values: bool
+    upload: str
+    def __init__(self, instance: _Optional[str] = ..., attempt_id: _Optional[int] = ..., call: _Optional[int] = ..., operation: _Optional[_Union[StateRequest.Operation, str]] = ..., scope: _Optional[str] = ..., namespace: _Optional[str] = ..., key: _Optional[str] = ..., value: _Optional[str] = ..., expected_version: _Optional[int] = ..., after: _Optional[str] = ..., with_values: _Optional[bool] = ..., upload: _Optional[str] = ...) -> None: ...
+
+class StateEntry(_message.Message):
+    __slots__ = ("key", "version", "hash", "value", "created_at", "updated_at")
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    HASH_FIELD_NUMBER: _ClassVar[int]
+    VALUE_FIELD_NUMBER: _ClassVar[int]
+    CREATED_AT_FIELD_NUMBER: _ClassVar[int]
+    UPDATED_AT_FIELD_NUMBER: _ClassVar[int]
+    key: str
+    version: int
+    hash: str
+    value: str
+    created_at: int
+    updated_at: int
+    def __init__(self, key: _Optional[str] = ..., version: _Optional[int] = ..., hash: _Optional[str] = ..., value: _Optional[str] = ..., created_at: _Optional[int] = ..., updated_at: _Optional[int] = ...) -> None: ...
+
+class StateReply(_message.Message):
+    __slots__ = ("entries", "conflict")
+    ENTRIES_FIELD_NUMBER: _ClassVar[int]
+    CONFLICT_FIELD_NUMBER: _ClassVar[int]
+    entries: _containers.RepeatedCompositeFieldContainer[StateEntry]
+    conflict: bool
+    def __init__(self, entries: _Optional[_Iterable[_Union[StateEntry, _Mapping]]] = ..., conflict: _Optional[bool] = ...) -> None: ...

@@ -89,6 +89,11 @@ class CoordinatorStub:
                 request_serializer=dagu__common_dot_proto_dot_worker__pb2.BlobRequest.SerializeToString,
                 response_deserializer=dagu__common_dot_proto_dot_worker__pb2.BlobReply.FromString,
                 _registered_method=True)
+        self.UseState = channel.unary_unary(
+                '/dagu.worker.v1.Coordinator/UseState',
+                request_serializer=dagu__common_dot_proto_dot_worker__pb2.StateRequest.SerializeToString,
+                response_deserializer=dagu__common_dot_proto_dot_worker__pb2.StateReply.FromString,
+                _registered_method=True)
 
 
 class CoordinatorServicer:
@@ -166,6 +171,13 @@ class CoordinatorServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def UseState(self, request, context):
+        """Values that outlive runs. It needs a running attempt that the caller holds.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_CoordinatorServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -223,6 +235,11 @@ def add_CoordinatorServicer_to_server(servicer, server):
                     servicer.GetBlob,
                     request_deserializer=dagu__common_dot_proto_dot_worker__pb2.BlobRequest.FromString,
                     response_serializer=dagu__common_dot_proto_dot_worker__pb2.BlobReply.SerializeToString,
+            ),
+            'UseState': grpc.unary_unary_rpc_method_handler(
+                    servicer.UseState,
+                    request_deserializer=dagu__common_dot_proto_dot_worker__pb2.StateRequest.FromString,
+                    response_serializer=dagu__common_dot_proto_dot_worker__pb2.StateReply.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -522,6 +539,33 @@ class Coordinator:
             '/dagu.worker.v1.Coordinator/GetBlob',
             dagu__common_dot_proto_dot_worker__pb2.BlobRequest.SerializeToString,
             dagu__common_dot_proto_dot_worker__pb2.BlobReply.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def UseState(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/dagu.worker.v1.Coordinator/UseState',
+            dagu__common_dot_proto_dot_worker__pb2.StateRequest.SerializeToString,
+            dagu__common_dot_proto_dot_worker__pb2.StateReply.FromString,
             options,
             channel_credentials,
             insecure,

@@ -7,8 +7,15 @@ from enum import StrEnum
 
 
 class Feature(StrEnum):
+    ACTIONS = "actions"  # The actions and options past the first dozen, and those that a file defines.
     ARTIFACTS = "artifacts"
     CHECKPOINTS = "checkpoints"
     COMPARISONS = "comparisons"
     DEPENDENCIES = "dependencies"
     ON_DISCONNECT = "on_disconnect"
+    RUNTIMES = "runtimes"  # Containers, SSH hosts and resource limits.
+
+
+# Marks an extra among needs and features. A worker that has it is preferred, and any other says how to get
+# it.
+EXTRA = "extra:"

@@ -25,12 +25,14 @@ from dagu_common.workflow.fields import (
     shaped,
     written_as,
 )
+from dagu_common.workflow.limits import Limits, Resources
 from dagu_common.workflow.params import Params
 from dagu_common.workflow.policies import Conditions, RunRetry
 from dagu_common.workflow.problems import NodeError
 from dagu_common.workflow.references import Scope
 from dagu_common.workflow.schedule import CircuitBreaker, Entry, Schedule
 from dagu_common.workflow.step import Defaults, LogOutput, Step
+from dagu_common.workflow.targets import Container, RegistryAuth
 from dagu_common.yamltree import typed
 
 DAG_NAME = re.compile(r"(?!\.{1,2}$)[^\x00-\x1f\x7f/\\\ud800-\udfff]{1,128}")
@@ -86,6 +88,11 @@ def _canonical(value: str | float | bool) -> str:
     from decimal import Decimal
 
     return format(Decimal(repr(value)).normalize(), "f")
+
+
+def _registries(value: Any) -> Any:
+    """One text is a whole config.json of Docker's, and is kept under a name that no registry has."""
+    return {"": value} if isinstance(value, str) else value
 
 
 def _nested(steps: Iterable[Step | None]) -> Iterator[Step]:
@@ -162,16 +169,12 @@ class Artifacts(Node):
 
 class Dag(Node):
     lacking = {
-        **dict.fromkeys(("container", "registry_auths"), "containers"),
         **dict.fromkeys(("llm", "tasks", "harness", "harnesses"), "LLM steps and agents"),
-        **dict.fromkeys(("actions", "step_types"), "custom actions"),
-        "ssh": "SSH steps",
         "kubernetes": "Kubernetes steps",
         "tools": "managed tools",
         "otel": "OpenTelemetry tracing",
         "webhook": "webhooks",
         "wait_mail": "approvals",
-        "resources": "resource limits",
     }
 
     name: Annotated[str, matching(DAG_NAME, DAG_NAME_RULE)] = ""
@@ -204,6 +207,11 @@ class Dag(Node):
     working_dir: str = ""
     dependencies: Dependencies = ()
     artifacts: Artifacts | None = None
+    container: Annotated[Container | None, written_as(str | Container)] = None
+    registry_auths: Annotated[
+        dict[str, RegistryAuth], shaped(_registries, str | dict[str, str | RegistryAuth])
+    ] = {}
+    resources: Resources | None = None
     shell: Words = ()
     shell_args: Texts = ()
     log_dir: str = ""
@@ -213,7 +221,10 @@ class Dag(Node):
     type: Literal["graph", "chain"] | None = None
     steps: Annotated[tuple[Step, ...], written_as(list[str | Step | list[str | Step]] | dict[str, Step])]
     defaults: Defaults | None = None  # Already applied to the steps.
-    s3: dict[str, Any] = {}  # This and the next are already under the `with` of their families' steps.
+    actions: dict[str, Any] = {}  # This and the next are already written out in the steps that use them.
+    step_types: dict[str, Any] = {}
+    ssh: dict[str, Any] = {}  # This and the next two are already merged into the steps that they are for.
+    s3: dict[str, Any] = {}
     redis: dict[str, Any] = {}
     handler_on: Handlers | None = None
     preconditions: Conditions = ()
@@ -238,6 +249,8 @@ class Dag(Node):
     def _is_coherent(self) -> Self:
         if self.hist_retention_days and self.hist_retention_runs:
             raise ValueError('give "hist_retention_days" or "hist_retention_runs", not both')
+        if self.container and self.ssh:
+            raise ValueError('give "container" or "ssh", not both')
         if len({secret.name for secret in self.secrets}) < len(self.secrets):
             raise ValueError("two secrets have the same name")
         if any(step and step.checkpoint for _, step in self.handler_on or ()):
@@ -255,6 +268,11 @@ class Dag(Node):
     def fills_work_dir(self) -> bool:
         """Whether the run's directory is given files: dependencies, or earlier attempts' checkpoints."""
         return bool(self.needs_) and (bool(self.shipped_) or any(step.checkpoint for step in self.steps))
+
+    @property
+    def limits(self) -> Limits | None:
+        limits = self.resources.limits if self.resources else None
+        return limits if limits and (limits.cpu or limits.memory) else None
 
     @property
     def has_alerts(self) -> bool:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache
 from typing import Any, cast
@@ -45,7 +45,8 @@ def load_schema(schema: Any, dag_path: str) -> Any:
     return schema
 
 
-def check(schema: Any, data: Any, subject: str) -> None:
+def check(schema: Any, data: Any, subject: str, excuse: Callable[[Any], bool] = lambda _: False) -> None:
+    """A value that `excuse` accepts may be anything."""
     from jsonschema import Draft202012Validator, exceptions, validators
     from referencing import Registry
     from referencing.exceptions import Unresolvable
@@ -53,7 +54,9 @@ def check(schema: Any, data: Any, subject: str) -> None:
     draft = _without_slow_keywords(validators.validator_for(schema, Draft202012Validator))
     validator = draft(schema, registry=Registry())  # An empty one keeps `$ref` from fetching anything.
     try:
-        error = exceptions.best_match(validator.iter_errors(data))
+        error = exceptions.best_match(
+            each for each in validator.iter_errors(data) if not excuse(each.instance)
+        )
     except (Unresolvable, RecursionError):
         raise InvalidError("a $ref in the JSON Schema leads outside it, or in a circle") from None
     except OverflowError:
@@ -88,6 +91,18 @@ def _hashable(data: Any) -> object:
     if isinstance(data, list):
         return tuple(map(_hashable, data))
     return (bool, data) if isinstance(data, bool) else data  # In Python, true equals 1.
+
+
+def with_defaults(schema: Any, data: Any) -> Any:
+    declared = schema.get("properties") if isinstance(schema, dict) and isinstance(data, dict) else None
+    if not isinstance(declared, dict):
+        return data
+    defaults = {
+        name: rule["default"]
+        for name, rule in declared.items()
+        if isinstance(rule, dict) and "default" in rule
+    }
+    return {name: with_defaults(declared.get(name), value) for name, value in (defaults | data).items()}
 
 
 def bind_params(schema: Any, values: Mapping[str, str]) -> dict[str, str]:

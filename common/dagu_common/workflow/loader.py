@@ -7,6 +7,7 @@ from weakref import WeakValueDictionary
 
 from dagu_common import yamltree
 from dagu_common.proto import worker_pb2 as pb
+from dagu_common.workflow.custom_actions import customs_of
 from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.definition import stem
 from dagu_common.workflow.fields import env_pairs, listed, own_keys, read
@@ -15,7 +16,7 @@ from dagu_common.workflow.needs import with_needs
 from dagu_common.workflow.order import Implied
 from dagu_common.workflow.problems import Problems
 from dagu_common.workflow.step import Actions, Defaults
-from dagu_common.workflow.steps_reader import StepsReader
+from dagu_common.workflow.steps_reader import SHARED_KEYS, Context, StepsReader
 from dagu_common.workflow.strict import check_current
 from dagu_common.workflow.translate import DAG_RENAMES, HANDLER_RENAMES, Callees, functions_of
 from dagu_common.yamltree import Map, Mark, map_at, mark_of, size_of
@@ -32,12 +33,13 @@ _MERGED = {
     "handler_on": HANDLER_RENAMES,
     "defaults": Defaults.renames,
     "smtp": {},
+    "ssh": {},
     "s3": {},
     "redis": {},
     "error_mail": {},
     "info_mail": {},
 }
-_RETENTION = {"hist_retention_days", "hist_retention_runs"}
+_ALTERNATIVES = ({"hist_retention_days", "hist_retention_runs"}, {"container", "ssh"})
 
 
 class Documents(dict[str, Dag]):
@@ -107,9 +109,10 @@ def _load(definition: pb.Definition, actions: Actions) -> Documents:
             callees = Callees(
                 callable if classic else (), functions_of(merged.pop("functions", ()), problems)
             )
-            dags[str(name) if index else ""] = _build(merged, classic, reader, callees, problems)
+            context = Context(callees=callees, customs=customs_of([base, document], actions, problems))
+            dags[str(name) if index else ""] = _build(merged, classic, reader, context, problems)
     problems.check()
-    loaded = Documents(with_needs(dags, definition.source + definition.base))
+    loaded = Documents(with_needs(dags, definition.source + definition.base, actions))
     loaded.schemas, loaded.warnings = reader.schemas, problems.warnings
     return loaded
 
@@ -149,8 +152,9 @@ def _inherit(base: dict[str, Any], document: Map, child: bool, problems: Problem
     dropped = set(_NOT_INHERITED)
     if child:
         dropped.add("handler_on")
-    if document.keys() & _RETENTION:
-        dropped |= _RETENTION
+    for alternatives in _ALTERNATIVES:
+        if document.keys() & alternatives:
+            dropped |= alternatives - document.keys()
     merged = map_at(document.mark, document.items())
     for key, inherited in base.items():
         if key in dropped:
@@ -164,14 +168,14 @@ def _inherit(base: dict[str, Any], document: Map, child: bool, problems: Problem
     return merged
 
 
-def _build(node: Map, classic: bool, reader: StepsReader, callees: Callees, problems: Problems) -> Dag | None:
+def _build(node: Map, classic: bool, reader: StepsReader, context: Context, problems: Problems) -> Dag | None:
     if node.get("type") in ("agent", "controller", "build"):
         problems.unsupported(node.pop("type"), "agent and build workflows")
     implied: Implied = "previous" if classic and "type" not in node else "nothing"
     if node.get("type") == "chain":
         implied = "chain"
-    shared = {family: node[family] for family in ("s3", "redis") if isinstance(node.get(family), dict)}
-    reader.begin(_defaults(node, problems), implied, callees, shared)
+    shared = {key: node[key] for key in SHARED_KEYS.values() if isinstance(node.get(key), dict)}
+    reader.begin(context._replace(defaults=_defaults(node, problems), implied=implied, shared=shared))
     node["steps"] = reader.steps(node.get("steps"))
     if "handler_on" in node:
         node["handler_on"] = reader.handlers(node["handler_on"])

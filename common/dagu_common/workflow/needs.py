@@ -6,18 +6,30 @@ A worker loads every document of a file, so each of them needs whatever any does
 import re
 from collections.abc import Iterator, Mapping
 
-from dagu_common.protocol.features import Feature
+from dagu_common.protocol.features import EXTRA, Feature
+from dagu_common.text import snake_case
 from dagu_common.workflow.dag import Dag
+from dagu_common.workflow.step import Actions, Step
 
 _ARTIFACTS_FOLDER = re.compile(r"paths\.artifacts_dir|DAG_RUN_ARTIFACTS_DIR")
+# Those that need no feature, or one of their own.
+_FIRST_FAMILIES = (
+    *("artifact", "dag", "exec", "foreach", "http", "log"),
+    *("mail", "noop", "outputs", "postgres", "shell", "sqlite"),
+)
+_LATER_OPTIONS: dict[str, set[str]] = {}
 
 
-def with_needs(documents: Mapping[str, Dag], text: str) -> dict[str, Dag]:
+def with_needs(documents: Mapping[str, Dag], text: str, actions: Actions) -> dict[str, Dag]:
     """`text` is that of the file and of base.yaml."""
     shipped = tuple(sorted({pattern for dag in documents.values() for pattern in _dependencies(dag)}))
     mentions_folder = bool(_ARTIFACTS_FOLDER.search(text))
     collecting = {name for name, dag in documents.items() if _collects(dag, mentions_folder)}
+    steps = [step for dag in documents.values() for step in dag.every_step()]
+    keys = {key for node in (*documents.values(), *steps) for key in node.model_fields_set}
     needed = {
+        Feature.ACTIONS: keys & {"actions", "step_types", "s3", "redis"} or any(map(_is_later, steps)),
+        Feature.RUNTIMES: keys & {"container", "ssh", "registry_auths", "resources"},
         Feature.ARTIFACTS: collecting or any(_configures_artifacts(dag) for dag in documents.values()),
         Feature.CHECKPOINTS: any(step.checkpoint for dag in documents.values() for step in dag.steps),
         Feature.COMPARISONS: "num:" in text and re.search(r"\bnum:\s*[<>=!]", text),
@@ -27,9 +39,29 @@ def with_needs(documents: Mapping[str, Dag], text: str) -> dict[str, Dag]:
     if not (needs := tuple(feature.value for feature, is_needed in needed.items() if is_needed)):
         return dict(documents)
     return {
-        name: dag.model_copy(update={"needs_": needs, "shipped_": shipped, "collects_": name in collecting})
+        name: dag.model_copy(
+            update={
+                "needs_": needs + _extras(dag, actions),
+                "shipped_": shipped,
+                "collects_": name in collecting,
+            }
+        )
         for name, dag in documents.items()
     }
+
+
+def _is_later(step: Step) -> bool:
+    family = step.action.partition(".")[0]
+    return family not in _FIRST_FAMILIES or not _LATER_OPTIONS.get(family, set()).isdisjoint(
+        map(snake_case, step.with_)
+    )
+
+
+def _extras(dag: Dag, actions: Actions) -> tuple[str, ...]:
+    extras = {"containers"} if dag.container else set()
+    for step in dag.every_step():
+        extras.add("containers" if step.container else "ssh" if step.ssh else actions[step.action].extra)
+    return tuple(EXTRA + name for name in sorted(extras) if name)
 
 
 def _dependencies(dag: Dag) -> Iterator[str]:

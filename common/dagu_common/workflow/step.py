@@ -24,8 +24,11 @@ from dagu_common.workflow.fields import (
 )
 from dagu_common.workflow.policies import Conditions, ContinueOn, Repeat, StepRetry
 from dagu_common.workflow.problems import NodeError
+from dagu_common.workflow.targets import Container, Ssh
 
 SHELL, FOREACH = "shell", "foreach"  # The actions behind `run:` and `foreach:`.
+COMMAND_ACTIONS = (SHELL, "exec")
+ROUTER = "router.route"
 CHILD_ACTIONS = ("dag.run", "dag.enqueue")
 Concurrency = Annotated[int, Field(ge=1, le=1000)]
 LogOutput = Literal["separate", "merged"]
@@ -44,7 +47,7 @@ class ActionSpec(Protocol):
 Actions = Mapping[str, ActionSpec]
 
 
-def _commands(value: Any) -> list[str]:
+def commands_in(value: Any) -> list[str]:
     if isinstance(value, str):
         commands = [value]
     elif isinstance(value, list):
@@ -177,8 +180,6 @@ class Defaults(Node):
 class Step(Defaults):
     lacking = {
         **dict.fromkeys(("agent", "llm", "messages"), "LLM steps"),
-        **dict.fromkeys(("routes", "value"), "router steps"),
-        "container": "containers",
         "approval": "approvals",
         "inputs": "build workflows",
     }
@@ -187,9 +188,11 @@ class Step(Defaults):
     id: str = ""
     description: str = ""
     depends: Texts = ()
-    run: Annotated[tuple[str, ...], shaped(_commands, str | list[str])] = ()
+    run: Annotated[tuple[str, ...], shaped(commands_in, str | list[str])] = ()
     action: str = SHELL
     with_: dict[str, Any] = Field({}, alias="with")
+    container: Annotated[Container | None, written_as(str | Container)] = None
+    ssh: Ssh | None = None  # The DAG's is already merged in.
     working_dir: str = ""
     dependencies: Dependencies = ()
     checkpoint: Globs = ()
@@ -203,6 +206,7 @@ class Step(Defaults):
     worker_selector: Selector | None = None
     parallel: Annotated[Parallel | None, written_as(str | list[Any] | Parallel)] = None
     foreach: Foreach | None = None
+    router_: str = ""  # Set by the loader: the step that chooses whether this one runs.
 
     @model_validator(mode="after")
     def _is_coherent(self) -> Self:
@@ -220,6 +224,11 @@ class Step(Defaults):
         if self.action not in CHILD_ACTIONS and (self.parallel or self.worker_selector):
             key = "parallel" if self.parallel else "worker_selector"
             raise ValueError(f'"{key}" needs a step that runs a child DAG (dag.run or dag.enqueue)')
+        if self.container and self.ssh:
+            raise ValueError('"container" cannot be used with "ssh"')
+        if (self.container or self.ssh) and self.action not in COMMAND_ACTIONS:
+            key = "container" if self.container else "ssh"
+            raise ValueError(f'"{key}" needs a step that runs a command; {self.action} runs on the worker')
         if self.foreach and any(step.checkpoint for step in self.foreach.steps):
             raise ValueError('"checkpoint" belongs on the "foreach" step: a retry keeps no step of its body')
         return self

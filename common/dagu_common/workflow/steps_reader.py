@@ -1,27 +1,39 @@
 """From the `steps` and `handler_on` nodes of a document to Step objects."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from dagu_common.text import did_you_mean
+from dagu_common.workflow.custom_actions import Custom, written_out
 from dagu_common.workflow.fields import listed, own_keys, read
 from dagu_common.workflow.order import Implied, link_steps, name_steps
 from dagu_common.workflow.problems import Problems
-from dagu_common.workflow.step import FOREACH, SHELL, Actions, Step
+from dagu_common.workflow.routes import link_routes, routed
+from dagu_common.workflow.step import COMMAND_ACTIONS, FOREACH, SHELL, Actions, Step
+from dagu_common.workflow.targets import Ssh
 from dagu_common.workflow.translate import HANDLER_RENAMES, Callees, translate_step
 from dagu_common.yamltree import Map, Mark, map_at, mark_of, size_of
 
 MAX_STEPS = 5000
 _LACKING = {
-    **dict.fromkeys(("docker", "container"), "containers"),
     **dict.fromkeys(("k8s", "kubernetes"), "Kubernetes steps"),
-    **dict.fromkeys(("ssh", "sftp"), "SSH steps"),
     **dict.fromkeys(("chat", "llm", "agent", "harness"), "LLM steps"),
     **dict.fromkeys(("human", "hitl"), "approvals"),
     **dict.fromkeys(("gha", "github_action", "github-action"), "GitHub Actions"),
-    **{kind: f"{kind} steps" for kind in ("archive", "data", "duckdb", "file", "git", "jq")},
-    **{kind: f"{kind} steps" for kind in ("redis", "router", "s3", "state", "template", "wait")},
+    "duckdb": "remote actions",
 }
+# The key of a DAG that has options for each of these families.
+SHARED_KEYS = {"s3": "s3", "redis": "redis", "ssh": "ssh", "sftp": "ssh"}
+
+
+class Context(NamedTuple):
+    """What applies to the steps of one document."""
+
+    defaults: Mapping[str, Any] = {}
+    implied: Implied = "nothing"
+    callees: Callees = Callees()
+    shared: Mapping[str, Map] = {}
+    customs: Mapping[str, Custom] = {}
 
 
 class StepsReader:
@@ -31,14 +43,11 @@ class StepsReader:
         self._actions, self._classic, self._problems = actions, classic, problems
         self._count = 0
         self.schemas: dict[Mark, tuple[str, Any]] = {}  # Keyed by position, so an alias is there once.
-        self.begin({}, "nothing", Callees(), {})
+        self.begin(Context())
 
-    def begin(
-        self, defaults: dict[str, Any], implied: Implied, callees: Callees, shared: dict[str, Map]
-    ) -> None:
-        """What applies to the steps of the next document. `shared` has options for families of actions."""
-        self._defaults, self._defaults_size, self._implied = defaults, size_of(defaults), implied
-        self._callees, self._shared = callees, shared
+    def begin(self, context: Context) -> None:
+        self._defaults, self._implied, self._callees, self._shared, self._customs = context
+        self._defaults_size = size_of(context.defaults)
         self._names: set[str] = set()
 
     def steps(self, node: Any, outer: Collection[str] = ()) -> list[Step]:
@@ -52,9 +61,11 @@ class StepsReader:
         steps = [step for group in groups for step in group]
         names = name_steps(steps, outer, self._classic, self._problems)
         self._names.update(names.values())
+        routers = link_routes(steps, names, self._problems)
         link_steps(groups, names, self._implied, self._problems)
         visible = {*outer, *names}
-        return [built for step in steps if (built := self._build(step, f'step "{step["name"]}"', visible))]
+        built = filter(None, [self._build(step, f'step "{step["name"]}"', visible) for step in steps])
+        return [routed(step, routers[step.name]) if step.name in routers else step for step in built]
 
     def handlers(self, node: Any) -> Any:
         if not isinstance(node, dict):
@@ -82,7 +93,8 @@ class StepsReader:
             if isinstance(item, str | dict):
                 name = (item.get("name") or item.get("id")) if isinstance(item, dict) else None
                 with self._problems.within(item, f'step "{name}"' if isinstance(name, str) else ""):
-                    steps.append(translate_step(item, self._problems, self._callees))
+                    step = written_out(item, self._customs, self._problems) if self._customs else item
+                    steps.append(translate_step(step, self._problems, self._callees))
             else:
                 self._problems.add(item or parent, "a step must be a map or a command")
         return steps
@@ -102,6 +114,7 @@ class StepsReader:
                 step.setdefault(key, default)
         with self._problems.within(step, subject):
             self._check_action(step, subject)
+            self._share_host(step)
             if isinstance(body := step.get("foreach"), dict) and "steps" in body:
                 if not (steps := self.steps(body["steps"], visible)):
                     return None
@@ -120,31 +133,44 @@ class StepsReader:
             return
         family = action.partition(".")[0]
         if action == SHELL and "run" not in step:
-            if not step.keys() & Step.lacking.keys():
+            has_image = isinstance(step.get("container"), dict) and "image" in step["container"]
+            if not has_image and not step.keys() & Step.lacking.keys():
                 self._problems.add(step, "there is nothing to run", ': add "run", "command" or "action"')
         elif action == FOREACH and "foreach" not in step:
             self._problems.add(action, '"foreach" is a key, not an action')
         elif action in self._actions:
-            if shared := self._shared.get(family):
-                self._share(shared, options, self._actions[action].options.renames)
             written = mark_of(options) != step.mark
+            if shared := self._shared.get(SHARED_KEYS.get(family, "")):
+                options = step["with"] = self._over(shared, options, self._actions[action].options.renames)
             with self._problems.within(step, f'"with" of {subject}' if written else subject):
                 read(self._actions[action].options, options, self._problems, _has_reference)
         elif "@" in action:
             self._problems.unsupported(action, "remote actions")
-        elif (feature := _LACKING.get(family)) and not any(
-            each.startswith(f"{family}.") for each in self._actions
-        ):
+        elif feature := _LACKING.get(family):
             self._problems.unsupported(action, feature)
         else:
-            self._problems.add(action, f'unknown action "{action}"', did_you_mean(action, self._actions))
+            self._problems.add(
+                action, f'unknown action "{action}"', did_you_mean(action, [*self._actions, *self._customs])
+            )
 
-    def _share(self, shared: Map, options: Map, renames: Mapping[str, str]) -> None:
-        self._problems.count_growth(options, *size_of(shared), "shared options copied into each step")
-        own = own_keys(options, self._problems, renames)
-        options.update(
-            each for each in own_keys(shared, self._problems, renames).items() if each[0] not in own
+    def _share_host(self, step: Map) -> None:
+        """A step that runs a command does so on the DAG's host, unless it has a container."""
+        own, shared = step.get("ssh"), self._shared.get("ssh")
+        if (
+            shared
+            and step["action"] in COMMAND_ACTIONS
+            and "container" not in step
+            and isinstance(own or {}, dict)
+        ):
+            step["ssh"] = self._over(shared, own or map_at(mark_of(shared)), Ssh.renames)
+
+    def _over(self, shared: Map, own: Map, renames: Mapping[str, str]) -> Map:
+        self._problems.count_growth(own, *size_of(shared), "shared options copied into each step")
+        taken = own_keys(own, self._problems, renames)
+        inherited = (
+            each for each in own_keys(shared, self._problems, renames).items() if each[0] not in taken
         )
+        return map_at(mark_of(own), (*inherited, *own.items()))
 
 
 def _has_reference(value: Any) -> bool:

@@ -11,7 +11,7 @@ from dagu_common.text import did_you_mean, snake_case
 from dagu_common.workflow.fields import listed, own_keys
 from dagu_common.workflow.generation import run_calls_a_dag
 from dagu_common.workflow.problems import Problems
-from dagu_common.workflow.step import FOREACH, SHELL
+from dagu_common.workflow.step import FOREACH, ROUTER, SHELL
 from dagu_common.yamltree import Map, map_at, mark_of, text_at, typed
 
 DAG_RENAMES = {
@@ -23,7 +23,7 @@ DAG_RENAMES = {
 }
 HANDLER_RENAMES = {"cancel": "abort"}
 STEP_RENAMES = {"dir": "working_dir", "precondition": "preconditions", "config": "with"}
-OLD_KEYS = ("command", "script", "args", "exec", "type", "executor", "call", "params")
+OLD_KEYS = ("command", "script", "args", "exec", "type", "executor", "call", "params", "value", "routes")
 SHELL_KEYS = ("shell", "shell_args", "shell_packages")
 _SHELL_TYPES = ("", "command", "shell")
 _HOLE = re.compile(r"\$(?:(\w+)|\{(\w+)\})")
@@ -36,7 +36,22 @@ _NEEDS_ARGUMENTS = re.compile(
 _ARGUMENT = re.compile(
     r"|[0-9.]+|\$\w+|\$\{[^}]*\}|`[^`]*`|\w+(?:=|://)\S*|\S+\.(?:csv|json|txt|ya?ml|xml|sql|log)"
 )
-_ACTIONS_BY_TYPE = {"mail": "mail.send", "log": "log.write"}
+_ACTIONS_BY_TYPE = {
+    **{kind: f"{kind}.run" for kind in ("docker", "container", "ssh")},
+    "jq": "jq.filter",
+    "log": "log.write",
+    "mail": "mail.send",
+    "router": ROUTER,
+    "template": "template.render",
+}
+# Where the keys of a step went, under `with`.
+_OPTIONS_BY_TYPE = {
+    **{kind: {"command": "command", "script": "command"} for kind in ("docker", "container", "ssh")},
+    "jq": {"command": "filter", "script": "data"},
+    "router": {"value": "value", "routes": "routes"},
+    "template": {"script": "template"},
+}
+_OPERATION_IN_COMMAND = ("archive", "artifact", "data", "file", "git", "s3", "state", "wait")
 
 
 class Callees(NamedTuple):
@@ -154,6 +169,13 @@ def _take_executor(step: Map, old: dict[str, Any], problems: Problems) -> Any:
 def _translate_old(step: Map, old: dict[str, Any], problems: Problems) -> None:
     executor = _take_executor(step, old, problems)
     kind = str(executor)
+    if (
+        isinstance(command := old.get("command"), str)
+        and "args" in old
+        and kind in (*_SHELL_TYPES, "docker", "ssh")
+    ):
+        arguments = [_quoted(str(word)) for word in listed(old.pop("args")) if word is not None]
+        old["command"] = text_at(mark_of(command), " ".join([command, *arguments]))
     if "call" in old or kind in ("dag", "subworkflow"):
         step["action"] = "dag.run"
         _move(old, step["with"], {"call": "dag", "command": "dag", "params": "params"})
@@ -168,11 +190,22 @@ def _translate_old(step: Map, old: dict[str, Any], problems: Problems) -> None:
         step["action"] = f"{kind}.{'import' if 'import' in step['with'] else 'query'}"
         _move(old, step["with"], {"command": "query", "script": "query"})
     else:
-        step["action"] = text_at(mark_of(executor, step.mark), _ACTIONS_BY_TYPE.get(kind, kind))
-        if kind != "mail":
+        step["action"] = text_at(mark_of(executor, step.mark), _action_of(kind, step["with"], old))
+        if step["action"] == kind:
             return
+        _move(old, step["with"], _OPTIONS_BY_TYPE.get(kind, {}))
     for key in old:
         problems.add(key, f'"{key}" does not apply to a {step.get("action", SHELL)} step')
+
+
+def _action_of(kind: str, options: Map, old: dict[str, Any]) -> str:
+    if kind in _OPERATION_IN_COMMAND and isinstance(old.get("command"), str):
+        return f"{kind}.{old.pop('command').strip()}"
+    if kind == "sftp":
+        return f"sftp.{options.get('direction', 'upload')}"
+    if kind == "redis":
+        return "redis.command"
+    return _ACTIONS_BY_TYPE.get(kind, kind)
 
 
 def _move(old: dict[str, Any], options: Map, names: dict[str, str]) -> None:
@@ -188,9 +221,6 @@ def _translate_shell(step: Map, old: dict[str, Any], problems: Problems) -> None
         step["action"] = "exec"
         step["with"].update(command=words[0], args=words[1:])
         return
-    if isinstance(command, str) and "args" in old:
-        arguments = [_quoted(str(word)) for word in listed(old.pop("args")) if word is not None]
-        command = text_at(mark_of(command), " ".join([command, *arguments]))
     if isinstance(script, str):
         step["run"] = text_at(mark_of(script), script if "\n" in script else f"{script}\n")
         if command:

@@ -74,6 +74,8 @@ class Admission:
             if lacking:
                 return NoWorker(f"no worker that could take it supports {', '.join(lacking)}; upgrade one")
             eligible = [worker for worker in eligible if not worker.lacks(line.needs)]
+            fewest = min(len(worker.misses(line.needs)) for worker in eligible)
+            eligible = [worker for worker in eligible if len(worker.misses(line.needs)) == fewest]
         if line.priority != Priority.CHILD:
             eligible = [worker for worker in eligible if self.load[worker.instance] < worker.slots]
         if not eligible:

@@ -92,6 +92,10 @@ class CoordinatorService:
         async with self._guarded(context):
             return await self._answers.blobs.get(request)
 
+    async def UseState(self, request: pb.StateRequest, context: Context) -> pb.StateReply:
+        async with self._guarded(context):
+            return await self._answers.use_state(request)
+
     async def _listen(self, session: WorkerSession, context: Context) -> None:
         try:
             while (message := await context.read()) is not grpc.aio.EOF:

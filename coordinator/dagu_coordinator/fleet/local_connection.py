@@ -62,6 +62,9 @@ class LocalConnection:
     async def get_blob(self, request: pb.BlobRequest) -> pb.BlobReply:
         return await self._calls.blobs.get(request)
 
+    async def use_state(self, request: pb.StateRequest) -> pb.StateReply:
+        return await self._calls.use_state(request)
+
     async def close(self) -> None:
         if self._session:
             self._manager.close(self._session)

@@ -11,9 +11,10 @@ from dagu_common import logfmt
 from dagu_common.clock import SECOND
 from dagu_common.config import Config
 from dagu_common.errors import UnavailableError
+from dagu_common.extras import EXTRAS
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.connection import LOCAL_WORKER, PROTOCOL_VERSION, RefusedError, version_mismatch
-from dagu_common.protocol.features import Feature
+from dagu_common.protocol.features import EXTRA, Feature
 from dagu_common.text import shorten
 from dagu_coordinator.dispatch import dispatcher
 from dagu_coordinator.dispatch.lookahead import Guess
@@ -65,7 +66,7 @@ class SessionManager:
             lease=welcome.lease_ms,
             supervisor=shorten(hello.supervisor, 64),
             process=hello.process,
-            features=",".join(sorted(each for each in Feature if each in hello.features)),
+            features=_features(hello),
         )
         session = Session(worker, downloads=hello.downloads and not local)
         self._sessions[session.token] = session  # Before the commit, whose follow-up may have tasks for it.
@@ -218,3 +219,8 @@ def _ignore(future: "asyncio.Future[None]") -> None:
     """Ending a session is a courtesy: without it the worker is simply not heard from again."""
     with suppress(asyncio.CancelledError):
         future.exception()
+
+
+def _features(hello: pb.Hello) -> str:
+    extras = [EXTRA + name for name in EXTRAS if name in hello.extras]
+    return ",".join(sorted([*(each for each in Feature if each in hello.features), *extras]))

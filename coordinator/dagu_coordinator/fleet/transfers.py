@@ -15,7 +15,7 @@ from dagu_coordinator.store import definitions, records, uploads
 from dagu_coordinator.store.store import Store
 from dagu_coordinator.store.transaction import Tx
 
-Message = TypeVar("Message", pb.StatusBatch, pb.ChildRequest)
+Message = TypeVar("Message", pb.StatusBatch, pb.ChildRequest, pb.StateRequest)
 _MAX_BYTES = 64 << 20  # Of one upload, and of the downloads that are kept between two of their pieces.
 
 

@@ -7,7 +7,7 @@ from dagu_common.errors import UnavailableError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.connection import INLINE_BYTES
 from dagu_coordinator.catalog.catalog import Catalog
-from dagu_coordinator.fleet import log_intake, status_intake
+from dagu_coordinator.fleet import log_intake, state_calls, status_intake
 from dagu_coordinator.fleet.blob_calls import BlobCalls
 from dagu_coordinator.fleet.transfers import Transfers
 from dagu_coordinator.runs.children import Children
@@ -59,6 +59,13 @@ class WorkerCalls:
 
     async def stop_child(self, handle: pb.ChildHandle) -> pb.ChildRun:
         return _announced(await self.children.stop(handle), handle.downloads)
+
+    async def use_state(self, request: pb.StateRequest) -> pb.StateReply:
+        if (whole := await self.transfers.uploaded(request)) is None:
+            raise UnavailableError("the uploaded request is not here")
+        reply = await state_calls.answer(self._store, whole)
+        await self.transfers.forget(request)
+        return reply
 
 
 def _announced(child: pb.ChildRun, downloads: bool) -> pb.ChildRun:

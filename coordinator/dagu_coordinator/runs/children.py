@@ -218,9 +218,14 @@ def _selector(tx: Tx, parent: Attempt, run: NewRun) -> str:
 
 
 def _can_run(tx: Tx, parent: Attempt, run: NewRun) -> bool:
-    return not run.needs or not any(
-        each.lacks(run.needs) for each in workers.remote(tx) if each.instance == parent.instance
-    )
+    """The parent's worker will do, unless it lacks a feature, or an extra that another like it has."""
+    remote = workers.remote(tx) if run.needs else []
+    own = next((each for each in remote if each.instance == parent.instance), None)
+    if own is None or not own.misses(run.needs):
+        return True
+    labels = labels_of(_unpinned(tx, parent)).items()
+    others = (each for each in remote if each.session and not each.draining and labels <= each.labels.items())
+    return not own.lacks(run.needs) and all(each.misses(run.needs) for each in others)
 
 
 def _unpinned(tx: Tx, attempt: Attempt) -> str:

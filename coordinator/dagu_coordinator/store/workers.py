@@ -4,6 +4,7 @@ import json
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from dagu_common.protocol.features import EXTRA
 from dagu_coordinator.store.transaction import Topic, Tx, batched, marks
 
 
@@ -23,6 +24,11 @@ class Worker(NamedTuple):
     features: str = ""
 
     def lacks(self, needs: str) -> list[str]:
+        """The features without which it cannot take a run."""
+        return [each for each in self.misses(needs) if not each.startswith(EXTRA)]
+
+    def misses(self, needs: str) -> list[str]:
+        """Those features, and the extras that the run would use."""
         return sorted({*needs.split(",")} - {*self.features.split(",")}) if needs else []
 
     def is_sibling_of(self, other: "Worker") -> bool:

@@ -22,13 +22,15 @@ from dagu_worker.engine.flow import Flow
 from dagu_worker.engine.graph import Passage
 from dagu_worker.engine.resources import Resources
 from dagu_worker.engine.run import MAX_ERROR_BYTES, Run
+from dagu_worker.engine.run_container import RunContainer
 from dagu_worker.engine.step_runner import StepRunner
 from dagu_worker.files.run_files import RunFiles
 from dagu_worker.link.delivery import Delivery
 from dagu_worker.link.link import Link
 from dagu_worker.removal import remove_file, remove_tree
+from dagu_worker.runtimes.cgroups import Cgroup
 from dagu_worker.runtimes.guard import Deadline
-from dagu_worker.runtimes.local import Supervision
+from dagu_worker.runtimes.runtime import Supervision
 from dagu_worker.values.conditions import first_unmet
 from dagu_worker.values.environment import Environment
 from dagu_worker.values.outputs import Output
@@ -49,6 +51,8 @@ class Attempt:
         self._halted = False
         self._deadline: Deadline | None = None
         self._has_lapsed = False
+        self._cgroup: Cgroup | None = None
+        self._container: RunContainer | None = None
         self._work_dir = ""
         self._files: RunFiles | None = None
         self._handler_variables: dict[str, str] = {}
@@ -89,6 +93,8 @@ class Attempt:
         except Exception as fault:  # noqa: BLE001 - whatever happens, the attempt must end and be reported
             logfmt.bug("An attempt raised an unexpected error", run_id=self._task.run_id)
             state, error = pb.FAILED, f"internal error: {type(fault).__name__}"
+        if self._container:  # While the lease still holds it, and before its folders go.
+            await self._container.close()
         self._link.lease.enforce()  # The guard may have killed a step while this process was frozen.
         self._link.lease.release(self)
         if self._has_lapsed:
@@ -116,10 +122,13 @@ class Attempt:
             paths["artifacts_dir"] = self._run.artifacts.directory
         context = run_context(task, dag, self._status.started_at, paths)
         self._deadline = Deadline() if task.stop_on_disconnect else None
-        supervision = Supervision(self._cleared, signal.SIGTERM, self._grace, self._deadline)
+        self._cgroup = Cgroup(dag.limits, self._run.warn) if dag.limits else None
+        supervision = Supervision(self._cleared, signal.SIGTERM, self._grace, self._deadline, self._cgroup)
         self._run_environment = RunEnvironment(
             resources.host, resources.runtime, task, dag, context, self._inherited(), supervision
         )
+        if dag.container:
+            self._container = self._run.own_container = RunContainer(self._run, self._run_environment)
         state, error = self._stopped or await self._stoppable(self._run_steps_in_time())
         self._link.lease.enforce()
         if task.handlers_only:
@@ -243,6 +252,8 @@ class Attempt:
             await asyncio.sleep(run.dag.delay_sec)
         if run.dag.preconditions and (unmet := await first_unmet(run.dag.preconditions, environment)):
             return pb.ABORTED, unmet
+        if self._container:
+            await self._container.open()
         state, error = await self._run_handler("init", environment, pb.RUNNING)
         if state == pb.FAILED:
             return pb.ABORTED, error
@@ -303,6 +314,8 @@ class Attempt:
             file.write(run_log(self._status))
 
     async def _clean_up(self, *, keep: bool) -> None:
+        if self._cgroup:
+            self._cgroup.close()
         if self._wrote_run_log:
             remove_file(self._log_file)
         if self._files:

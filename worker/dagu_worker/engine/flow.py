@@ -15,6 +15,7 @@ from dagu_worker.engine.graph import Graph, Passage, upstream
 from dagu_worker.engine.run import Run
 from dagu_worker.engine.step_runner import StepRunner, passage_of_skipped
 from dagu_worker.steps.action import BodyResult
+from dagu_worker.steps.router import CHOSEN
 from dagu_worker.values.environment import Environment
 from dagu_worker.values.outputs import Output, read_json
 
@@ -129,6 +130,10 @@ class Flow:
 
     async def _run_step(self, index: int, environment: Environment) -> Passage:
         step, status = self._steps[index], self._statuses[index]
+        if step.router_ and not self._is_chosen(step):
+            status.state, status.finished_at = pb.SKIPPED, clock.now()
+            status.error = f'step "{step.router_}" did not route to it'
+            return passage_of_skipped(step)
         if self._depends[index]:
             environment = self._seeing(
                 environment, self._producers_for(index), self._ancestors_of(index), declared=True
@@ -147,6 +152,11 @@ class Flow:
         if status.state == pb.FAILED and step.mail_on_error:
             await run_mail.report_step(self._run, environment, status)
         return passage
+
+    def _is_chosen(self, step: Step) -> bool:
+        outputs = self._outputs.get(self._by_alias[step.router_], ())
+        chosen = next((read_json(each.text) for each in outputs if each.name == CHOSEN), ())
+        return step.name in chosen or step.id in chosen
 
     def _ancestors_of(self, index: int) -> int:
         if index not in self._ancestors:

@@ -8,6 +8,7 @@ from dagu_common.protocol.status import add_warning
 from dagu_common.text import shorten
 from dagu_common.workflow.dag import Dag
 from dagu_worker.engine.resources import Resources
+from dagu_worker.engine.run_container import RunContainer
 from dagu_worker.errors import StepError
 from dagu_worker.files.artifacts import Artifacts
 from dagu_worker.files.run_files import RunFiles
@@ -15,6 +16,7 @@ from dagu_worker.link.child_calls import ChildCalls
 from dagu_worker.link.delivery import Delivery
 from dagu_worker.link.link import Link
 from dagu_worker.link.spool import LogStream
+from dagu_worker.link.state_calls import StateCalls
 from dagu_worker.steps.shared_objects import SharedObjects
 from dagu_worker.values.masking import Secrets
 from dagu_worker.values.outputs import Output
@@ -32,6 +34,7 @@ class Run:
     link: Link
     delivery: Delivery
     files: RunFiles | None = None
+    own_container: RunContainer | None = None
     secrets: Secrets = field(default_factory=Secrets)
     logs: dict[tuple[str, pb.StreamType], LogStream] = field(default_factory=dict)
     outer_rounds: dict[str, int] = field(default_factory=dict)  # For body steps of a repeated `foreach`.
@@ -50,6 +53,14 @@ class Run:
     @cached_property
     def children(self) -> ChildCalls:
         return ChildCalls(self.link, self.delivery)
+
+    @cached_property
+    def state(self) -> StateCalls:
+        return StateCalls(self.link, self.task.attempt_id)
+
+    async def container(self) -> object:
+        assert self.own_container, "only a step of a DAG that has one asks"
+        return await self.own_container.open()
 
     @cached_property
     def mentions_own_files(self) -> bool:

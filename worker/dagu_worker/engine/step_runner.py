@@ -23,6 +23,7 @@ from dagu_worker.errors import SkippedError, StepError
 from dagu_worker.file_access import joined
 from dagu_worker.removal import remove_file
 from dagu_worker.runtimes.process_tree import ProcessTree
+from dagu_worker.runtimes.usage import Usage
 from dagu_worker.steps import ACTIONS
 from dagu_worker.steps.action import Action, RunBody, StepContext
 from dagu_worker.steps.shell import step_shell
@@ -60,8 +61,12 @@ class StepRunner:
             self._stderr = OutputStream(log, run.secrets)
         self._output_file = run.resources.spool.new_path("outputs")
         self._dag_shell = environment.shell
+        self._usage = Usage()
         self._supervision = replace(
-            environment.supervision, signal=signal.Signals[step.signal_on_stop], tree=ProcessTree()
+            environment.supervision,
+            signal=signal.Signals[step.signal_on_stop],
+            tree=ProcessTree(),
+            usage=self._usage,
         )
         self._last_start = 0  # Where in stdout the latest execution began.
 
@@ -83,7 +88,7 @@ class StepRunner:
         except DaguError as error:
             return await self._fail(error)
         except asyncio.CancelledError:
-            await self._environment.runtime.stop(self._supervision)  # It may be waiting between two tries.
+            await self._run.resources.runtime.stop(self._supervision)  # It may be between two tries.
             status.state, status.error = pb.ABORTED, ""
             raise
         except Exception as error:  # noqa: BLE001 - a bug in one step type must fail only its step
@@ -93,7 +98,8 @@ class StepRunner:
             self._stderr.flush()
             self._stdout.close()
             self._stderr.close()
-            self._environment.runtime.release(self._supervision)
+            self._run.resources.runtime.release(self._supervision)
+            self._usage.record(status)
             remove_file(self._output_file)
             status.finished_at = clock.now()
 
@@ -112,7 +118,7 @@ class StepRunner:
         variables["DAG_RUN_STEP_NAME"] = variables["DAG_STEP_NAME"] = step.name
         scope = replace(environment.scope, variables=variables, named={**environment.scope.named, **named})
         environment = replace(environment, scope=scope, supervision=self._supervision)
-        if step.working_dir:
+        if step.working_dir and not (step.ssh or step.action == "ssh.run"):  # Then it is that host's.
             preview = {name: scope.expand(text) for name, text in step.env if name not in variables}
             wanted = joined(
                 environment.cwd,

@@ -1,14 +1,13 @@
 """One attempt's calls about its child runs. Each is safe to repeat, on whichever connection there is."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Awaitable, Iterator
 from contextlib import contextmanager
 
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.connection import Connection
 from dagu_worker.link.delivery import Delivery
 from dagu_worker.link.link import Link
-from dagu_worker.link.transfers import Upload
 
 
 class ChildCalls:
@@ -32,20 +31,12 @@ class ChildCalls:
 
     async def start(self, request: pb.ChildRequest) -> pb.ChildRun:
         request.instance, request.parent_attempt_id = self._link.instance, self._delivery.attempt_id
-        request.downloads, outbox = True, self._link.outbox
-        upload: Upload | None = None
 
-        async def send(connection: Connection) -> pb.ChildRun:
-            nonlocal upload
-            if not upload and not (outbox.takes_pieces and request.ByteSize() > outbox.message_size.limit):
-                with outbox.message_size.trying(request.ByteSize()):
-                    return await connection.start_child(request)
-            upload = upload or Upload(request.SerializeToString())
-            digest = await upload.finish(connection, outbox.message_size)
-            upload.restart()  # Should this call fail, the pieces may have been used up.
-            return await connection.start_child(pb.ChildRequest(upload=digest, downloads=True))
+        def send(connection: Connection, sent: pb.ChildRequest) -> Awaitable[pb.ChildRun]:
+            sent.downloads = True
+            return connection.start_child(sent)
 
-        return await self._whole(await self._link.call(send))
+        return await self._whole(await self._link.call_large(request, send))
 
     async def stop(self, child: pb.ChildRun) -> None:
         await self._link.call(lambda connection: connection.stop_child(self._handle(child)))

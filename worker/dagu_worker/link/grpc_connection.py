@@ -161,6 +161,10 @@ class RemoteConnection:
         reply: pb.BlobReply = await self._call(self._bulk_stub.GetBlob, request, _BLOB_SECONDS)
         return reply
 
+    async def use_state(self, request: pb.StateRequest) -> pb.StateReply:
+        reply: pb.StateReply = await self._call(self._bulk_stub.UseState, request, _BLOB_SECONDS)
+        return reply
+
     async def close(self) -> None:
         for channel in self._channels:
             await channel.close()

@@ -6,16 +6,17 @@ from collections.abc import Awaitable, Callable, Mapping
 from itertools import count
 from typing import NamedTuple, Protocol, TypeVar
 
-from dagu_common import logfmt
+from dagu_common import extras, logfmt
 from dagu_common.errors import DaguError, UnavailableError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.connection import LOCAL_WORKER, PROTOCOL_VERSION, Connection, RefusedError
 from dagu_common.protocol.features import Feature
 from dagu_worker.link.lease import Lease, now
 from dagu_worker.link.outbox import Outbox
-from dagu_worker.link.transfers import Download
+from dagu_worker.link.transfers import Download, Upload
 
 T = TypeVar("T")
+Large = TypeVar("Large", pb.ChildRequest, pb.StateRequest)
 _HELLO_SECONDS = 15
 _BLOBS_AT_ONCE = 6  # Logs share the connection.
 _WITHOUT_SESSION_SECONDS = 1
@@ -110,6 +111,22 @@ class Link:
             except (UnavailableError, RefusedError):  # Neither says anything about the run.
                 await asyncio.sleep(0.2)
 
+    async def call_large(self, request: Large, send: Callable[[Connection, Large], Awaitable[T]]) -> T:
+        """As `call`. A request that does not fit one message is uploaded, and sent as its digest."""
+        size, upload = self.outbox.message_size, None
+
+        async def attempt(connection: Connection) -> T:
+            nonlocal upload
+            if not upload and not (self.outbox.takes_pieces and request.ByteSize() > size.limit):
+                with size.trying(request.ByteSize()):
+                    return await send(connection, request)
+            upload = upload or Upload(request.SerializeToString())
+            digest = await upload.finish(connection, size)
+            upload.restart()  # Should this call fail, the pieces may have been used up.
+            return await send(connection, type(request)(upload=digest))
+
+        return await self.call(attempt)
+
     async def download(self, attempt_id: int, child_id: int = 0) -> bytes:
         download = Download(
             pb.DownloadRequest(instance=self.instance, attempt_id=attempt_id, child_id=child_id)
@@ -136,6 +153,7 @@ class Link:
             process=owner.identity.process,
             downloads=True,
             features=list(Feature),
+            extras=extras.installed(),
             slots=owner.slots_for(self),
             held=list(self.outbox.held),
             draining=owner.draining,

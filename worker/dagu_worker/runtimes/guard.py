@@ -10,7 +10,8 @@ import math
 import os
 import subprocess
 import sys
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -51,6 +52,17 @@ _BLANK = b"\n".rjust(_WIDTH)
 class Deadline:
     at: float = math.inf
     trees: set[ProcessTree] = field(default_factory=set)
+    # They pass it on to whatever guards a command that is not a process of this machine.
+    followers: set[Callable[[float], None]] = field(default_factory=set)
+
+    @contextmanager
+    def followed_by(self, follower: Callable[[float], None]) -> Iterator[None]:
+        follower(self.at)
+        self.followers.add(follower)
+        try:
+            yield
+        finally:
+            self.followers.discard(follower)
 
 
 @dataclass
@@ -87,6 +99,8 @@ class Guard:
         deadline.at = at
         for tree in deadline.trees:
             self._record(tree)
+        for follower in deadline.followers:
+            follower(at)
 
     def watches(self, tree: ProcessTree) -> bool:
         return tree in self._entries

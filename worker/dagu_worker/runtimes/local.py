@@ -1,18 +1,13 @@
-"""Running commands as processes on this machine, each in its own session.
-
-A command ends when its process exits, not when its pipes close. Cancelling the caller stops it, along
-with everything else that its step has started. Cancelling again ends the grace.
-"""
+"""Running commands as processes on this machine, each in its own session."""
 
 import asyncio
 import os
 import resource
-import signal
 import subprocess
 import threading
-from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from dagu_common.errors import explain
 from dagu_common.text import to_bytes
@@ -24,27 +19,18 @@ from dagu_worker.runtimes.guard import Deadline, Guard
 from dagu_worker.runtimes.pipes import Pipe, Writer
 from dagu_worker.runtimes.process_table import MARKS_VARIABLE, marking
 from dagu_worker.runtimes.process_tree import ProcessTree
+from dagu_worker.runtimes.runtime import Supervision
 from dagu_worker.runtimes.stopper import Stopper
+from dagu_worker.runtimes.usage import Sampler, Usage
 
 _REAP_SECONDS = 1
-
-
-@dataclass(frozen=True)
-class Supervision:
-    """When a command may start, and how it is stopped."""
-
-    cleared: Callable[[], Awaitable[None]]
-    signal: signal.Signals
-    grace: Callable[[], float]  # Seconds, asked for when the time comes.
-    deadline: Deadline | None = None  # Past it the guard kills the command, whatever this process does.
-    tree: ProcessTree | None = None  # Shared by a step's commands. Outside a step, each has its own.
 
 
 class LocalRuntime:
     def __init__(self, spool: Spool) -> None:
         _allow_many_files()
         self._spool, self._guard = spool, Guard(spool.directory)
-        self._stopper, self._watcher = Stopper(), FdWatcher()
+        self._stopper, self._watcher, self._sampler = Stopper(), FdWatcher(), Sampler()
         self._empty_input = os.open(os.devnull, os.O_RDONLY)
         self._outer_marks = os.environ.get(MARKS_VARIABLE, "")  # Set if a step started this process.
 
@@ -56,7 +42,6 @@ class LocalRuntime:
 
     @contextmanager
     def temporary_file(self, text: str, suffix: str) -> Iterator[str]:
-        """The path at which a command finds this text."""
         path = self._spool.new_path(suffix)
         try:
             try:
@@ -93,7 +78,6 @@ class LocalRuntime:
         stderr: Writer | None,
         supervision: Supervision,
     ) -> int:
-        """The exit status, negative for a signal. Without `stderr`, both streams share one pipe."""
         await supervision.cleared()
         tree = supervision.tree or ProcessTree()
         pipes: list[Pipe] = []
@@ -101,7 +85,8 @@ class LocalRuntime:
             try:
                 pipes.extend(Pipe(self._watcher, writer) for writer in (stdout, stderr) if writer)
                 self._guard.watch(tree, supervision.deadline)  # The worker may die before it learns the pid.
-                process = self._start(argv, env, cwd, pipes, tree)
+                joining = supervision.cgroup.joining(argv) if supervision.cgroup else argv
+                process = self._start(joining, env, cwd, pipes, tree)
             except (OSError, ValueError) as error:
                 reason = explain(error) if isinstance(error, OSError) else str(error)
                 raise StartError(f"cannot start {argv[0]}: {reason.removeprefix(f'{argv[0]}: ')}") from None
@@ -109,6 +94,8 @@ class LocalRuntime:
                 for pipe in pipes:
                     pipe.listen()
             await self._wait(process, pipes, tree, supervision)
+            if process.returncode and supervision.cgroup:
+                supervision.cgroup.explain_kill()
             return process.returncode
         finally:
             if not supervision.tree:
@@ -138,13 +125,15 @@ class LocalRuntime:
     async def _wait(
         self, process: subprocess.Popen[bytes], pipes: list[Pipe], tree: ProcessTree, supervision: Supervision
     ) -> None:
-        exited = asyncio.Event()
+        exited, usage = asyncio.Event(), supervision.usage or Usage()
 
         def reaped() -> None:
             self._guard.note_leader(tree, 0)
+            self._sampler.forget(process.pid)
             exited.set()
 
-        _on_exit(self._watcher, process, reaped)
+        self._sampler.watch(process.pid, usage)
+        _on_exit(self._watcher, process, usage, reaped)
         try:
             await exited.wait()
             tree.leader = 0
@@ -157,15 +146,26 @@ class LocalRuntime:
             raise
 
 
-def _on_exit(watcher: FdWatcher, process: subprocess.Popen[bytes], reaped: Callable[[], None]) -> None:
+def _on_exit(
+    watcher: FdWatcher, process: subprocess.Popen[bytes], usage: Usage, reaped: Callable[[], None]
+) -> None:
+    def wait() -> None:
+        try:
+            _, status, used = os.wait4(process.pid, 0)
+        except ChildProcessError:  # SIGCHLD is ignored, so the kernel has kept nothing.
+            process.wait()
+        else:
+            process.returncode = os.waitstatus_to_exitcode(status)
+            usage.add_child(used)
+
     def reap() -> None:
         watcher.remove(pidfd)
         os.close(pidfd)
-        process.wait()
+        wait()
         reaped()
 
     def wait_in_thread() -> None:
-        process.wait()
+        wait()
         watcher.loop.call_soon_threadsafe(reaped)
 
     try:

@@ -14,7 +14,9 @@ if TYPE_CHECKING:
 # What comes before the dot in an action's name, and the module here that declares those actions.
 FAMILIES = {
     "artifact": "artifact",
+    "container": "docker",
     "dag": "dag.actions",
+    "docker": "docker",
     "exec": "exec",
     "foreach": "foreach",
     "http": "http.request",
@@ -23,8 +25,12 @@ FAMILIES = {
     "noop": "noop",
     "outputs": "outputs_write",
     "postgres": "sql.postgres_actions",
+    "router": "router",
+    "sftp": "sftp",
     "shell": "shell",
     "sqlite": "sql.sqlite_actions",
+    "ssh": "ssh",
+    "state": "state",
 }
 
 

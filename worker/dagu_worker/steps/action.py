@@ -13,6 +13,7 @@ from dagu_common.workflow.references import Scope
 from dagu_common.workflow.step import Step
 from dagu_worker.files.artifacts import Artifacts
 from dagu_worker.link.child_calls import ChildCalls
+from dagu_worker.link.state_calls import StateCalls
 from dagu_worker.steps.shared_objects import SharedObjects
 from dagu_worker.values.environment import Environment
 from dagu_worker.values.masking import Secrets
@@ -37,6 +38,12 @@ class RunContext(Protocol):
 
     @property
     def artifacts(self) -> Artifacts: ...
+
+    @property
+    def state(self) -> StateCalls: ...
+
+    async def container(self) -> Any:
+        """The one that the run's steps share, as `elsewhere/in_container.py` opened it."""
 
     def warn(self, text: str) -> None: ...
 

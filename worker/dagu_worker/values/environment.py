@@ -14,8 +14,8 @@ from dagu_common.workflow.references import Scope, Value
 from dagu_worker.errors import StepError, check_exit
 from dagu_worker.file_access import joined
 from dagu_worker.runtimes.interpreters import Shell, shebang
-from dagu_worker.runtimes.local import LocalRuntime, Supervision
 from dagu_worker.runtimes.pipes import Writer
+from dagu_worker.runtimes.runtime import Runtime, Supervision
 from dagu_worker.values import classic_text
 from dagu_worker.values.host_environment import HostEnvironment
 from dagu_worker.values.shell_text import hand_over, paste_inert
@@ -35,12 +35,26 @@ def discard(_: bytes) -> None:
 @dataclass(frozen=True)
 class Environment:
     host: HostEnvironment
-    runtime: LocalRuntime
+    runtime: Runtime
     scope: Scope
     cwd: str
     shell: Shell
     supervision: Supervision
     classic: bool
+    withheld: frozenset[str] = frozenset()  # Variables that references see, and commands do not.
+
+    @property
+    def passed(self) -> Mapping[str, str]:
+        variables = self.scope.variables
+        return (
+            {name: variables[name] for name in variables.keys() - self.withheld}
+            if self.withheld
+            else variables
+        )
+
+    def fitting(self) -> dict[str, str]:
+        """The variables that a program can be started with."""
+        return _fit(self.passed)[0]
 
     def seeing(self, variables: Mapping[str, str]) -> "Environment":
         return replace(self, scope=replace(self.scope, variables=variables))
@@ -61,14 +75,13 @@ class Environment:
         return joined(self.cwd, await self.resolve(text, blank=not text.startswith("$")))
 
     async def execute(self, argv: Sequence[str], stdout: Writer, stderr: Writer | None) -> int:
-        env, _ = _fit(self.scope.variables)
-        return await self.runtime.run(argv, env, self.cwd, stdout, stderr, self.supervision)
+        return await self.runtime.run(argv, self.fitting(), self.cwd, stdout, stderr, self.supervision)
 
     async def run(self, text: str, stdout: Writer, stderr: Writer | None, *, script: bool = False) -> int:
         """Run the author's shell text, with its references resolved."""
         own = self._interpreter(text) if script and self.shell.fail_fast else None
         shell = own or self.shell
-        variables: Mapping[str, str] = self.scope.variables
+        variables = self.passed
         if "$" in text and shell.is_posix:
             pieces = self._pieces(text)
             if self.classic:

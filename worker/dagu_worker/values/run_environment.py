@@ -24,7 +24,7 @@ from dagu_common.workflow.references import MAX_EXPANDED, Scope, names_in
 from dagu_worker.errors import StepError
 from dagu_worker.file_access import joined, read_file
 from dagu_worker.runtimes.interpreters import Shell
-from dagu_worker.runtimes.local import LocalRuntime, Supervision
+from dagu_worker.runtimes.runtime import Runtime, Supervision
 from dagu_worker.values.dotenv_file import read_dotenv
 from dagu_worker.values.environment import Environment
 from dagu_worker.values.host_environment import HostEnvironment
@@ -68,7 +68,7 @@ class RunEnvironment:
     def __init__(
         self,
         host: HostEnvironment,
-        runtime: LocalRuntime,
+        runtime: Runtime,
         task: pb.Task,
         dag: Dag,
         context: dict[str, str],

@@ -1,0 +1,1 @@
+"""Containers, through the Docker API. Only a step that needs the extra imports these modules."""

@@ -1,0 +1,1 @@
+"""Steps that run in a container or on an SSH host."""
