@@ -23,6 +23,7 @@ from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import lease
 from dagu_coordinator.store.logs import blocks
 from dagu_coordinator.store.search import Filter
+from tests.support import accounts
 from tests.support.waiting import free_port, is_listening, wait_for
 
 DAGU = str(Path(sys.executable).with_name("dagu"))
@@ -32,11 +33,11 @@ _numbers = count(1)
 class Service:
     """A long-running `dagu` process."""
 
-    def __init__(self, arguments, env, cwd, log_path):
+    def __init__(self, arguments, env, cwd, log_path, prefix=()):
         self.arguments, self.env, self.log_path = arguments, env, log_path
         with open(log_path, "wb") as log:
             self.process = subprocess.Popen(
-                [DAGU, *arguments],
+                [*prefix, DAGU, *arguments],
                 env=env,
                 cwd=cwd,
                 stdin=subprocess.DEVNULL,
@@ -139,9 +140,9 @@ class Site:
     def json(self, *arguments):
         return json.loads(self.dagu(*arguments, "--format", "json").stdout)
 
-    def spawn(self, *arguments, env=None, cwd=None):
+    def spawn(self, *arguments, env=None, cwd=None, prefix=()):
         log = self.root / f"{arguments[0]}-{next(_numbers)}.log"
-        self.services.append(Service([*map(str, arguments)], self.env | (env or {}), cwd or self.root, log))
+        self.services.append(Service([*map(str, arguments)], self.env | (env or {}), cwd or self.root, log, prefix))
         return self.services[-1]
 
     def scheduler(self, *arguments, env=None):
@@ -158,10 +159,11 @@ class Site:
         )
         return service.wait_for_log("Scheduler is ")
 
-    def worker(self, *arguments, env=None, ports=(), connect=True):
+    def worker(self, *arguments, env=None, ports=(), connect=True, unprivileged=False):
         """A worker that shares no directory with anything else. Its TMPDIR is `.tmp`."""
         own = self.root / f"worker-{next(_numbers)}"
         (own / "tmp").mkdir(parents=True)
+        prefix = accounts.give(own) and accounts.AS_READING_USER if unprivileged else ()
         addresses = ",".join(f"127.0.0.1:{port}" for port in ports or [self.grpc_port])
         apart = {
             "DAGU_HOME": str(own / "home"),
@@ -170,7 +172,7 @@ class Site:
             "DAGU_STORE_URL": "",
         }
         service = self.spawn(
-            "worker", f"--worker.coordinators={addresses}", *arguments, env=apart | (env or {}), cwd=own
+            "worker", f"--worker.coordinators={addresses}", *arguments, env=apart | (env or {}), cwd=own, prefix=prefix
         )
         service.tmp = own / "tmp"
         return service.wait_for_log("Connected to coordinator") if connect else service

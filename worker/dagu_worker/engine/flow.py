@@ -133,7 +133,7 @@ class Flow:
         if step.router_ and not self._is_chosen(step):
             status.state, status.finished_at = pb.SKIPPED, clock.now()
             status.error = f'step "{step.router_}" did not route to it'
-            return passage_of_skipped(step)
+            return Passage.OPEN  # So that a step after several routes runs, whichever was taken.
         if self._depends[index]:
             environment = self._seeing(
                 environment, self._producers_for(index), self._ancestors_of(index), declared=True
