@@ -8,7 +8,10 @@ import threading
 import pytest
 import trustme
 
+from dagu_common.errors import InvalidError
 from dagu_common.proto import worker_pb2 as pb
+from dagu_common.workflow.fields import parse
+from dagu_worker.steps.http.request import Options
 from tests.support.servers import WebServer, server_context
 from tests.support.waiting import free_port, wait_for
 
@@ -48,6 +51,22 @@ def test_a_map_is_sent_as_json_in_which_values_stay_text(stage, web):
     request(stage, web.url, body, "params: {text: x}", text='", "admin": "1')
     assert json.loads(web.requests[0].body) == {"n": 3, "quoted": "3", "ok": True, "text": '", "admin": "1'}
     assert web.requests[0].headers["Content-Type"] == "application/json"
+
+
+def test_a_map_is_url_encoded_when_its_header_says_so(stage, web):
+    kind = "application/x-www-form-urlencoded; charset=utf-8"
+    options = f"method: POST, headers: {{content-type: {kind}}}, "
+    body = "body: {v: 1.10, ok: true, none: null, n: [1, 2], text: '${params.text}'}"
+    request(stage, web.url, options + body, "params: {text: x}", text="é &admin=1")
+    assert web.requests[0].body == b"v=1.10&ok=true&none=&n=1&n=2&text=%C3%A9+%26admin%3D1"
+    assert web.requests[0].headers.get_all("Content-Type") == [kind]
+
+
+@pytest.mark.parametrize("given", [{"body": {"a": {"b": "c"}}}, {"body": ["a"]}, {"form": {"a": "b"}}])
+def test_what_cannot_be_url_encoded_is_refused(given):
+    headers = {"Content-Type": "application/x-www-form-urlencoded"}
+    with pytest.raises(InvalidError, match="URL-encoded"):
+        parse(Options, {"url": "http://127.0.0.1", "headers": headers, **given})
 
 
 def test_older_forms_make_the_same_request(stage, web):

@@ -55,6 +55,35 @@ def test_a_message_arrives_with_its_attachments_and_without_secrets(stage, inbox
     assert attached(message) == {"résumé.bin": bytes(range(256)) * 5000}
 
 
+def test_copies_arrive_once_and_no_header_names_a_blind_one(stage, inbox):
+    send(stage, inbox.settings, "to: a@a.test, cc: 'Bo <b@a.test>, a@a.test', bcc: [hidden@a.test]")
+    send(stage, inbox.settings, "bcc: hidden@a.test")
+    copied, blind = inbox.received
+    assert copied.recipients == ["a@a.test", "b@a.test", "hidden@a.test"]
+    assert (copied.message["To"], copied.message["Cc"]) == ("a@a.test", "Bo <b@a.test>, a@a.test")
+    assert (blind.recipients, blind.message["To"]) == (["hidden@a.test"], "undisclosed-recipients:;")
+    assert "hidden" not in f"{copied.message}{blind.message}"
+
+
+def test_too_many_recipients_get_nothing(stage, inbox):
+    many = ", ".join(f"n{number}@a.test" for number in range(1000))
+    assert "the limit is 1,000" in send(stage, inbox.settings, f"to: a@a.test, bcc: '{many}'").error
+    assert not inbox.received
+
+
+def test_a_handler_attaches_the_masked_logs_of_its_attempt(stage, inbox):
+    stage.play(
+        f"""
+        {inbox.settings}
+        {SECRET}
+        steps: [{{id: fine, run: 'echo "$KEY"'}}, {{id: bad, depends: fine, run: echo no >&2; exit 1}}]
+        handler_on: {{failure: {{action: mail.send, with: {{to: you@a.test, attach_logs: true}}}}}}
+        """
+    )
+    logs = attached(inbox.received[0].message)
+    assert list(logs.items()) == [("bad.stderr.txt", b"no\n"), ("fine.stdout.txt", b"*******\n")]
+
+
 def test_a_very_long_name_does_not_make_a_line_that_servers_refuse(stage, inbox):
     assert send(stage, inbox.settings, f"to: '{'é' * 500} <you@a.test>'").error == ""
     assert inbox.received[0].recipients == ["you@a.test"]

@@ -15,9 +15,9 @@ from urllib.parse import urlencode
 from pydantic import model_validator
 
 from dagu_common import VERSION
-from dagu_common.json_text import to_json
+from dagu_common.json_text import as_text, to_json
 from dagu_common.text import from_bytes, to_bytes
-from dagu_common.workflow.fields import Filled, Node, Seconds, Texts, matching, shaped
+from dagu_common.workflow.fields import Filled, Node, Seconds, Texts, listed, matching, shaped
 from dagu_common.yamltree import typed
 from dagu_worker.errors import StepError
 from dagu_worker.file_access import open_regular
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 _CONNECT_SECONDS = 30
 _MAX_REDIRECTS = 10
 _MAX_JSON_BYTES = 16 << 20
+_URL_ENCODED = "application/x-www-form-urlencoded"
 _CREDENTIALS = ("authorization", "proxy-authorization", "cookie", "set-cookie")
 
 Token = Annotated[str, matching(re.compile(r"[\w!#%&'*+.^`|~-]+", re.ASCII), "be one word")]
@@ -54,7 +55,8 @@ class Options(Node):
     """A map, escaped and added to the URL's own query. A list repeats its key."""
     body: Annotated[Any, shaped(_body, str | dict[str, Any] | list[Any])] = None
     """Text, sent as it is; or a map or list, sent as JSON. In a map, inserted values are escaped and stay
-    strings."""
+    strings. With `Content-Type: application/x-www-form-urlencoded`, a map is sent in that form, and a list in
+    it repeats its key."""
     form: dict[str, str] = {}
     """Text fields of a multipart upload. It excludes `body` and a `Content-Type` header."""
     files: dict[str, Filled] = {}
@@ -87,9 +89,29 @@ class Options(Node):
         if self.form or self.files:
             if self.body:
                 raise ValueError('"body" cannot be used with "form" or "files"')
+            if self.is_url_encoded:
+                raise ValueError('"form" and "files" are multipart; put URL-encoded fields in a "body" map')
             if "content-type" in map(str.lower, self.headers):
                 raise ValueError('leave out the Content-Type header: "form" and "files" set their own')
+        if self.is_url_encoded and isinstance(self.body, dict | list):
+            _fields(self.body)
         return self
+
+    @property
+    def is_url_encoded(self) -> bool:
+        kinds = (value for name, value in self.headers.items() if name.lower() == "content-type")
+        return any(kind.partition(";")[0].strip().lower() == _URL_ENCODED for kind in kinds)
+
+
+def _fields(body: Any) -> list[tuple[str, str]]:
+    """Servers agree on no way to spell anything nested."""
+    if not isinstance(body, dict):
+        raise ValueError('a URL-encoded "body" must be a map or text')
+    fields = [(name, item) for name, value in body.items() for item in listed(value)]
+    for name, item in fields:
+        if isinstance(item, dict | list):
+            raise ValueError(f'"{name}" in a URL-encoded "body" must be text or a list of texts')
+    return [(name, "" if item is None else as_text(item)) for name, item in fields]
 
 
 class _Upload:
@@ -139,6 +161,8 @@ def _prepare(
         content = _Upload(multipart.stream)
     elif isinstance(options.body, str):
         content = to_bytes(options.body)
+    elif options.body is not None and options.is_url_encoded:
+        content = urlencode(_fields(options.body), errors="surrogateescape").encode()
     elif options.body is not None:
         content, headers["Content-Type"] = to_bytes(to_json(options.body)), "application/json"
     headers.update([_header(name, value) for name, value in options.headers.items()])

@@ -38,6 +38,13 @@ class Message:
     html: bool = False
     headers: Mapping[str, str] = field(default_factory=dict)
     attachments: list[Attachment] = field(default_factory=list)
+    cc: list[Address] = field(default_factory=list)
+    bcc: list[Address] = field(default_factory=list)  # Only the server learns of these.
+
+    @property
+    def mailboxes(self) -> list[str]:
+        """Everyone who gets it, once each."""
+        return list(dict.fromkeys(each.mailbox for each in (*self.recipients, *self.cc, *self.bcc)))
 
     def render(self) -> bytes:
         """The message in 7-bit lines.
@@ -53,7 +60,9 @@ class Message:
         if self.attachments:
             message = MIMEMultipart(_subparts=[message, *map(_part, self.attachments)])
         message["From"] = formataddr(self.sender)
-        message["To"] = ", ".join(map(formataddr, self.recipients))
+        message["To"] = ", ".join(map(formataddr, self.recipients)) or "undisclosed-recipients:;"
+        if self.cc:
+            message["Cc"] = ", ".join(map(formataddr, self.cc))
         message["Date"] = formatdate(localtime=True)
         message["Message-ID"] = make_msgid(domain=self.sender.mailbox.partition("@")[2])
         for name, value in {"Subject": self.subject, **self.headers}.items():

@@ -141,7 +141,7 @@ async def _log_in(client: "SMTP", server: Server) -> None:
 async def _deliver(client: "SMTP", message: Message, data: bytes) -> None:
     async with _asking(f"the sender {message.sender.mailbox}"):
         await client.mail(message.sender.mailbox)
-    mailboxes = dict.fromkeys(each.mailbox for each in message.recipients)
+    mailboxes = message.mailboxes
     refused = [refusal for mailbox in mailboxes if (refusal := await _offer(client, mailbox))]
     if len(refused) == len(mailboxes):
         raise StepError(f"it refused {', '.join(refused)}")
