@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from dagu_common.config.charsets import CHARSET
 from dagu_common.config.kinds import (
     BOOLEAN,
     BUCKET,
@@ -285,6 +286,12 @@ class Config:
         older_keys=("ip_access.trusted_proxies",),
     )
     headless = Setting("headless", BOOLEAN, "false", "Serve the API without the web UI.")
+    log_charset = Setting(
+        "ui.log_encoding_charset",
+        CHARSET,
+        "utf-8",
+        "The encoding in which the web UI and the API read step logs, such as shift_jis or windows-1252.",
+    )
     tls_cert_file = Setting(
         "tls.cert_file", PATH, "", "A certificate for HTTPS.", variables=("DAGU_CERT_FILE",)
     )

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from dagu_common.config.charsets import UTF_8, Charset
+
 MAX_BYTES = 4 << 20  # Of one excerpt.
 EXACT_BYTES = 16 << 20  # The lines of a larger log are estimated from this much of it.
 BLOCK_BYTES = 1 << 20
@@ -11,6 +13,7 @@ BLOCK_BYTES = 1 << 20
 class Source(NamedTuple):
     size: int
     read: Callable[[int, int], bytes]  # Given an offset and a count.
+    charset: Charset = UTF_8
 
     @staticmethod
     def of(data: bytes) -> "Source":
@@ -23,13 +26,13 @@ class Source(NamedTuple):
 
 
 class Excerpt(NamedTuple):
-    lines: list[bytes]
+    lines: list[bytes]  # In UTF-8.
     has_more: bool  # In the direction of reading: before a tail, and after any other range.
 
 
 def tail(source: Source, count: int) -> Excerpt:
-    start = max(0, source.size - MAX_BYTES)
-    data = source.read(start, source.size - start)
+    start = source.charset.aligned(max(0, source.size - MAX_BYTES))
+    data = source.charset.to_utf8(source.read(start, source.size - start))
     lines = data.removesuffix(b"\n").rsplit(b"\n", count) if data else []
     if len(lines) > count or (start and len(lines) > 1):
         return Excerpt(lines[1:], True)  # The first piece is everything earlier, or part of a line.
@@ -41,6 +44,7 @@ def lines_from(source: Source, first: int, count: int) -> Excerpt:
     start = _offset_of(source, first)
     data = source.read(start, min(MAX_BYTES, source.size - start))
     cut = start + len(data) < source.size
+    data = source.charset.to_utf8(data)
     if cut and b"\n" in data:
         data = data[: data.rindex(b"\n") + 1]
     lines = data.removesuffix(b"\n").split(b"\n", count) if data else []
@@ -52,14 +56,15 @@ def count_lines(source: Source) -> tuple[int, bool]:
     if not source.size:
         return 0, False
     sample = min(source.size, EXACT_BYTES)
-    breaks = sum(block.count(b"\n") for block in source.blocks(0, sample))
-    unfinished = source.read(source.size - 1, 1) != b"\n"
+    breaks = sum(source.charset.line_ends(block).count(b"\n") for block in source.blocks(0, sample))
+    newline = source.charset.newline
+    unfinished = source.read(max(0, source.size - len(newline)), len(newline)) != newline
     return breaks * source.size // sample + unfinished, sample < source.size
 
 
 def _offset_of(source: Source, line: int) -> int:
     offset, breaks = 0, line - 1
-    for block in source.blocks(0, source.size) if breaks else ():
+    for block in map(source.charset.line_ends, source.blocks(0, source.size)) if breaks else ():
         if (found := block.count(b"\n")) >= breaks:
             return offset + len(block) - len(block.split(b"\n", breaks)[-1])
         offset, breaks = offset + len(block), breaks - found

@@ -85,7 +85,9 @@ def _run_source(found: Details) -> Source:
 
 def _step_source(installation: Installation, found: Details, step: str, stream: str) -> Source:
     key = found.log_key(history.step_named(installation, found, step), stream)
-    return Source(installation.logs.size(key), partial(installation.logs.read, key))
+    return Source(
+        installation.logs.size(key), partial(installation.logs.read, key), installation.config.log_charset
+    )
 
 
 def _lines(source: Source, read: _Reader) -> responses.Log:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from fastapi import Response
 from fastapi.responses import JSONResponse
 
+from dagu_common.config.charsets import UTF_8, Charset
 from dagu_common.errors import NotFoundError
 from dagu_common.protocol.status import all_steps
 from dagu_common.text import shorten
@@ -32,23 +33,29 @@ def piece(request: PageRequest) -> Response:
     after, before, size = request.number("after"), request.number("before"), logs.size(key)
     done = key.attempt.finished_at is not None
     end = size if before is None else min(before, size)
-    start, data = read_window(logs, key, after or 0, end, growing=not done and before is None)
-    spans, classes = ansi.spans(data.decode(errors="replace"), request.text("classes") * (start == after))
+    charset = request.installation.config.log_charset
+    start, data = read_window(logs, key, after or 0, end, charset, growing=not done and before is None)
+    spans, classes = ansi.spans(charset.decode(data), request.text("classes") * (start == after))
     return JSONResponse(
         {"start": start, "end": start + len(data), "spans": spans, "classes": classes, "done": done},
         headers={"Cache-Control": "no-store"},
     )
 
 
-def read_window(logs: Logs, key: LogKey, start: int, end: int, *, growing: bool) -> Window:
+def read_window(
+    logs: Logs, key: LogKey, start: int, end: int, charset: Charset = UTF_8, *, growing: bool
+) -> Window:
     """The last bytes of a range, cut where nothing is split."""
-    first = min(end, max(start, end - WINDOW))
+    first = min(end, max(start, charset.aligned(end - WINDOW)))
     data = logs.read(key, first, end - first) if end > first else b""
     if first > start:
-        line_start = data.find(b"\n", 0, WINDOW // 2) + 1
-        skip = line_start or next((at for at, byte in enumerate(data[:4]) if byte & 0xC0 != 0x80), 0)
+        skip = charset.line_ends(data).find(b"\n", 0, WINDOW // 2) + 1
+        if not skip and charset == UTF_8:
+            skip = next((at for at, byte in enumerate(data[:4]) if byte & 0xC0 != 0x80), 0)
         first, data = first + skip, data[skip:]
-    if growing and (unfinished := _UNFINISHED.search(data, max(0, len(data) - 70))):
+    if growing and charset != UTF_8:  # In some, only the end of a line is known to end a character.
+        data = data[: charset.line_ends(data).rfind(b"\n") + 1]
+    elif growing and (unfinished := _UNFINISHED.search(data, max(0, len(data) - 70))):
         data = data[: unfinished.start()]
     return Window(first, data)
 
