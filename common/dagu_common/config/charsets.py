@@ -2,7 +2,8 @@
 
 import codecs
 import re
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from dagu_common.config.kinds import TEXT, Kind
 from dagu_common.text import shorten
@@ -25,7 +26,8 @@ _CODECS = {
 _PLAIN = "\n+A-\\u0041"  # Python also has codecs that are ways of escaping, and they change this.
 
 
-class Charset(NamedTuple):
+@dataclass(frozen=True)
+class Charset:
     codec: str
     newline: bytes = b"\n"
 
