@@ -66,6 +66,7 @@ def test_a_failure_names_its_cause_and_an_endless_filter_times_out(run):
           - {{id: syntax, action: jq.filter, with: {{filter: ".a | (", data: 1}}}}
           - {{id: missing, action: jq.filter, with: {{filter: ., input: $HERE/x}}}}
           - {{id: url, action: jq.filter, with: {{filter: ., data: "${{params.url}}"}}}}
+          - {{id: unset, action: jq.filter, with: {{filter: ., data: "${{env.UNSET}}"}}}}
           - id: again
             action: jq.filter
             with: {{filter: "1, error(env.KEY)", data: 1}}
@@ -76,6 +77,7 @@ def test_a_failure_names_its_cause_and_an_endless_filter_times_out(run):
     assert ran.step("syntax").error.startswith("the filter is not valid: syntax error")
     assert ".a | (\n" in ran.out("syntax", "stderr")
     assert ran.step("missing").error.endswith("/x: No such file or directory")
+    assert ran.step("unset").error == "${env.UNSET} in data has no value"
     assert ran.step("url").error.startswith('"data" is not valid JSON')
     assert (ran.step("again").error, ran.out("again")) == ("the filter failed: *******", "1\n1\n")
     assert ran.step("endless").exit_code == 124

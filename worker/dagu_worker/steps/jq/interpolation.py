@@ -50,6 +50,8 @@ def filled_json(text: str, scope: Scope) -> str:
     """Outside a string, a value is taken to be JSON itself."""
     template, values = _template(text, scope)
     if not values:
+        if re.fullmatch(r"\$\{[\w.]+\}", template.strip()):
+            raise StepError(f"{template.strip()} in data has no value")
         return template
     places = zip(values, _holes(template), strict=True)
     return _fill(template, [_escaped(each) if at is _Place.STRING else each.text for each, (_, at) in places])
