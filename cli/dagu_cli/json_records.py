@@ -5,6 +5,7 @@ from typing import Any
 from dagu_cli.output import elapsed, instant
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import State
+from dagu_common.protocol.status import describe_usage, usage_record
 from dagu_common.workflow.param_text import format_params
 from dagu_coordinator.operations.system import WorkerView
 from dagu_coordinator.store.records import Attempt
@@ -45,6 +46,8 @@ def step_record(step: pb.StepStatus) -> dict[str, Any]:
         "duration": elapsed(step.started_at, step.finished_at),
         "exitCode": step.exit_code if step.HasField("exit_code") else None,
         "retries": step.retries,
+        **usage_record(step),
+        "usage": describe_usage(step),
         "attempt": step.attempt or None,
         "error": step.error,
         "outputs": {value.name: value.data.decode(errors="replace") for value in step.outputs},

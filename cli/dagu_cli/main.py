@@ -29,11 +29,15 @@ COMMANDS: dict[str, dict[str, tuple[str, ...]]] = {
         "schedules": ("schedule show", "schedule next", "suspend", "resume", "system breaker"),
         "replay": ("catchup", "backfill"),
     },
-    "Upkeep": {"upkeep": ("cleanup", "store copy", "config", "schema", "completion", "version")},
+    "Upkeep": {
+        "state": ("state list", "state get", "state set", "state delete"),
+        "upkeep": ("cleanup", "store copy", "config", "schema", "completion", "version"),
+    },
 }
 GROUPS = {
     "schedule": "Explain a DAG's schedule (show), or try a cron expression (next).",
     "system": "Show or reset a DAG's circuit breaker (breaker).",
+    "state": "Show or change the values that steps keep between runs (list, get, set, delete).",
     "store": "Move the store to PostgreSQL (copy).",
 }
 _EPILOG = "`dagu COMMAND --help` lists a command's options. `dagu config` shows the settings in force."

@@ -1,5 +1,6 @@
 """JSON Schemas for editors, derived from the same declarations that read the files."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -85,13 +86,18 @@ def _add_shorthands(schema: dict[str, Any]) -> None:
 
 
 def _add_actions(step: dict[str, Any]) -> None:
-    """Only the keys of `with` are described, since any of its values may be a reference."""
-    step["properties"]["action"], step["allOf"] = {"enum": sorted(ACTIONS.keys() - {SHELL, FOREACH})}, []
+    """Only the keys of `with` are described, since any of its values may be a reference.
+
+    Any name passes, as base.yaml may define it.
+    """
+    names = sorted(name for name in ACTIONS.keys() - {SHELL, FOREACH} if not name.endswith("*"))
+    step["properties"]["action"], step["allOf"] = {"anyOf": [{"enum": names}, {"type": "string"}]}, []
     for name, action in ACTIONS.items():
         rules = {option.key: {"description": option.meaning} for option in options_of(action.options)}
         rules |= {older: {"deprecated": True} for older in action.options.renames}
         inputs = {"properties": {each: rule for key, rule in rules.items() for each in (key, to_camel(key))}}
-        applies = {"required": ["action"], "properties": {"action": {"const": name}}}
+        named = {"pattern": f"^{re.escape(name[:-1])}"} if name.endswith("*") else {"const": name}
+        applies = {"required": ["action"], "properties": {"action": named}}
         described = {**inputs, "description": summary_of(action), "additionalProperties": False}
         step["allOf"].append(
             {

@@ -2,7 +2,6 @@
 
 import asyncio
 import importlib
-import sys
 from importlib.util import find_spec
 
 from dagu_common.errors import DaguError
@@ -30,6 +29,5 @@ def require(name: str, subject: str) -> None:
 
 async def load(name: str, subject: str) -> None:
     """Import an extra in a thread, since that can take half a second."""
-    if EXTRAS[name] not in sys.modules:
-        require(name, subject)
+    require(name, subject)
     await asyncio.to_thread(importlib.import_module, EXTRAS[name])

@@ -49,7 +49,7 @@ def render_to(file: TextIO, source: str, data: Any, max_characters: int) -> None
 def _execute(file: TextIO, source: str, data: Any, budget: ExecutionBudget, more: Functions) -> None:
     if len(source) > MAX_SOURCE:
         raise InvalidError(f"the template is longer than the limit of {MAX_SOURCE:,} characters")
-    functions = {**_functions(), **more}
+    functions = {**library(), **more}
     sandbox = SandboxPolicy.strict(allow_functions=functions, max_template_chars=8 * MAX_SOURCE)
     try:
         source = _with_optional_keys(source.encode(errors="replace").decode())
@@ -87,7 +87,7 @@ def _rewritten(source: bytes, tokens: list[Token]) -> Iterator[bytes]:
 
 
 @cache
-def _functions() -> Functions:
+def library() -> Functions:
     sprig = slim_sprig.hermetic_text_func_map()
     return {
         **{name: function for name, function in sprig.items() if not _BLOCKED.fullmatch(name)},

@@ -9,7 +9,9 @@ IS_ROOT = os.geteuid() == 0
 UID = 65534 if IS_ROOT else os.geteuid()
 AS_USER = ["setpriv", f"--reuid={UID}", f"--regid={UID}", "--clear-groups"] if IS_ROOT else []
 # Root's Python and checkout may be where no other user can read.
-AS_READING_USER = [*AS_USER, "--inh-caps=+dac_read_search", "--ambient-caps=+dac_read_search"] if IS_ROOT else []
+AS_READING_USER = (
+    [*AS_USER, "--inh-caps=+dac_read_search", "--ambient-caps=+dac_read_search"] if IS_ROOT else []
+)
 
 
 def own_folder(prefix):

@@ -50,7 +50,9 @@ class Podman:
         wait_for((folder / "api.sock").exists, what="podman to listen")
 
     def __call__(self, *arguments, input=None):
-        done = subprocess.run([*self._command, *arguments], env=self._env, cwd="/", capture_output=True, input=input)
+        done = subprocess.run(
+            [*self._command, *arguments], env=self._env, cwd="/", capture_output=True, input=input
+        )
         assert not done.returncode, done.stderr.decode()
         return done.stdout.decode().strip()
 
@@ -81,7 +83,13 @@ class Podman:
             archive.addfile(_entry("tmp", type=tarfile.DIRTYPE, mode=0o1777))
             for program in set(programs) - {"busybox"}:
                 archive.addfile(_entry(f"bin/{program}", type=tarfile.SYMTYPE, linkname="busybox"))
-        self("import", *(f"--change={each}" for each in ("ENV PATH=/bin", *changes)), "-", name, input=data.getvalue())
+        self(
+            "import",
+            *(f"--change={each}" for each in ("ENV PATH=/bin", *changes)),
+            "-",
+            name,
+            input=data.getvalue(),
+        )
 
 
 def _entry(name, **fields):

@@ -142,7 +142,9 @@ class Site:
 
     def spawn(self, *arguments, env=None, cwd=None, prefix=()):
         log = self.root / f"{arguments[0]}-{next(_numbers)}.log"
-        self.services.append(Service([*map(str, arguments)], self.env | (env or {}), cwd or self.root, log, prefix))
+        self.services.append(
+            Service([*map(str, arguments)], self.env | (env or {}), cwd or self.root, log, prefix)
+        )
         return self.services[-1]
 
     def scheduler(self, *arguments, env=None):
@@ -172,7 +174,12 @@ class Site:
             "DAGU_STORE_URL": "",
         }
         service = self.spawn(
-            "worker", f"--worker.coordinators={addresses}", *arguments, env=apart | (env or {}), cwd=own, prefix=prefix
+            "worker",
+            f"--worker.coordinators={addresses}",
+            *arguments,
+            env=apart | (env or {}),
+            cwd=own,
+            prefix=prefix,
         )
         service.tmp = own / "tmp"
         return service.wait_for_log("Connected to coordinator") if connect else service

@@ -31,7 +31,14 @@ _FIELDS = {
     "Worker": "workerId",
     "Params": "params",
 }
-_STEPS = {"STEP": "name", "STATUS": "status", "DURATION": "duration", "RETRIES": "retries", "ERROR": "error"}
+_STEPS = {
+    "STEP": "name",
+    "STATUS": "status",
+    "DURATION": "duration",
+    "RETRIES": "retries",
+    "USED": "usage",
+    "ERROR": "error",
+}
 _ATTEMPTS = {
     "ATTEMPT": "attempt",
     "CAUSE": "cause",

@@ -4,7 +4,10 @@ import hashlib
 import json
 from typing import Any, Literal, NamedTuple, get_args
 
+from dagu_common.clock import rfc3339
 from dagu_common.errors import InvalidError
+from dagu_common.json_text import parse_json
+from dagu_common.proto import worker_pb2 as pb
 from dagu_common.text import shorten
 
 StateScope = Literal["dag", "root_dag", "global", "custom"]
@@ -34,7 +37,11 @@ def check_key(key: str) -> None:
 
 def normalized(value: Any) -> str:
     """Equal values have equal texts."""
-    text = json.dumps(value, sort_keys=True, separators=(",", ":"), ensure_ascii=False)
+    try:
+        text = json.dumps(value, sort_keys=True, separators=(",", ":"), ensure_ascii=False)
+        parse_json(text)
+    except (ValueError, RecursionError) as error:
+        raise InvalidError(f"the value cannot be stored as JSON: {error}") from None
     if len(data := text.encode(errors="replace")) > MAX_VALUE_BYTES:
         raise InvalidError("the value is larger than the limit of 1 MiB; use an artifact")
     return data.decode()
@@ -42,6 +49,13 @@ def normalized(value: Any) -> str:
 
 def hash_of(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
+
+
+def entry_record(entry: pb.StateEntry) -> dict[str, Any]:
+    """As steps, the CLI and the API show it."""
+    times = {"createdAt": rfc3339(entry.created_at), "updatedAt": rfc3339(entry.updated_at)}
+    value = {"value": json.loads(entry.value)} if entry.value else {}
+    return {"key": entry.key, "version": entry.version, "hash": entry.hash, **times, **value}
 
 
 def _is_name(text: str) -> bool:

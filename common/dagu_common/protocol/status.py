@@ -1,11 +1,12 @@
 """Reading and amending the status that a worker reports."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from dagu_common.clock import format_elapsed, rfc3339
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import State
-from dagu_common.text import shorten
+from dagu_common.text import format_size, shorten
 
 MAX_WARNINGS = 20
 
@@ -46,6 +47,24 @@ def describe_outcome(step: pb.StepStatus) -> str:
     if step.retries:
         text += f" after {step.retries} {'retry' if step.retries == 1 else 'retries'}"
     return f"{text}: {step.error}" if step.error else text
+
+
+def describe_usage(step: pb.StepStatus) -> str:
+    """Such as `1.2s CPU, 48 MiB`."""
+    cpu = f"{format_elapsed(step.cpu_ms)} CPU" if step.HasField("cpu_ms") else ""
+    memory = (
+        f"{'under ' * step.peak_is_bound}{format_size(step.peak_memory >> 10 << 10)}"
+        if step.peak_memory
+        else ""
+    )
+    return ", ".join(filter(None, (cpu, memory)))
+
+
+def usage_record(step: pb.StepStatus) -> dict[str, Any]:
+    """As the CLI and the API give it. What was not measured is left out."""
+    cpu = {"cpuSeconds": step.cpu_ms / 1000} if step.HasField("cpu_ms") else {}
+    memory = {"peakMemoryBytes": step.peak_memory, "peakMemoryIsBound": step.peak_is_bound}
+    return cpu | (memory if step.peak_memory else {})
 
 
 def run_log(status: pb.DAGRunStatus) -> str:

@@ -119,7 +119,7 @@ def _filled(node: Any, inputs: dict[str, Any]) -> Any:
     if isinstance(node, Text) and "{{" in node:
         try:
             return text_at(mark, input_templates.render(node, inputs))
-        except ValueError as error:
+        except (ValueError, DaguError) as error:
             raise NodeError(node, str(error)) from None
     return node
 

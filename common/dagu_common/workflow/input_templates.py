@@ -16,12 +16,12 @@ _FUNCTIONS = """
     add add1 sub mul div mod max min int int64 float64 atoi toString toStrings default empty coalesce ternary
     upper lower title trim trimAll trimPrefix trimSuffix contains hasPrefix hasSuffix substr trunc quote
     squote cat replace split splitList join list first last rest reverse uniq compact has sortAlpha dict get
-    hasKey keys values toJson toRawJson fromJson b64enc b64dec base dir ext clean fail
+    hasKey count keys values toJson toRawJson fromJson b64enc b64dec base dir ext clean fail
 """.split()  # noqa: SIM905
 
 
 def render(template: str, inputs: dict[str, Any]) -> str:
-    """Raises ValueError."""
+    """Raises ValueError or a DaguError."""
     if "{{" in _INSERTION.sub("", template):
         return _render_whole(template, inputs)
     size = 0
@@ -41,21 +41,18 @@ def render(template: str, inputs: dict[str, Any]) -> str:
 
 def _render_whole(template: str, inputs: dict[str, Any]) -> str:
     extras.require("template", "a template that does more than insert inputs")
-    import gotpl
-    from gotpl.funcs import slim_sprig
+    from dagu_common import go_template
 
-    library = slim_sprig.hermetic_text_func_map()
-    functions = {name: library[name] for name in _FUNCTIONS if name in library}
-    functions |= {"json": to_json, "count": len, "split": library["splitList"]}
-    budget = gotpl.ExecutionBudget(_MAX_CHARACTERS, 10_000, 20, 10_000)
-    policy = gotpl.SandboxPolicy(allow_functions=functions, default_budget=budget)
-    checked = {name: _within_size(function) for name, function in functions.items()}
-    try:
-        return gotpl.Template(template, functions=checked, missing_key="error", sandbox=policy).render(
-            {"input": inputs}
-        )
-    except (gotpl.TemplateError, RecursionError) as error:
-        raise ValueError(f"its template fails: {error}") from None
+    functions = {
+        name: _within_size(function) if name in _FUNCTIONS else _refuse
+        for name, function in go_template.library().items()
+        if not name.startswith("_")
+    }
+    return go_template.render(template, {"input": inputs}, functions | {"json": _within_size(to_json)})
+
+
+def _refuse(*_: Any) -> None:
+    raise ValueError("a custom action's template cannot use this function")
 
 
 def _within_size(function: Any) -> Any:

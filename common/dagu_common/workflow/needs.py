@@ -17,7 +17,7 @@ _FIRST_FAMILIES = (
     *("artifact", "dag", "exec", "foreach", "http", "log"),
     *("mail", "noop", "outputs", "postgres", "shell", "sqlite"),
 )
-_LATER_OPTIONS: dict[str, set[str]] = {}
+_LATER_MAIL_OPTIONS = {"cc", "bcc", "attach_logs"}
 
 
 def with_needs(documents: Mapping[str, Dag], text: str, actions: Actions) -> dict[str, Dag]:
@@ -51,10 +51,14 @@ def with_needs(documents: Mapping[str, Dag], text: str, actions: Actions) -> dic
 
 
 def _is_later(step: Step) -> bool:
-    family = step.action.partition(".")[0]
-    return family not in _FIRST_FAMILIES or not _LATER_OPTIONS.get(family, set()).isdisjoint(
-        map(snake_case, step.with_)
-    )
+    if step.action == "mail.send":
+        return not _LATER_MAIL_OPTIONS.isdisjoint(map(snake_case, step.with_))
+    if step.action == "http.request":  # An older worker would send the map as JSON.
+        return (
+            isinstance(step.with_.get("body"), dict)
+            and "urlencoded" in str(step.with_.get("headers")).lower()
+        )
+    return step.action.partition(".")[0] not in _FIRST_FAMILIES
 
 
 def _extras(dag: Dag, actions: Actions) -> tuple[str, ...]:

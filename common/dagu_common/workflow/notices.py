@@ -33,8 +33,9 @@ _LACKING = {
 _ROOT_FIELDS = ("dotenv", "shell", "shell_args", "working_dir", "preconditions", "worker_selector")
 _STEP_FIELDS = (
     *("run", "with_", "working_dir", "preconditions", "retry_policy", "repeat_policy"),
-    *("parallel", "stdout", "stderr", "output", "worker_selector"),
+    *("parallel", "stdout", "stderr", "output", "worker_selector", "ssh"),
 )
+_OFFERING = ("data.", "git.")  # These actions have outputs that no step declares.
 _LITERAL = ("expected", "select")
 _IMPLICIT = ("path", "value")  # Longhand keys that an author seldom writes.
 
@@ -148,6 +149,8 @@ def _inspect_step(path: str, step: Step, place: _Visible) -> Iterator[Notice]:
     place = place.seeing(name for name, _ in step.env)
     for name in _STEP_FIELDS:
         value = step.run[0] if name == "run" and len(step.run) == 1 else getattr(step, name)
+        if name == "with_" and step.action == "template.render":  # Its references are left alone on purpose.
+            value = {key: each for key, each in step.with_.items() if key != "template"}
         yield from _inspect(f"{path}.{name.rstrip('_')}", value, place)
     if step.foreach:
         yield from _inspect_foreach(f"{path}.foreach", step.foreach, place)
@@ -265,7 +268,8 @@ def _judge_output(step_id: str, name: str, place: _Visible) -> _Verdict:
         return "unknown_step_id", f'no step in reach has the id "{step_id}"', True
     if producer is place.step:
         return "self_reference", "a step cannot read its own output", True
-    if (step_id, name) not in place.graph.outputs:
+    is_offered = producer.action.startswith(_OFFERING) or producer.output_schema is not None
+    if (step_id, name) not in place.graph.outputs and not is_offered:
         return "unknown_output_name", f'step "{step_id}" does not declare "{name}" under "outputs"', True
     if place.step and not place.graph.waits_for(place.step, producer):
         return "missing_dependency", f'step "{place.step.name}" does not depend on "{step_id}"', True

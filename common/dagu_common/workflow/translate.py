@@ -194,6 +194,8 @@ def _translate_old(step: Map, old: dict[str, Any], problems: Problems) -> None:
         if step["action"] == kind:
             return
         _move(old, step["with"], _OPTIONS_BY_TYPE.get(kind, {}))
+        if kind == "jq":
+            step["with"].setdefault("filter", ".")
     for key in old:
         problems.add(key, f'"{key}" does not apply to a {step.get("action", SHELL)} step')
 

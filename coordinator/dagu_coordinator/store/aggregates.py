@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from dagu_common.clock import DAY, SECOND
-from dagu_coordinator.store import breakers, schedules
+from dagu_coordinator.store import breakers, schedules, state
 from dagu_coordinator.store.blobs import copies
 from dagu_coordinator.store.transaction import Tx
 
@@ -38,6 +38,7 @@ class Present(NamedTuple):
     skipped: dict[str, int]  # By reason.
     open_breakers: list[str]
     blobs: dict[str, tuple[int, int]]  # By place: their number and size.
+    state: tuple[int, int]  # The same for values that outlive runs.
 
 
 def present(tx: Tx) -> Present:
@@ -54,6 +55,7 @@ def present(tx: Tx) -> Present:
         skipped=schedules.skip_totals(tx),
         open_breakers=sorted(breakers.tripped(tx)),
         blobs=copies.totals(tx),
+        state=state.totals(tx),
     )
 
 

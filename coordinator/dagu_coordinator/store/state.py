@@ -53,6 +53,11 @@ def spaces(tx: Tx) -> dict[Space, tuple[int, int]]:
     }
 
 
+def totals(tx: Tx) -> tuple[int, int]:
+    [(count, size)] = tx.rows("SELECT count(*), coalesce(sum(size), 0) FROM state")
+    return count, int(size)
+
+
 def answer_to(tx: Tx, attempt: int, call: int) -> pb.StateReply | None:
     data = tx.value("SELECT reply FROM state_calls WHERE attempt = ? AND number = ?", attempt, call % 2**63)
     return None if data is None else pb.StateReply.FromString(bytes(data))

@@ -101,6 +101,8 @@ def _blobs(present: Present, fault: str) -> Iterator[bytes]:
         "dagu_blobs", "Blobs of dependencies, artifacts, checkpoints and archived logs.", count
     )
     yield from _single("dagu_blob_bytes", "Their size.", size)
+    yield from _single("dagu_state_values", "Values that steps keep between runs.", present.state[0])
+    yield from _single("dagu_state_bytes", "Their size.", present.state[1])
     yield from _single(
         "dagu_blob_store_failing", "1 if this process has just failed to use them.", int(bool(fault))
     )

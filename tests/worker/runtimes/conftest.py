@@ -25,7 +25,9 @@ def sshd():
 
 def reachable_site(podman):
     """Podman's user can see into it."""
-    site = Site(own_folder("site"), DOCKER_HOST=podman.address, HOST_SECRET="s3cr3t'pass\"word", OTHER_SECRET="other")
+    site = Site(
+        own_folder("site"), DOCKER_HOST=podman.address, HOST_SECRET="s3cr3t'pass\"word", OTHER_SECRET="other"
+    )
     yield site
     site.close()
     shutil.rmtree(site.root, ignore_errors=True)

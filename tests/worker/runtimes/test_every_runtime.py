@@ -72,8 +72,8 @@ def test_values_stay_text(there):
         params: [{name: given, type: string}]
         env: {PLAIN: "${params.given}", status: mine, word: mine}
         steps:
-          - {id: line, run: "printf '%s|' ${params.given} \\"$PLAIN\\" ${env.PLAIN}", THERE}
-          - {id: script, run: "printf '%s|' ${params.given}\\necho $status $word", THERE}
+          - {id: line, run: "printf '%s|' '${params.given}' \\"$PLAIN\\" \\"${env.PLAIN}\\"", THERE}
+          - {id: script, run: "printf '%s|' '${params.given}'\\necho $status $word", THERE}
           - {id: argv, action: exec, with: {command: printf, args: ["%s|", "${params.given}", ""]}, THERE}
         """,
         given=NASTY,
@@ -198,7 +198,7 @@ def test_a_step_ends_with_its_command_though_a_child_holds_its_output(there):
 
 
 def test_a_step_records_its_cpu_time_and_peak_memory(there):
-    program = 'BEGIN { s = "x"; while (length(s) < 2^26) s = s s; for (i = 0; i < 1e6; i++); system("sleep 3") }'
+    program = 'BEGIN { s = "x"; while (n++ < 26) s = s s; while (n++ < 1000000); system("sleep 3") }'
     ran = there(f"steps: [{{id: work, run: {json.dumps(f'true; awk {program!r}')}, THERE}}]")
     step = ran.step("work")
     assert (step.error, step.peak_is_bound) == ("", False)
@@ -239,5 +239,7 @@ def test_on_disconnect_stop_holds_for_a_frozen_worker(lone, bare_outpost, tag):
 def test_a_run_that_keeps_in_touch_outlasts_its_leases(bare_outpost, here, keys):
     bare_outpost.coordinator("--coordinator.stale-threshold=4s")
     bare_outpost.worker("--worker.labels=far=true", unprivileged=True)
-    ran = Runner(bare_outpost, "remote", here)(placed("on_disconnect: stop\nsteps: [{run: 'sleep 6; true', THERE}]", keys))
+    ran = Runner(bare_outpost, "remote", here)(
+        placed("on_disconnect: stop\nsteps: [{run: 'sleep 6; true', THERE}]", keys)
+    )
     assert (ran.state, ran.error) == ("succeeded", "")

@@ -204,6 +204,8 @@ class Flow:
         # `steps.*` reads what was declared, or what a step type offers of itself.
         if not (strict and (step.action == "outputs.write" or (step.stdout and step.stdout.outputs))):
             kinds.append(pb.Value.PUBLISHED)
+        if step.output_schema is not None:
+            kinds.append(pb.Value.STRUCTURED)
         named = [each for each in outputs if each.kind in kinds]
         if field.startswith("outputs."):
             return next((each.inserted for each in named if f"outputs.{each.name}" == field), None)

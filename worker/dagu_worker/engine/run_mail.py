@@ -1,15 +1,12 @@
 """Mail about a run. Mail that cannot be sent is logged, and changes nothing else."""
 
 import asyncio
-import os
 from collections.abc import Coroutine, Iterable
-from contextlib import suppress
 from dataclasses import replace
 
 from dagu_common import logfmt
 from dagu_common.clock import rfc3339
 from dagu_common.errors import DaguError
-from dagu_common.file_names import file_name
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import State
 from dagu_common.protocol.status import all_steps, describe_outcome
@@ -17,14 +14,13 @@ from dagu_common.workflow.dag import Mail
 from dagu_worker.engine.run import Run
 from dagu_worker.errors import StepError
 from dagu_worker.steps.mail import smtp
-from dagu_worker.steps.mail.message import Attachment, Message, addresses
+from dagu_worker.steps.mail.message import Message, addresses
 from dagu_worker.steps.mail.send import sender_of
+from dagu_worker.steps.mail.step_logs import attached_logs
 from dagu_worker.steps.shared_objects import SharedObjects
 from dagu_worker.values.environment import Environment
 
 DEADLINE_SECONDS = 30
-_MAX_LOG_BYTES = 512 << 10
-_MAX_LOGS = 20
 _MAX_LISTED_STEPS = 200
 
 
@@ -82,7 +78,7 @@ async def _send(
             server = await smtp.Server.of(run.dag.smtp, environment)
             message = await _compose(run, environment, settings, headline, error, steps)
             if settings.attach_logs:
-                message = replace(message, attachments=await _logs(run, steps))
+                message = replace(message, attachments=await attached_logs(run, steps))
             await smtp.send(server, message)
     except TimeoutError:
         logfmt.error("Mail was not sent", **about, error=f"no result within {DEADLINE_SECONDS}s")
@@ -126,25 +122,3 @@ async def _compose(
 def _listed(steps: Iterable[pb.StepStatus]) -> list[pb.StepStatus]:
     """Failed steps come first, so that no limit leaves them out."""
     return sorted(steps, key=lambda step: step.state != pb.FAILED)[:_MAX_LISTED_STEPS]
-
-
-async def _logs(run: Run, steps: list[pb.StepStatus]) -> list[Attachment]:
-    """The logs that this attempt wrote. Their secrets were masked on the way to the spool."""
-    logs = [
-        (f"{file_name(step.name)}.{stream}.txt", log)
-        for step in _listed(steps)
-        for stream, kind in (("stdout", pb.STDOUT), ("stderr", pb.STDERR))
-        if (log := run.logs.get((step.name, kind))) and log.size
-    ]
-    opened = []
-    for name, log in logs[:_MAX_LOGS]:
-        with suppress(OSError):
-            opened.append((name, os.open(log.path, os.O_RDONLY)))
-    return await asyncio.shield(asyncio.to_thread(lambda: [_tail(*each) for each in opened]))
-
-
-def _tail(name: str, descriptor: int) -> Attachment:
-    with open(descriptor, "rb") as file:
-        skipped = file.seek(max(0, os.fstat(descriptor).st_size - _MAX_LOG_BYTES))
-        note = f"[dagu: the first {skipped} bytes are left out]\n" if skipped else ""
-        return Attachment(name, note.encode() + file.read(_MAX_LOG_BYTES))

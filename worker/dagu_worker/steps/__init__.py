@@ -20,6 +20,7 @@ FAMILIES = {
     "exec": "exec",
     "foreach": "foreach",
     "http": "http.request",
+    "jq": "jq.action",
     "log": "log",
     "mail": "mail.send",
     "noop": "noop",
@@ -31,6 +32,7 @@ FAMILIES = {
     "sqlite": "sql.sqlite_actions",
     "ssh": "ssh",
     "state": "state",
+    "template": "template.action",
 }
 
 

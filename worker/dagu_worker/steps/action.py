@@ -13,6 +13,8 @@ from dagu_common.workflow.references import Scope
 from dagu_common.workflow.step import Step
 from dagu_worker.files.artifacts import Artifacts
 from dagu_worker.link.child_calls import ChildCalls
+from dagu_worker.link.delivery import Delivery
+from dagu_worker.link.spool import LogStream
 from dagu_worker.link.state_calls import StateCalls
 from dagu_worker.steps.shared_objects import SharedObjects
 from dagu_worker.values.environment import Environment
@@ -29,6 +31,8 @@ class RunContext(Protocol):
     task: pb.Task
     dag: Dag
     secrets: Secrets
+    delivery: Delivery
+    logs: dict[tuple[str, pb.StreamType], LogStream]
 
     @property
     def shared(self) -> SharedObjects: ...

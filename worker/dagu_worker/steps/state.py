@@ -7,7 +7,6 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
-from dagu_common.clock import rfc3339
 from dagu_common.json_text import parse_json, to_json
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.state_keys import (
@@ -15,6 +14,7 @@ from dagu_common.protocol.state_keys import (
     Space,
     StateScope,
     check_key,
+    entry_record,
     hash_of,
     normalized,
 )
@@ -141,7 +141,7 @@ async def list_(context: StepContext, options: List) -> None:
                 'the list passes the limit of 100,000 entries or 64 MiB; give "prefix" or "limit"'
             )
     space = _space(context, options)._asdict()
-    listed = [space | _listed(entry) for entry in entries[: options.limit or None]]
+    listed = [space | entry_record(entry) for entry in entries[: options.limit or None]]
     _print(context, options, {"prefix": options.prefix, "entries": listed})
 
 
@@ -182,16 +182,6 @@ def _only(reply: pb.StateReply) -> pb.StateEntry | None:
 
 def _version(entry: pb.StateEntry) -> dict[str, Any]:
     return {"version": entry.version, "hash": entry.hash}
-
-
-def _listed(entry: pb.StateEntry) -> dict[str, Any]:
-    times = {"createdAt": rfc3339(entry.created_at), "updatedAt": rfc3339(entry.updated_at)}
-    return {
-        "key": entry.key,
-        **_version(entry),
-        **times,
-        **({"value": parse_json(entry.value)} if entry.value else {}),
-    }
 
 
 def _conflict(key: str, expected: int | None, entry: pb.StateEntry | None) -> StepError:

@@ -7,7 +7,7 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_common.text import from_bytes, to_bytes
 
 MASK = b"*******"
-_IN_JSON = " as JSON"
+_IN_JSON, _IN_CSV = " as JSON", " as CSV"
 
 
 class Secrets:
@@ -21,11 +21,12 @@ class Secrets:
             self._names.setdefault(to_bytes(secret), name)
             # Structured outputs are stored as JSON, which spells quotes and line breaks differently.
             self._names.setdefault(to_bytes(to_json(secret)[1:-1]), name + _IN_JSON)
+            self._names.setdefault(to_bytes(secret.replace('"', '""')), name + _IN_CSV)
             self._pattern = re.compile(b"|".join(map(re.escape, sorted(self._names, key=len, reverse=True))))
 
     def found_in(self, text: str) -> str | None:
         match = self._pattern.search(to_bytes(text)) if self._pattern else None
-        return self._names[match[0]].removesuffix(_IN_JSON) if match else None
+        return self._names[match[0]].removesuffix(_IN_JSON).removesuffix(_IN_CSV) if match else None
 
     def mask(self, text: str) -> str:
         return from_bytes(self._pattern.sub(MASK, to_bytes(text))) if self._pattern else text

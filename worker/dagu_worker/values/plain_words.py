@@ -50,13 +50,18 @@ def plain_words(
                 return None
             if part["gap"]:
                 words.append([])
+            elif part["bare"]:  # As in a shell, a value outside quotes is split at its spaces.
+                first, *others = re.split(r"[ \t\n]+", _IN_DOUBLE.sub(expanded, part[0]))
+                words[-1] += filter(None, [first])
+                words += ([word] if word else [] for word in others)
             elif part["single"] is not None:
                 words[-1].append(re.sub(_HOLE, expanded, part["single"]))
             else:
-                words[-1].append(part["escaped"] or _IN_DOUBLE.sub(expanded, part[part.lastgroup]))
+                words[-1].append(part["escaped"] or _IN_DOUBLE.sub(expanded, part["double"]))
     except _NotPlainError:
         return None
-    argv = list(map("".join, words))
+    if not (argv := ["".join(word) for word in words if word]):
+        return None
     is_builtin = _FOR_A_SHELL.fullmatch(argv[0]) and not (
         entrypoint and argv[0].isalpha() and argv[0] != "exit"
     )

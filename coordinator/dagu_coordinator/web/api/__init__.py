@@ -8,7 +8,7 @@ from starlette.types import ASGIApp
 from dagu_common import VERSION
 from dagu_common.health import Health
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.web.api import artifacts, dags, launch, logs, runs, schedules, system
+from dagu_coordinator.web.api import artifacts, dags, launch, logs, runs, schedules, state, system
 from dagu_coordinator.web.api.responses import Error
 from dagu_coordinator.web.errors import add_error_handlers
 from dagu_coordinator.web.metrics import Metrics
@@ -39,6 +39,6 @@ def create_api(installation: Installation, health: Health) -> ASGIApp:
     )
     api.state.installation, api.state.health, api.state.metrics = installation, health, Metrics(installation)
     add_error_handlers(api)
-    for module in (launch, runs, logs, artifacts, dags, schedules, system):
+    for module in (launch, runs, logs, artifacts, dags, schedules, state, system):
         api.include_router(module.router)
     return api

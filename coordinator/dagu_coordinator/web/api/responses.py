@@ -74,6 +74,9 @@ class Node(Outcome):
     retryCount: int
     doneCount: int
     exitCode: NotRequired[int]
+    cpuSeconds: NotRequired[float]
+    peakMemoryBytes: NotRequired[int]
+    peakMemoryIsBound: NotRequired[bool]
     subRuns: NotRequired[list[SubRun]]
 
 

@@ -7,6 +7,7 @@ from urllib.parse import quote
 from dagu_common.clock import rfc3339
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import State
+from dagu_common.protocol.status import usage_record
 from dagu_common.workflow.param_text import format_params
 from dagu_coordinator.operations import history
 from dagu_coordinator.operations.history import Details
@@ -140,6 +141,7 @@ def _node(
     }
     if status.HasField("exit_code"):
         node["exitCode"] = status.exit_code
+    node.update(cast(responses.Node, usage_record(status)))
     if children:
         node["subRuns"] = [sub_run(child) for child in children]
     return node

@@ -20,6 +20,7 @@ _PAGES: dict[str, Page] = {
     "/dags/{reference}": dag_pages.grid,
     "/dags/{reference}/schedule": dag_pages.schedule,
     "/dags/{reference}/definition": dag_pages.definition,
+    "/dags/{reference}/state": dag_pages.state_values,
     "/dags/{reference}/start": dag_pages.start_form,
     "/dag-runs": runs_page.page,
     "/dag-runs/{name}/{run_id}": run_page.page,

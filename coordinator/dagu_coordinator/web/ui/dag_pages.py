@@ -7,9 +7,10 @@ from fastapi import Response
 
 from dagu_common.clock import DAY
 from dagu_common.proto import worker_pb2 as pb
+from dagu_common.protocol.state_keys import Space
 from dagu_common.protocol.states import State
 from dagu_common.workflow.dag import RunConfig
-from dagu_coordinator.operations import history, scheduling
+from dagu_coordinator.operations import history, scheduling, state
 from dagu_coordinator.schedule.rules import RESTART, STOP, entry_label
 from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.store.slot_records import Reason
@@ -21,6 +22,7 @@ GRID_RUNS = 25
 GRID_STEPS = 100
 LATEST_RUNS = 6
 PAST_SLOTS = 30
+STATE_ENTRIES = 100
 
 
 class Column(NamedTuple):
@@ -82,6 +84,14 @@ def definition(request: PageRequest) -> Response:
     )
 
 
+def state_values(request: PageRequest) -> Response:
+    listed, view = _subject(request)
+    space, after = Space("dag", view.name), request.text("after")
+    entries = state.entries(request.installation, space, "", after, STATE_ENTRIES, with_values=True)
+    has_more = entries and state.entries(request.installation, space, "", entries[-1].key, 1)
+    return _render(request, "workflow_state.html", listed, view, entries=entries, has_more=bool(has_more))
+
+
 def start_form(request: PageRequest) -> Response:
     """The inside of the dialog that every Run button opens."""
     listed = request.index.find(request.path("reference"))
@@ -107,6 +117,7 @@ def _render(
         listed=listed,
         view=view,
         dag=None if listed.file.error else listed.file.dag,
+        has_state=bool(state.entries(request.installation, Space("dag", view.name), "", "", 1)),
         next_run=scheduling.next_run(view.entries),
         active=history.count_active(request.installation, view.name),
         **values,

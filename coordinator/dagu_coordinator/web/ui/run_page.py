@@ -9,7 +9,7 @@ from fastapi import Response
 from dagu_common.errors import NotFoundError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import State
-from dagu_common.protocol.status import describe_outcome, outputs_of, run_log
+from dagu_common.protocol.status import describe_outcome, describe_usage, outputs_of, run_log
 from dagu_common.text import shorten
 from dagu_common.workflow.step import Step
 from dagu_coordinator.operations import history, warnings
@@ -74,6 +74,7 @@ def page(request: PageRequest) -> Response:
         by_name={row.name: row for row in rows},
         chosen=chosen,
         describe=describe_outcome,
+        usage=describe_usage(chosen.status) if chosen else "",
         done=sum(row.kind == "step" and row.state.successful for row in rows),
         sizes=sizes,
         stream=request.choice("stream", STREAMS) or _telling_stream(chosen, sizes),

@@ -4,7 +4,7 @@ import asyncio
 import os
 import re
 import socket
-from typing import Annotated, Self, cast
+from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -16,7 +16,7 @@ from dagu_worker.file_access import read_file
 from dagu_worker.steps.action import StepContext, action
 from dagu_worker.steps.mail import smtp
 from dagu_worker.steps.mail.message import Address, Attachment, Message, addresses
-from dagu_worker.steps.mail.step_logs import LoggedRun, attached_logs
+from dagu_worker.steps.mail.step_logs import attached_logs
 from dagu_worker.steps.user_files import absolute
 from dagu_worker.values.environment import Environment
 
@@ -76,7 +76,7 @@ async def run(context: StepContext, options: Options) -> None:
     paths = [absolute(context, each, "attachments") for each in options.attachments if each]
     attachments = await asyncio.to_thread(_read_all, paths)
     if options.attach_logs:
-        attempt = cast(LoggedRun, context.run)
+        attempt = context.run
         attachments += await attached_logs(attempt, all_steps(attempt.delivery.status))
     message = Message(
         await sender_of(context.run.dag, environment, options.from_),

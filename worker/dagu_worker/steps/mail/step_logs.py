@@ -4,24 +4,17 @@ import asyncio
 import os
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import Protocol
 
 from dagu_common.file_names import file_name
 from dagu_common.proto import worker_pb2 as pb
-from dagu_worker.link.delivery import Delivery
-from dagu_worker.link.spool import LogStream
+from dagu_worker.steps.action import RunContext
 from dagu_worker.steps.mail.message import Attachment
 
 _MAX_LOG_BYTES = 512 << 10
 _MAX_LOGS = 20
 
 
-class LoggedRun(Protocol):
-    delivery: Delivery
-    logs: dict[tuple[str, pb.StreamType], LogStream]
-
-
-async def attached_logs(run: LoggedRun, steps: Iterable[pb.StepStatus]) -> list[Attachment]:
+async def attached_logs(run: RunContext, steps: Iterable[pb.StepStatus]) -> list[Attachment]:
     """Failed steps come first, so that the limit does not leave them out."""
     logs = [
         (f"{file_name(step.name)}.{stream}.txt", log)

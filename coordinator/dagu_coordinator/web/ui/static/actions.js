@@ -47,10 +47,11 @@ function leave(path) {
   return "leaving";
 }
 
-function confirmed({ confirm, consequence }) {
+function confirmed({ confirm, consequence, verb = "Stop" }) {
   const box = document.getElementById("confirm");
   document.getElementById("question").textContent = confirm;
   document.getElementById("consequence").textContent = consequence;
+  box.querySelector("[value=yes]").textContent = verb;
   box.returnValue = "";
   box.showModal();
   return new Promise((resolve) => {
