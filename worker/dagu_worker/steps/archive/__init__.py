@@ -1,0 +1,1 @@
+"""`archive.*`: making, listing and extracting archives."""
