@@ -1,0 +1,1 @@
+"""`file.*`: files and folders on the worker."""
