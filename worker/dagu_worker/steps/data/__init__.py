@@ -1,0 +1,1 @@
+"""`data.*`: small values, from one format to another."""
