@@ -13,11 +13,14 @@ if TYPE_CHECKING:
 
 # What comes before the dot in an action's name, and the module here that declares those actions.
 FAMILIES = {
+    "archive": "archive.actions",
     "artifact": "artifact",
     "container": "docker",
     "dag": "dag.actions",
+    "data": "data.actions",
     "docker": "docker",
     "exec": "exec",
+    "file": "file.actions",
     "foreach": "foreach",
     "http": "http.request",
     "jq": "jq.action",
@@ -33,6 +36,7 @@ FAMILIES = {
     "ssh": "ssh",
     "state": "state",
     "template": "template.action",
+    "wait": "wait",
 }
 
 
