@@ -10,7 +10,7 @@ RUN python -m venv /opt/dagu && /opt/dagu/bin/pip install --no-cache-dir --const
 
 FROM python:3.11-slim
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends ca-certificates tini \
+    && apt-get install --yes --no-install-recommends ca-certificates git openssh-client tini \
     && rm -rf /var/lib/apt/lists/* \
     && groupadd --gid 10001 dagu \
     && useradd --uid 10001 --gid 10001 --home-dir /var/lib/dagu --create-home dagu

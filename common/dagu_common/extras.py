@@ -12,7 +12,7 @@ EXTRAS = {
     "containers": "aiodocker",
     "jq": "jq",
     "redis": "redis",
-    "s3": "obstore",
+    "s3": "botocore",
     "ssh": "asyncssh",
     "template": "gotpl",
 }

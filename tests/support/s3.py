@@ -10,6 +10,7 @@ from pathlib import Path
 from obstore.exceptions import BaseError
 from obstore.store import S3Store
 
+from dagu_common.s3 import Access, connect
 from tests.support.waiting import free_port, wait_for
 
 KEY, SECRET = "test", "testsecret"
@@ -65,6 +66,17 @@ class S3:
             client_options={"allow_http": True},
             retry_config={"max_retries": 0},
         )
+
+    def options(self, port=None):
+        """The `s3` of a DAG, as the inside of a YAML map."""
+        return (
+            f"endpoint: 'http://127.0.0.1:{port or self.port}', region: us-east-1, bucket: bucket, "
+            f"access_key_id: {KEY}, secret_access_key: {SECRET}"
+        )
+
+    def client(self):
+        """For what `bucket` cannot do: any key, tags and unfinished uploads."""
+        return connect(Access(f"http://127.0.0.1:{self.port}", "us-east-1", KEY, SECRET), {})
 
     def names(self, url):
         return sorted(each["path"] for each in self.bucket(url).list().collect())

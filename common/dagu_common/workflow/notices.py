@@ -35,7 +35,7 @@ _STEP_FIELDS = (
     *("run", "with_", "working_dir", "preconditions", "retry_policy", "repeat_policy"),
     *("parallel", "stdout", "stderr", "output", "worker_selector", "ssh"),
 )
-_OFFERING = ("data.", "git.")  # These actions have outputs that no step declares.
+_OFFERING = ("data.", "git.", "redis.")  # These actions have outputs that no step declares.
 _LITERAL = ("expected", "select")
 _IMPLICIT = ("path", "value")  # Longhand keys that an author seldom writes.
 

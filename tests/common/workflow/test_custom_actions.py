@@ -10,7 +10,8 @@ actions:
       type: object
       additionalProperties: false
       required: [text]
-      properties: {text: {type: string}, times: {type: integer, default: 2}, more: {type: array, default: [1]}}
+      properties:
+        {text: {type: string}, times: {type: integer, default: 2}, more: {type: array, default: [1]}}
     template:
       TEMPLATE
       timeout_sec: 5
@@ -41,7 +42,9 @@ def test_an_input_keeps_its_type_and_a_reference_passes_the_schema():
 
 
 def test_a_template_may_use_functions_but_not_without_bound():
-    assert load(call("text: a"), base("run: echo {{ .input.text | upper | quote }}")).steps[0].run == ('echo "A"',)
+    assert load(call("text: a"), base("run: echo {{ .input.text | upper | quote }}")).steps[0].run == (
+        'echo "A"',
+    )
     for hog in ('{{ repeat 999999999 "x" }}', "{{ range 999999999 }}x{{ end }}", '{{ env "HOME" }}'):
         assert "template" in refusal(call(), base(f"run: echo {hog}"))
 

@@ -25,7 +25,9 @@ def test_a_runs_steps_share_its_container_and_a_steps_own_is_new(far, podman):
         container: {{image: {IMAGE}, working_dir: /tmp, env: [B=container, C=container]}}
         steps:
           - {{id: first, run: echo kept > note}}
-          - {{id: second, run: "cat note; pwd; echo $A $B $C $PATH ${{DAG_RUN_LOG_FILE-unset}}", env: {{C: step}}}}
+          - id: second
+            run: cat note; pwd; echo $A $B $C $PATH ${{DAG_RUN_LOG_FILE-unset}}
+            env: {{C: step}}
           - {{id: own, container: {{image: {IMAGE}}}, run: [ls /tmp, touch /tmp/mine, ls /tmp]}}
         handler_on: {{exit: {{run: cat /tmp/note}}}}
         """
@@ -97,7 +99,9 @@ def test_a_container_is_kept_only_if_its_file_asks_and_a_taken_name_is_left_alon
     assert far(text).state == "succeeded"
     again = far(text.replace(", keep_container: true", ""))
     assert "already in use" in again.error
-    visit = far("container: {exec: kept, user: '7', working_dir: /bin}\nsteps: [{run: 'ls /mark; id -u; pwd'}]")
+    visit = far(
+        "container: {exec: kept, user: '7', working_dir: /bin}\nsteps: [{run: 'ls /mark; id -u; pwd'}]"
+    )
     assert (visit.out(), podman.containers()["kept"]) == ("/mark\n7\n/bin\n", "running")
     podman("rm", "--force", "--time=0", "kept")
     assert "no such container" in far("steps: [{container: kept, run: date}]").error.lower()
@@ -105,7 +109,12 @@ def test_a_container_is_kept_only_if_its_file_asks_and_a_taken_name_is_left_alon
 
 def test_steps_wait_for_the_log_pattern_and_a_container_that_ends_says_why(far):
     def service(script):
-        container = {"image": IMAGE, "startup": "command", "command": ["sh", "-c", script], "log_pattern": "^up"}
+        container = {
+            "image": IMAGE,
+            "startup": "command",
+            "command": ["sh", "-c", script],
+            "log_pattern": "^up",
+        }
         return far(f"container: {json.dumps(container)}\nsteps: [{{run: cat /tmp/ready}}]")
 
     assert service("sleep 1; echo yes > /tmp/ready; echo up; sleep 100").out() == "yes\n"
@@ -154,7 +163,9 @@ def registry(podman, tmp_path):
     """A real one, with a password, that holds one image."""
     assert shutil.which("docker-registry"), "docker-registry is missing; `.ci/run` installs it"
     port = free_port()
-    subprocess.run(["htpasswd", "-Bbc", tmp_path / "users", "me", "pass:word"], check=True, capture_output=True)
+    subprocess.run(
+        ["htpasswd", "-Bbc", tmp_path / "users", "me", "pass:word"], check=True, capture_output=True
+    )
     settings = {
         "version": 0.1,
         "storage": {"filesystem": {"rootdirectory": str(tmp_path / "images")}},
@@ -162,7 +173,11 @@ def registry(podman, tmp_path):
         "auth": {"htpasswd": {"realm": "test", "path": str(tmp_path / "users")}},
     }
     (tmp_path / "registry.yml").write_text(json.dumps(settings))
-    with subprocess.Popen(["docker-registry", "serve", tmp_path / "registry.yml"], stderr=subprocess.DEVNULL, stdout=subprocess.DEVNULL) as server:
+    with subprocess.Popen(
+        ["docker-registry", "serve", tmp_path / "registry.yml"],
+        stderr=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+    ) as server:
         try:
             wait_for(lambda: is_listening(port))
             podman("push", "--creds=me:pass:word", IMAGE, image := f"127.0.0.1:{port}/private/tool:1")
@@ -184,15 +199,23 @@ def test_images_are_pulled_as_the_policy_says_with_the_registrys_credentials(far
     assert (run("missing").state, run("always").state) == ("succeeded", "failed")
     assert "the local copy" in run("fallback").found.status.warnings[0]
     assert run("always", f"{{'{host}': {{auth: {encoded}}}}}").state == "succeeded"
-    assert run("always", repr(json.dumps({"auths": {f"https://{host}": {"auth": encoded}}}))).state == "succeeded"
+    assert (
+        run("always", repr(json.dumps({"auths": {f"https://{host}": {"auth": encoded}}}))).state
+        == "succeeded"
+    )
 
 
 def test_the_next_worker_removes_what_one_left_that_died_with_its_guard(bare_outpost, here, podman):
     bare_outpost.coordinator("--coordinator.stale-threshold=3s")
-    far, worker = Runner(bare_outpost, "remote", here), bare_outpost.worker("--worker.labels=far=true", unprivileged=True)
+    far, worker = (
+        Runner(bare_outpost, "remote", here),
+        bare_outpost.worker("--worker.labels=far=true", unprivileged=True),
+    )
     dag, run_id = far.start(f"container: {{image: {IMAGE}}}\nsteps: [{{run: sleep 100}}]")
     bare_outpost.running(dag, run_id)
-    children = "".join(path.read_text() for path in Path(f"/proc/{worker.pid}/task").glob("*/children")).split()
+    children = "".join(
+        path.read_text() for path in Path(f"/proc/{worker.pid}/task").glob("*/children")
+    ).split()
     [guard] = [pid for pid in children if b"containers.guard" in Path(f"/proc/{pid}/cmdline").read_bytes()]
     os.kill(int(guard), signal.SIGKILL)
     worker.kill()
@@ -204,7 +227,11 @@ def test_the_next_worker_removes_what_one_left_that_died_with_its_guard(bare_out
 
 
 def test_no_daemon_is_a_clear_error_and_a_handler_on_the_worker_still_runs(site):
-    site.write("job", f"container: {{image: {IMAGE}}}\nsteps: [{{run: date}}]\nhandler_on: {{failure: {{action: log.write, with: {{message: told}}}}}}")
+    site.write(
+        "job",
+        f"container: {{image: {IMAGE}}}\nsteps: [{{run: date}}]\n"
+        "handler_on: {failure: {action: log.write, with: {message: told}}}",
+    )
     said = site.dagu("start", "job", exits=1, env={"DOCKER_HOST": f"unix://{site.root}/none.sock"})
     assert f"cannot reach the container daemon at unix://{site.root}/none.sock: No such file" in said.stderr
     assert "told" in said.stdout

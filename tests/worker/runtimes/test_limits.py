@@ -16,16 +16,24 @@ def test_quantities_are_read_as_kubernetes_spells_them(cpu, memory, meant):
     assert (limits.cpu, limits.memory) == meant
 
 
-@pytest.mark.parametrize("limit", ["cpu: 0", "cpu: '0.0005'", "cpu: -1", "cpu: ''", "memory: 10QQ", "memory: 99E"])
+@pytest.mark.parametrize(
+    "limit", ["cpu: 0", "cpu: '0.0005'", "cpu: -1", "cpu: ''", "memory: 10QQ", "memory: 99E"]
+)
 def test_a_bad_quantity_is_refused(limit):
-    assert f'invalid "resources.limits.{limit.partition(":")[0]}"' in refusal(with_root(f"resources: {{limits: {{{limit}}}}}"))
+    assert f'invalid "resources.limits.{limit.partition(":")[0]}"' in refusal(
+        with_root(f"resources: {{limits: {{{limit}}}}}")
+    )
+
+
+def taking(mebibytes):
+    return f"{sys.executable} -c 'bytearray(1) * ({mebibytes} << 20)'"
 
 
 def test_a_limit_is_enforced_or_else_warned_of(run):
     ran = run(
         f"""
         resources: {{limits: {{memory: 64Mi, cpu: 1}}}}
-        steps: [{{id: large, run: "{sys.executable} -c 'b = b\\"x\\" * (200 << 20)'"}}, {{id: small, run: echo fits}}]
+        steps: [{{id: large, run: {taking(200)}}}, {{id: small, run: echo fits}}]
         """
     )
     warnings = " ".join(ran.found.status.warnings)
@@ -33,11 +41,14 @@ def test_a_limit_is_enforced_or_else_warned_of(run):
     if "the memory limit is not enforced" in warnings:
         assert ran.state == "succeeded"
     else:
-        assert (ran.step("large").exit_code, "killed at the run's memory limit of 64 MiB" in warnings) == (137, True)
+        assert (ran.step("large").exit_code, "killed at the run's memory limit of 64 MiB" in warnings) == (
+            137,
+            True,
+        )
 
 
 def test_a_short_step_has_a_bound_on_its_memory_and_a_large_one_the_figure(run):
-    ran = run(f"""steps: [{{id: short, run: "true"}}, {{id: large, run: "{sys.executable} -c 'b\\"x\\" * (400 << 20)'"}}]""")
+    ran = run(f"steps: [{{id: short, run: echo}}, {{id: large, run: {taking(400)}}}]")
     assert ran.step("short").HasField("cpu_ms")
     assert 0 < ran.step("short").peak_memory < 400 << 20 < ran.step("large").peak_memory
     [_, large] = run.site.json("status", ran.dag)["steps"]

@@ -13,7 +13,10 @@ from dagu_worker.values.plain_words import plain_words
 from tests.support.loading import step
 
 
-@given(st.lists(st.binary(max_size=6).map(lambda data: data.replace(b"w", b"\x1e")), min_size=2), st.integers(1, 9))
+@given(
+    st.lists(st.binary(max_size=6).map(lambda data: data.replace(b"w", b"\x1e")), min_size=2),
+    st.integers(1, 9),
+)
 def test_messages_are_told_from_output_however_the_stream_is_cut(outputs, size):
     stream, heard, output = b"\x1ewordexit 3\x1eword".join(outputs) + b".", [], bytearray()
     splitter = Splitter("word", output.extend, lambda *message: heard.append(message))
@@ -27,7 +30,9 @@ def test_messages_are_told_from_output_however_the_stream_is_cut(outputs, size):
 def test_plain_words_are_what_a_shell_would_pass(parts):
     variables, text = {"A": " x 'y' ", "E": ""}, f"printf '<%s>' first {''.join(parts)}".strip()
     if (words := plain_words(text, Scope(variables), variables, [])) is not None:
-        printed = subprocess.run(["/bin/sh", "-c", text], env=variables, capture_output=True, text=True).stdout
+        printed = subprocess.run(
+            ["/bin/sh", "-c", text], env=variables, capture_output=True, text=True
+        ).stdout
         assert "".join(f"<{word}>" for word in words[2:]) == printed
 
 
@@ -40,7 +45,9 @@ def test_a_value_inside_another_shells_text_is_left_to_the_shell_that_can_keep_i
 
 def test_a_request_has_the_ports_network_and_restart_policy():
     keys = "image: a, ports: [80, '127.0.0.1:81:80', '53:53/udp'], network: host, restart_policy: always"
-    plan = requests.Plan(step(f"container: {{{keys}}}").container, "name", raw={"HostConfig": {"init": False}})
+    plan = requests.Plan(
+        step(f"container: {{{keys}}}").container, "name", raw={"HostConfig": {"init": False}}
+    )
     assert requests.creation(plan, {}, ()) == {
         "Image": "a",
         "ExposedPorts": {"80/tcp": {}, "53/udp": {}},
@@ -58,7 +65,12 @@ def test_a_request_has_the_ports_network_and_restart_policy():
 
 @pytest.mark.parametrize(
     ("image", "registry"),
-    [("alpine:3", "docker.io"), ("me/app", "docker.io"), ("ghcr.io/me/app", "ghcr.io"), ("box:5000/a", "box:5000")],
+    [
+        ("alpine:3", "docker.io"),
+        ("me/app", "docker.io"),
+        ("ghcr.io/me/app", "ghcr.io"),
+        ("box:5000/a", "box:5000"),
+    ],
 )
 def test_credentials_go_only_to_the_images_own_registry(image, registry):
     assert images.registry_of(image) == registry

@@ -22,7 +22,9 @@ def test_a_step_overrides_the_dags_host_and_gets_only_what_is_true_there(far, ss
     ran = far(
         f"""
         ssh: {sshd.settings(user="nobody-at-all")}
-        secrets: [{{name: NAMED, provider: env, key: HOST_SECRET}}, {{name: OTHER, provider: env, key: OTHER_SECRET}}]
+        secrets:
+          - {{name: NAMED, provider: env, key: HOST_SECRET}}
+          - {{name: OTHER, provider: env, key: OTHER_SECRET}}
         steps:
           - {{id: refused, run: date}}
           - id: action
@@ -48,7 +50,9 @@ def test_the_older_spellings_run(far, sshd):
 def test_an_unknown_or_changed_host_key_is_refused_by_default(far, sshd):
     (far.here / "changed").write_text(sshd.known_line(sshd.port, "other"))
     for known in (None, far.here / "changed"):
-        assert "its host key is not in" in far(on(sshd.settings(known_host_file=known), "touch $HERE/ran")).error
+        assert (
+            "its host key is not in" in far(on(sshd.settings(known_host_file=known), "touch $HERE/ran")).error
+        )
     assert not (far.here / "ran").exists()
 
 
@@ -123,7 +127,11 @@ def test_files_and_folders_go_up_and_come_down_whole(far, sshd):
     down = far.here / "down"
     assert ((down / "deep/é *.bin").read_bytes(), os.readlink(down / "link")) == (data, "run.sh")
     assert ((down / "run.sh").stat().st_mode & 0o777, (down / "deep/empty").is_dir()) == (0o750, True)
-    assert (far.lines("old"), far.lines("into/old"), list(far.here.rglob(".dagu-*"))) == (["new"], ["new"], [])
+    assert (far.lines("old"), far.lines("into/old"), list(far.here.rglob(".dagu-*"))) == (
+        ["new"],
+        ["new"],
+        [],
+    )
 
 
 def test_a_stopped_upload_leaves_the_old_file_and_no_part(far, sshd):

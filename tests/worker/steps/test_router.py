@@ -28,7 +28,9 @@ def test_every_route_that_matches_runs_and_a_retry_keeps_the_choice(run):
 
 
 def test_the_older_form_ties_its_targets_too():
-    text = "type: graph\nsteps: [{name: r, type: router, value: a, routes: {a: [x]}}, {name: x, command: date}]"
+    text = (
+        "type: graph\nsteps: [{name: r, type: router, value: a, routes: {a: [x]}}, {name: x, command: date}]"
+    )
     assert order(text) == {"r": [], "x": ["r"]}
 
 

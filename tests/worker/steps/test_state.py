@@ -12,12 +12,16 @@ from tests.support.runner import Runner
 
 
 def chain(*steps):
-    listed = [{"id": f"s{n}", "action": f"state.{verb}", "with": given} for n, (verb, given) in enumerate(steps)]
+    listed = [
+        {"id": f"s{n}", "action": f"state.{verb}", "with": given} for n, (verb, given) in enumerate(steps)
+    ]
     return f"type: chain\ndefaults: {{continue_on: failed}}\nsteps: {json.dumps(listed)}\n"
 
 
 def results(ran):
-    return [json.loads(ran.out(step.name)) if not step.error else step.error for step in ran.found.status.steps]
+    return [
+        json.loads(ran.out(step.name)) if not step.error else step.error for step in ran.found.status.steps
+    ]
 
 
 def test_the_five_actions(anywhere):
@@ -38,10 +42,20 @@ def test_the_five_actions(anywhere):
             )
         )
     )
-    assert (missing["found"], missing["value"], made["version"], made["created"]) == (False, {"n": 0}, 1, True)
+    assert (missing["found"], missing["value"], made["version"], made["created"]) == (
+        False,
+        {"n": 0},
+        1,
+        True,
+    )
     assert taken == 'conflict: "a/b" is at version 1, and it was expected not to exist'
     assert stale.endswith("version 5 was expected")
-    assert (same["changed"], same["hash"], changed["version"], changed["previous"]["n"]) == (False, made["hash"], 2, 1)
+    assert (same["changed"], same["hash"], changed["version"], changed["previous"]["n"]) == (
+        False,
+        made["hash"],
+        2,
+        1,
+    )
     assert [(each["key"], each["value"]) for each in listed["entries"]] == [("a/b", [False])]
     assert (deleted["deleted"], again["deleted"], required) == (True, False, 'nothing is stored under "a/b"')
 
@@ -57,7 +71,10 @@ def test_a_large_value_is_the_same_on_every_worker(cluster, tmp_path):
 def test_a_bad_key_and_a_secret_are_refused(run):
     steps = chain(("get", {"key": "../a"}), ("set", {"key": "a", "value": {"token": "${env.TOKEN}"}}))
     bad, secret = results(run(f"secrets: [{{name: TOKEN, provider: env, key: HOST_SECRET}}]\n{steps}"))
-    assert (bad.startswith("invalid key"), secret) == (True, "it holds the secret TOKEN, and secrets are never stored")
+    assert (bad.startswith("invalid key"), secret) == (
+        True,
+        "it holds the secret TOKEN, and secrets are never stored",
+    )
 
 
 def test_a_repeated_write_gets_its_first_answer_and_only_a_running_attempt_may_ask(run):
@@ -83,8 +100,13 @@ def test_people_see_and_mend_values_in_the_cli_the_api_and_the_page(any_site):
     with httpx.Client(base_url=site.web("server").url, trust_env=False) as web:
         assert "&lt;b&gt;" in web.get("/dags/feed/state").text
         assert "dagu_state_values 2" in web.get("/api/v1/metrics").text
-        assert web.get("/api/v1/state/entries", params={"namespace": "feed", "limit": 1}).json()["nextCursor"] == "Z"
-        web.post("/api/v1/state/set", json={"namespace": "feed", "key": "Z", "value": {"a": 1}}).raise_for_status()
+        assert (
+            web.get("/api/v1/state/entries", params={"namespace": "feed", "limit": 1}).json()["nextCursor"]
+            == "Z"
+        )
+        web.post(
+            "/api/v1/state/set", json={"namespace": "feed", "key": "Z", "value": {"a": 1}}
+        ).raise_for_status()
         web.post("/api/v1/state/delete", json={"namespace": "feed", "key": "cursor"}).raise_for_status()
     assert json.loads(site.dagu("state", "get", "feed", "Z").stdout) == {"a": 1}
     assert "nothing is stored" in site.dagu("state", "delete", "feed", "cursor", exits=1).stderr

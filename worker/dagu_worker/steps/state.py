@@ -87,7 +87,7 @@ async def get(context: StepContext, options: Get) -> None:
         raise StepError(f'nothing is stored under "{options.key}"')
     found = {**_version(entry), "value": parse_json(entry.value)} if entry else {}
     default = {"value": options.default} if "default" in options.model_fields_set else {}
-    _print(context, options, {"found": bool(entry), **(found or default)})
+    _print(context, options, {"found": bool(entry), **(found or {"version": 0, **default})})
 
 
 @action("state.set")

@@ -10,6 +10,7 @@ from typing import Any
 from dagu_common import extras
 from dagu_common.config.settings import Config
 from dagu_common.errors import InvalidError
+from dagu_common.s3 import for_a_header
 from dagu_common.text import shorten
 from dagu_coordinator.store.blobs.place import BlobStoreError
 
@@ -25,12 +26,12 @@ class S3Place:
 
         if bool(config.blobs_key_id) != bool(config.blobs_secret):
             raise InvalidError("blobs.access_key_id and blobs.secret_access_key must be given together")
-        given: Any = {
+        given: Any = {  # The library panics at what a header cannot hold.
             "endpoint": config.blobs_endpoint,
-            "region": _for_a_header(config.blobs_region, "blobs.region", "AWS_REGION", "AWS_DEFAULT_REGION"),
-            "access_key_id": _for_a_header(config.blobs_key_id, "blobs.access_key_id", "AWS_ACCESS_KEY_ID"),
+            "region": for_a_header(config.blobs_region, "blobs.region", "AWS_REGION", "AWS_DEFAULT_REGION"),
+            "access_key_id": for_a_header(config.blobs_key_id, "blobs.access_key_id", "AWS_ACCESS_KEY_ID"),
             "secret_access_key": (config.blobs_secret or os.environ.get("AWS_SECRET_ACCESS_KEY", "")).strip(),
-            "session_token": _for_a_header("", "", "AWS_SESSION_TOKEN"),
+            "session_token": for_a_header("", "", "AWS_SESSION_TOKEN"),
         }
         client: Any = {"timeout": _ANSWER, "connect_timeout": _RETRYING}
         if config.blobs_endpoint.startswith("http:"):
@@ -71,16 +72,6 @@ class S3Place:
                 raise
             cause = shorten(str(error), 300) if is_panic else _cause(str(error))
             raise BlobStoreError(f"cannot {verb} the blob store {self._url}: {cause}") from None
-
-
-def _for_a_header(value: str, key: str, *variables: str) -> str:
-    """The library panics at what a header cannot hold, such as the line end that comes with a secret file."""
-    for name, given in ((key, value), *((each, os.environ.get(each, "")) for each in variables)):
-        if given := given.strip():
-            if not (given.isascii() and given.isprintable()):
-                raise InvalidError(f"{name} must be one line of ASCII text")
-            return given
-    return ""
 
 
 def _cause(text: str) -> str:

@@ -1,0 +1,1 @@
+"""The `git.*` actions, which run the `git` program."""
