@@ -88,10 +88,12 @@ def _add_shorthands(schema: dict[str, Any]) -> None:
 def _add_actions(step: dict[str, Any]) -> None:
     """Only the keys of `with` are described, since any of its values may be a reference.
 
-    Any name passes, as base.yaml may define it.
+    A name outside our families passes, as base.yaml may define it.
     """
     names = sorted(name for name in ACTIONS.keys() - {SHELL, FOREACH} if not name.endswith("*"))
-    step["properties"]["action"], step["allOf"] = {"anyOf": [{"enum": names}, {"type": "string"}]}, []
+    closed = "|".join(sorted({name.partition(".")[0] for name in names}))
+    custom = {"type": "string", "not": {"pattern": rf"^({closed})(\.|$)"}}
+    step["properties"]["action"], step["allOf"] = {"anyOf": [{"enum": names}, custom]}, []
     for name, action in ACTIONS.items():
         rules = {option.key: {"description": option.meaning} for option in options_of(action.options)}
         rules |= {older: {"deprecated": True} for older in action.options.renames}

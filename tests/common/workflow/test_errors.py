@@ -27,14 +27,14 @@ def test_all_of_a_files_errors_come_at_once_and_in_order():
             depends: fetsh
             run: ./store
             timeout_sec: soon
-            container: alpine
+            llm: {a: b}
     """).split("\n") == [
         'job.yaml:1:1: unknown key "shedule"; did you mean "schedule"?',
         'job.yaml:4:5: invalid "env": "2BAD" is not a valid environment variable name',
         'job.yaml:8:5: unknown key "retry_polcy" in step "fetch"; did you mean "retry_policy"?',
         'job.yaml:10:14: unknown step "fetsh" in "depends" of step "store"; did you mean "fetch"?',
         'job.yaml:12:18: invalid "timeout_sec" in step "store": expected a number, not "soon"',
-        'job.yaml:13:5: "container" in step "store": dagu-py does not support containers',
+        'job.yaml:13:5: "llm" in step "store": dagu-py does not support LLM steps',
     ]
 
 
@@ -249,17 +249,15 @@ def test_a_mistake_in_preconditions(written, words):
 @pytest.mark.parametrize(
     ("text", "feature"),
     [
-        (with_root("container: {image: alpine}"), "containers"),
-        (with_root("ssh: {host: a}"), "SSH"),
         (with_root("type: agent"), "agent"),
         (with_root("mailOn: {wait: true}"), "approvals"),
         (with_root("handler_on: {wait: {run: x}}"), "approvals"),
         (with_root("secrets: [{name: A, provider: vault, key: k}]"), "vault"),
         (with_root("secrets: [{name: A, ref: prod/a}]"), "secret registry"),
-        (with_step("executor: {type: docker, config: {image: a}}, command: x"), "containers"),
-        (with_step("type: ssh, command: x"), "SSH"),
-        (with_step("executor: jq, command: ., script: '{}'"), "jq"),
         (with_step("action: chat.completion"), "LLM"),
+        (with_step("action: k8s.run"), "Kubernetes"),
+        (with_root("tools: [a/b@1]"), "tools"),
+        (with_root("type: build"), "build"),
         (with_step("action: owner/repo@v1"), "remote actions"),
         (with_step("run: x, approval: {prompt: ok}"), "approvals"),
     ],

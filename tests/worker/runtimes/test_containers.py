@@ -28,7 +28,7 @@ def test_a_runs_steps_share_its_container_and_a_steps_own_is_new(far, podman):
           - id: second
             run: cat note; pwd; echo $A $B $C $PATH ${{DAG_RUN_LOG_FILE-unset}}
             env: {{C: step}}
-          - {{id: own, container: {{image: {IMAGE}}}, run: [ls /tmp, touch /tmp/mine, ls /tmp]}}
+          - {{id: own, container: {{image: {IMAGE}}}, run: [test ! -e /tmp/note, echo mine > /a, cat /a]}}
         handler_on: {{exit: {{run: cat /tmp/note}}}}
         """
     )

@@ -13,7 +13,8 @@ FAMILIES = {
         schedule_backlog_slots circuit_breaker_open dag_runs_currently_running dag_runs_queued_total
         dag_runs_currently_running_by_dag dag_runs_queued_by_dag dag_runs_queued_by_queue workers_registered
         worker_info worker_heartbeat_timestamp_seconds worker_health_status worker_pollers
-        worker_running_tasks worker_oldest_running_task_age_seconds blobs blob_bytes blob_store_failing""",
+        worker_running_tasks worker_oldest_running_task_age_seconds blobs blob_bytes blob_store_failing
+        state_values state_bytes""",
 }
 
 

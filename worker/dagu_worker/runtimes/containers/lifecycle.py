@@ -83,9 +83,9 @@ class Containers:
         if self._unenforced is None:
             with explained("ask the container daemon about itself"):
                 info = await self.docker.system.info()
+            is_rootless = info.get("Rootless") or "name=rootless" in (info.get("SecurityOptions") or ())
             is_able = info.get("CgroupDriver") != "none" and not (
-                info.get("CgroupVersion", "1") == "1"
-                and "name=rootless" in (info.get("SecurityOptions") or ())
+                is_rootless and info.get("CgroupVersion") == "1"
             )
             flags = {"cpu": "CpuCfsQuota", "memory": "MemoryLimit"}
             self._unenforced = [name for name, flag in flags.items() if not (is_able and info.get(flag))]

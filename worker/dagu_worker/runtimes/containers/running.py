@@ -33,7 +33,7 @@ class Running:
 
     @asynccontextmanager
     async def shell(self) -> AsyncIterator[Channel]:
-        with explained(doing := f"run a command in the container {self.name}"):
+        with explained(doing := f"run {SHELL} in the container {self.name}"):
             process = await self.handle.exec([SHELL], stdin=True, user=self.user)
         async with channel_over(process.start(), doing) as channel:
             yield channel
@@ -48,7 +48,11 @@ async def started(
     async with containers.made(plan, lambda _: process, "running", deadline, warn) as made:
         with explained(f"start a container of {container.image}"):
             await made.handle.start()
-            await _until_ready(made.handle, plan.name, container.wait_for, container.log_pattern, warn)
+            try:
+                await _until_ready(made.handle, plan.name, container.wait_for, container.log_pattern, warn)
+            except StartError as error:
+                hint = f"; its image must have {SHELL}" if container.startup == "keepalive" else ""
+                raise StartError(f"{error}{hint}") from None
         yield Running(made.handle, plan.name, shared=made.shared)
 
 
