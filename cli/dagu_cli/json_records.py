@@ -34,6 +34,8 @@ def run_record(run: Attempt) -> dict[str, Any]:
         "params": format_params(run.param_values),
         "labels": run.label_list,
         "error": run.error,
+        "startedBy": run.started_by,
+        "late": run.late,
     }
 
 

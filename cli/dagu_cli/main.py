@@ -29,6 +29,10 @@ COMMANDS: dict[str, dict[str, tuple[str, ...]]] = {
         "schedules": ("schedule show", "schedule next", "suspend", "resume", "system breaker"),
         "replay": ("catchup", "backfill"),
     },
+    "Events": {
+        "alerts": ("events", "notify list", "notify test", "notify skip"),
+        "triggers": ("triggers", "webhook create", "webhook regenerate", "webhook delete", "webhook list"),
+    },
     "Upkeep": {
         "state": ("state list", "state get", "state set", "state delete"),
         "upkeep": ("cleanup", "store copy", "config", "schema", "completion", "version"),
@@ -37,6 +41,8 @@ COMMANDS: dict[str, dict[str, tuple[str, ...]]] = {
 GROUPS = {
     "schedule": "Explain a DAG's schedule (show), or try a cron expression (next).",
     "system": "Show or reset a DAG's circuit breaker (breaker).",
+    "notify": "Look after notification channels (list, test, skip).",
+    "webhook": "Let a caller start one DAG (create, regenerate, delete, list).",
     "state": "Show or change the values that steps keep between runs (list, get, set, delete).",
     "store": "Move the store to PostgreSQL (copy).",
 }

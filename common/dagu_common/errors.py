@@ -23,6 +23,14 @@ class ConflictError(DaguError):
         self.code = code  # For the API, whose clients tell some conflicts apart.
 
 
+class UnauthenticatedError(DaguError):
+    """The caller has not shown who they are."""
+
+
+class DeniedError(DaguError):
+    """The caller is known, and may not do this."""
+
+
 class UnavailableError(DaguError):
     """The store or a peer cannot be reached now. The same request may succeed later."""
 

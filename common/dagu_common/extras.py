@@ -11,6 +11,7 @@ EXTRAS = {
     "archive": "py7zr",
     "containers": "aiodocker",
     "jq": "jq",
+    "notifications": "apprise",
     "redis": "redis",
     "s3": "botocore",
     "ssh": "asyncssh",

@@ -58,7 +58,9 @@ def validate(
     ] = False,
 ) -> None:
     """Check DAG files. Clean ones print nothing, and a warning does not change the exit status."""
-    files = [file for path in paths for file in _files_at(installation, path)]
+    from dagu_coordinator.operations.triggering import with_circles
+
+    files = with_circles(installation, [file for path in paths for file in _files_at(installation, path)])
     here = os.path.join(os.getcwd(), "")
     for file in files:
         warnings = dags.warnings_of(installation, file, unresolved=show_unresolved)
@@ -178,6 +180,7 @@ def ls(
             Kind.INVALID_DAGS,
             Kind.DUPLICATE_NAME,
             Kind.OPEN_BREAKERS,
+            Kind.OVERDUE_DAGS,
         ):  # Those are in the rows.
             output.warn(trouble.message)
 
@@ -185,9 +188,10 @@ def ls(
 def _dag_row(record: dict[str, Any]) -> dict[str, Any]:
     is_tripped = record["state"] == "active" and record["breaker"] in ("open", "half_open")
     return record | {
-        "state": "breaker_open" if is_tripped else record["state"],
+        "state": ("breaker_open" if is_tripped else record["state"]) + ", overdue" * record["overdue"],
         "lastStatus": record["lastStatus"] and State(record["lastStatus"]),
-        "schedule": record["error"].partition("\n")[0] or record["schedule"],
+        "schedule": record["error"].partition("\n")[0]
+        or "; ".join(filter(None, (record["schedule"], *record["triggers"]))),
     }
 
 
@@ -198,6 +202,8 @@ def _dag_record(standing: "Standing") -> dict[str, Any]:
         "path": file.path,
         "state": "invalid" if file.error else "suspended" if standing.suspended else "active",
         "breaker": standing.breaker.state.value if standing.breaker else "off",
+        "overdue": standing.is_overdue,
+        "triggers": [each.key for each in dag.triggers] if dag else [],
         "error": file.error,
         "description": dag.description if dag else "",
         "group": dag.group if dag else "",

@@ -1,7 +1,7 @@
 """Commands that list runs and workers, and print logs."""
 
 from enum import StrEnum
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -91,7 +91,12 @@ def history(
     elif format is HistoryFormat.CSV:
         output.print_csv(found, CSV_COLUMNS)
     else:
-        output.print_columns(found, _HISTORY, "No runs.")
+        output.print_columns(found, _with_late(_HISTORY, found), "No runs.")
+
+
+def _with_late(columns: dict[str, str], found: list[dict[str, Any]]) -> dict[str, str]:
+    *others, last = columns.items()
+    return dict([*others, ("LATE TO", "late"), last]) if any(each["late"] for each in found) else columns
 
 
 def _name_or_as_given(installation: Installation, dag: str) -> str:

@@ -24,6 +24,8 @@ _FIELDS = {
     "Retry due": "retryAt",
     "Attempt": "attempt",
     "Trigger": "triggerType",
+    "Started by": "startedBy",
+    "Late to": "late",
     "Scheduled": "scheduledTime",
     "Started": "startedAt",
     "Finished": "finishedAt",

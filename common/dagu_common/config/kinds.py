@@ -23,14 +23,14 @@ class Kind(Generic[T]):
         return "array" in self.schema.get("type", ())
 
 
-def _text(value: Any) -> str:
+def text_of(value: Any) -> str:
     if not isinstance(value, str):
         raise ValueError("expected one value, not a list or a map")
     return str(value)
 
 
 def _boolean(value: Any) -> bool:
-    word = _text(value).strip().lower()
+    word = text_of(value).strip().lower()
     if word not in ("true", "1", "yes", "on", "false", "0", "no", "off"):
         raise ValueError(f'expected true or false, not "{value}"')
     return word in ("true", "1", "yes", "on")
@@ -38,7 +38,7 @@ def _boolean(value: Any) -> bool:
 
 def integer(low: int, high: int = 1_000_000) -> Kind[int]:
     def parse(value: Any) -> int:
-        if not re.fullmatch(r"[0-9]{1,18}", _text(value).strip()) or not low <= int(value) <= high:
+        if not re.fullmatch(r"[0-9]{1,18}", text_of(value).strip()) or not low <= int(value) <= high:
             raise ValueError(f'expected a whole number from {low} to {high}, not "{value}"')
         return int(value)
 
@@ -47,7 +47,7 @@ def integer(low: int, high: int = 1_000_000) -> Kind[int]:
 
 def choice(*options: str) -> Kind[str]:
     def parse(value: Any) -> str:
-        if _text(value) not in options:
+        if text_of(value) not in options:
             raise ValueError(f'expected {" or ".join(option for option in options if option)}, not "{value}"')
         return str(value)
 
@@ -55,7 +55,7 @@ def choice(*options: str) -> Kind[str]:
 
 
 def _duration(value: Any) -> int:
-    text = _text(value).strip()
+    text = text_of(value).strip()
     return parse_duration(f"{text}s" if re.fullmatch(r"[0-9.]+", text) else text)
 
 
@@ -66,27 +66,27 @@ def _interval(value: Any) -> int:
 
 
 def _size(value: Any) -> int:
-    match = re.fullmatch(r"([0-9]{1,15}) ?(?:([kmgt])i?)?b?", _text(value).strip().lower())
+    match = re.fullmatch(r"([0-9]{1,15}) ?(?:([kmgt])i?)?b?", text_of(value).strip().lower())
     if not match:
         raise ValueError(f'expected a size such as 512MiB or 2GiB, not "{value}"')
     return int(match[1]) << 10 * " kmgt".index(match[2] or " ")
 
 
 def _path(value: Any) -> str:
-    if "\0" in _text(value):
+    if "\0" in text_of(value):
         raise ValueError("a path cannot hold a NUL character")
     return os.path.abspath(os.path.expanduser(value)) if value else ""
 
 
-def _words(value: Any) -> tuple[str, ...]:
-    items = value if isinstance(value, list) else _text(value).split(",")
+def words_of(value: Any) -> tuple[str, ...]:
+    items = value if isinstance(value, list) else text_of(value).split(",")
     # Not taken as unset: a template that failed to fill in the only token would turn authentication off.
     if items and all(item is None for item in items):
         raise ValueError("every item of the list is empty")
-    return tuple(word for item in items if item is not None and (word := _text(item).strip()))
+    return tuple(word for item in items if item is not None and (word := text_of(item).strip()))
 
 
-def _under(key: str, parse: Callable[[Any], T], value: Any) -> T:
+def under(key: str, parse: Callable[[Any], T], value: Any) -> T:
     """Read a part of a setting, so that an error says which part."""
     try:
         return parse(value)
@@ -96,8 +96,8 @@ def _under(key: str, parse: Callable[[Any], T], value: Any) -> T:
 
 def _labels(value: Any) -> dict[str, str]:
     if isinstance(value, dict):
-        return {str(key): _under(key, _text, "" if item is None else item) for key, item in value.items()}
-    pairs = [word.partition("=") for word in _words(value)]
+        return {str(key): under(key, text_of, "" if item is None else item) for key, item in value.items()}
+    pairs = [word.partition("=") for word in words_of(value)]
     for key, equals, _ in pairs:
         if not key or not equals:
             raise ValueError(f'expected key=value pairs such as gpu=true,region=eu, not "{value}"')
@@ -107,7 +107,7 @@ def _labels(value: Any) -> dict[str, str]:
 def _queues(value: Any) -> dict[str, int]:
     if not isinstance(value, list):
         sizes = value if isinstance(value, dict) else _labels(value)
-        return {str(name): _under(name, _concurrency, size) for name, size in sizes.items()}
+        return {str(name): under(name, _concurrency, size) for name, size in sizes.items()}
     queues = {}
     for name, size in (_queue(item) for item in value if item is not None):
         if name in queues:
@@ -126,9 +126,9 @@ def _queue(item: Any) -> tuple[str, int]:
     fields = {snake_case(key): each for key, each in item.items() if each not in (None, "")}
     if "name" not in fields:
         raise ValueError('a queue has no "name"')
-    name = _under("name", _text, fields["name"])
+    name = under("name", text_of, fields["name"])
     key = "max_concurrency" if "max_concurrency" in fields else "max_active_runs"
-    return name, _under(f'{key} of the queue "{name}"', _concurrency, fields.get(key))
+    return name, under(f'{key} of the queue "{name}"', _concurrency, fields.get(key))
 
 
 def _concurrency(value: Any) -> int:
@@ -138,13 +138,13 @@ def _concurrency(value: Any) -> int:
 def _zone(value: Any) -> tzinfo:
     from dagu_common.zones import host_zone, zone_named
 
-    return zone_named(value) if _text(value) else host_zone()
+    return zone_named(value) if text_of(value) else host_zone()
 
 
 def _url(value: Any, example: str = "https://dagu.example.com or https://example.com/dagu") -> str:
     from dagu_common.config.web_addresses import base_url
 
-    return base_url(_text(value).strip(), example)
+    return base_url(text_of(value).strip(), example)
 
 
 def _endpoint(value: Any) -> str:
@@ -152,7 +152,7 @@ def _endpoint(value: Any) -> str:
 
 
 def _bucket(value: Any) -> str:
-    url = _text(value).rstrip("/")
+    url = text_of(value).rstrip("/")
     if url and not re.fullmatch(r"s3://[A-Za-z0-9][\w.-]+(/(?!\.\.?(/|$))[\w.=+-]+)*", url):
         raise ValueError("expected s3://bucket or s3://bucket/prefix, of letters, digits and . _ - = +")
     return url
@@ -161,17 +161,17 @@ def _bucket(value: Any) -> str:
 def _networks(value: Any) -> tuple[str, ...]:
     from dagu_common.config.web_addresses import network
 
-    return tuple(map(network, _words(value)))
+    return tuple(map(network, words_of(value)))
 
 
-TEXT = Kind("text", _text, _SCALAR)
+TEXT = Kind("text", text_of, _SCALAR)
 BOOLEAN = Kind("true|false", _boolean, {"type": "boolean"})
 PORT = integer(0, 65535)
 DURATION = Kind("duration", _duration, _SCALAR)
 INTERVAL = Kind("duration", _interval, _SCALAR)
 SIZE = Kind("size", _size, _SCALAR)
 PATH = Kind("path", _path, {"type": "string"})
-WORDS = Kind("list", _words, {"type": ["array", "string"]})
+WORDS = Kind("list", words_of, {"type": ["array", "string"]})
 LABELS = Kind("key=value,...", _labels, {"type": ["object", "array", "string"]})
 QUEUES = Kind("queues", _queues, {"type": ["array", "object"]})
 URL = Kind("url", _url, {"type": "string"})

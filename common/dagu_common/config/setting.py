@@ -53,6 +53,8 @@ class Setting(Generic[T]):
         value = self.value_in(config)
         if self.secret and value:
             return "*******"
+        if self.kind.name == "routes" and isinstance(value, tuple):
+            return tuple(f"to {' and '.join(route.to)}" for route in value)
         if self.kind.name == "duration" and isinstance(value, int):
             return format_duration(value)
         return value if isinstance(value, int | tuple | dict) else str(value)

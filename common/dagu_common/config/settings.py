@@ -24,6 +24,7 @@ from dagu_common.config.kinds import (
     choice,
     integer,
 )
+from dagu_common.config.notifications import CHANNELS, ROUTES
 from dagu_common.config.service_links import is_service_variable
 from dagu_common.config.setting import Setting
 from dagu_common.errors import InvalidError
@@ -315,6 +316,23 @@ class Config:
     auth_tokens = Setting("auth.tokens", WORDS, "", "Bearer tokens that the API accepts.", secret=True)
     write_dags = Setting("permissions.write_dags", BOOLEAN, "true", "Allow the API to change DAG files.")
     run_dags = Setting("permissions.run_dags", BOOLEAN, "true", "Allow the API to start, stop and pause.")
+
+    channels = Setting(
+        "notifications.channels", CHANNELS, "", "Where [alerts](alerts.md) can go, by name.", secret=True
+    )
+    routes = Setting("notifications.routes", ROUTES, "", "Which events go to which channels.")
+    heartbeat_url = Setting(
+        "notifications.heartbeat_url", TEXT, "", "Called each minute while scheduling is well.", secret=True
+    )
+    events_retention = Setting(
+        "events.retention", INTERVAL, "30d", "How long events, and the firings of triggers, are kept."
+    )
+    webhook_size = Setting(
+        "webhooks.max_payload_size", SIZE, "1MiB", "The largest body of a webhook, up to 8MiB."
+    )
+    webhook_rate = Setting(
+        "webhooks.max_per_minute", integer(1), "600", "How often one server takes each DAG's webhook."
+    )
 
     def __init__(self, homes: dict[str, str]) -> None:
         self.homes = homes

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from dagu_common.config.notifications import check_routes
 from dagu_common.config.service_links import is_service_address
 from dagu_common.config.setting import Setting
 from dagu_common.config.settings import Config
@@ -41,6 +42,10 @@ def load_config(
             except ValueError as error:
                 raise InvalidError(f"{origin}: {error}") from None
             config.origins[setting.key] = origin
+    try:
+        check_routes(config.routes, config.channels)
+    except ValueError as error:
+        raise InvalidError(f"{config.origins[Config.routes.key]}: {error}") from None
     if config.proc_stale <= min(config.proc_heartbeat, config.proc_sync):
         config.warnings.append("proc.stale_threshold should be well above proc.heartbeat_interval")
     return config

@@ -12,6 +12,7 @@ class Feature(StrEnum):
     CHECKPOINTS = "checkpoints"
     COMPARISONS = "comparisons"
     DEPENDENCIES = "dependencies"
+    EVENTS = "events"  # The keys for alerts and triggers, which a worker only has to accept.
     ON_DISCONNECT = "on_disconnect"
     RUNTIMES = "runtimes"  # Containers, SSH hosts and resource limits.
 

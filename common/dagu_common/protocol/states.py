@@ -38,6 +38,7 @@ class Trigger(StrEnum):
     SCHEDULER = "scheduler"
     CATCHUP = "catchup"
     SUBDAG = "subdag"
-    # Only a caller's `--trigger-type` says these.
     WEBHOOK = "webhook"
-    RETRY = "retry"
+    COMPLETION = "completion"
+    FILE = "file"
+    RETRY = "retry"  # Only a caller's `--trigger-type` says this.

@@ -33,6 +33,7 @@ from dagu_common.workflow.references import Scope
 from dagu_common.workflow.schedule import CircuitBreaker, Entry, Schedule
 from dagu_common.workflow.step import Defaults, LogOutput, Step
 from dagu_common.workflow.targets import Container, RegistryAuth
+from dagu_common.workflow.watching import DagTrigger, Expect, Notify, Webhook
 from dagu_common.yamltree import typed
 
 DAG_NAME = re.compile(r"(?!\.{1,2}$)[^\x00-\x1f\x7f/\\\ud800-\udfff]{1,128}")
@@ -173,7 +174,6 @@ class Dag(Node):
         "kubernetes": "Kubernetes steps",
         "tools": "managed tools",
         "otel": "OpenTelemetry tracing",
-        "webhook": "webhooks",
         "wait_mail": "approvals",
     }
 
@@ -189,6 +189,13 @@ class Dag(Node):
     skip_if_successful: bool = False
     restart_wait_sec: Seconds = 0
     circuit_breaker: CircuitBreaker | None = None
+
+    triggers: Annotated[tuple[DagTrigger, ...], Field(max_length=100), shaped(listed, list[DagTrigger])] = ()
+    webhook: Webhook | None = None
+    notify: Annotated[
+        tuple[Notify, ...], Field(max_length=100), shaped(listed, str | list[str | Notify])
+    ] = ()
+    expect: Expect | None = None
 
     queue: Annotated[str, matching(re.compile(".{0,255}"), "be one line of at most 255 characters")] = ""
     disable_queue: bool = False
@@ -251,6 +258,10 @@ class Dag(Node):
             raise ValueError('give "hist_retention_days" or "hist_retention_runs", not both')
         if self.container and self.ssh:
             raise ValueError('give "container" or "ssh", not both')
+        if any(self.name in each.completed for each in self.triggers):
+            raise ValueError("its own completion would trigger it for ever")
+        if len({each.key for each in self.triggers}) < len(self.triggers):
+            raise ValueError("two triggers are the same")
         if len({secret.name for secret in self.secrets}) < len(self.secrets):
             raise ValueError("two secrets have the same name")
         if any(step and step.checkpoint for _, step in self.handler_on or ()):

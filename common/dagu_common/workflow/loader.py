@@ -34,6 +34,7 @@ _MERGED = {
     "defaults": Defaults.renames,
     "smtp": {},
     "ssh": {},
+    "expect": {},
     "s3": {},
     "redis": {},
     "error_mail": {},

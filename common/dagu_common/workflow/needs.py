@@ -29,6 +29,7 @@ def with_needs(documents: Mapping[str, Dag], text: str, actions: Actions) -> dic
     keys = {key for node in (*documents.values(), *steps) for key in node.model_fields_set}
     needed = {
         Feature.ACTIONS: keys & {"actions", "step_types", "s3", "redis"} or any(map(_is_later, steps)),
+        Feature.EVENTS: keys & {"notify", "expect", "triggers", "webhook"},
         Feature.RUNTIMES: keys & {"container", "ssh", "registry_auths", "resources"},
         Feature.ARTIFACTS: collecting or any(_configures_artifacts(dag) for dag in documents.values()),
         Feature.CHECKPOINTS: any(step.checkpoint for dag in documents.values() for step in dag.steps),

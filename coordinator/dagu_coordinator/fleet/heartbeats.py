@@ -17,9 +17,11 @@ from dagu_common import logfmt
 from dagu_common.clock import SECOND
 from dagu_common.config import Config
 from dagu_common.errors import UnavailableError
+from dagu_common.protocol.event_types import EventType
 from dagu_coordinator.fleet.session import Session
 from dagu_coordinator.fleet.session_manager import SessionManager
-from dagu_coordinator.store import lifecycle, workers
+from dagu_coordinator.store import events, lifecycle, workers
+from dagu_coordinator.store.events import Event
 from dagu_coordinator.store.store import Store
 from dagu_coordinator.store.transaction import Topic, Tx
 
@@ -146,6 +148,9 @@ def _note(tx: Tx, sessions: list[str]) -> tuple[set[str], set[str], dict[str, wo
 
 def _fail(tx: Tx, instance: str, seen_at: int) -> tuple[workers.Worker, int] | None:
     if worker := workers.remove_if_silent(tx, instance, seen_at):
-        failed = lifecycle.abandon_worker(tx, instance, f"worker {worker.worker_id} became unresponsive")
-        return worker, len(failed)
+        reason = f"worker {worker.worker_id} became unresponsive"
+        count = len(lifecycle.running_on(tx, instance))
+        message = f"{reason}, with {count:,} run{'s' * (count != 1)}"
+        events.add(tx, Event(EventType.WORKER_LOST, message, worker_id=worker.worker_id))
+        return worker, len(lifecycle.abandon_worker(tx, instance, reason))
     return None

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 from dagu_common.clock import rfc3339
 from dagu_common.errors import InvalidError
+from dagu_common.protocol.event_types import EventType
 from dagu_common.protocol.states import State
 from dagu_coordinator.catalog.dag_file import DagFile
+from dagu_coordinator.operations.acts import actor
 from dagu_coordinator.operations.scheduling import zone_of
 from dagu_coordinator.schedule.rules import Rule, rules_of
 from dagu_coordinator.schedule.slot_inputs import slot_run
@@ -96,8 +98,11 @@ def submit(installation: Installation, file: DagFile, planned: list[BackfillSlot
                     run for run, each in zip(new, found, strict=True) if not each
                 )  # Removed meanwhile.
             created += [run.run_id for run in compress(new, runs.create_missing(tx, new, placement))]
+        if created:
+            by.did(tx, EventType.DAG_BACKFILLED, f"backfilled {len(created):,} slots of {dag.name}", dag.name)
         return created
 
+    by = actor()
     for some in batched(wanted):
         queued += installation.store.write(partial(create, some=list(some)))
     return queued

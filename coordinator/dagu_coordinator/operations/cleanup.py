@@ -3,6 +3,8 @@
 from functools import partial
 from typing import NamedTuple
 
+from dagu_common.protocol.event_types import EventType
+from dagu_coordinator.operations.acts import actor
 from dagu_coordinator.runs.housekeeping import remove_leftovers
 from dagu_coordinator.runs.retention_rules import UnknownRuleError, rule_now
 from dagu_coordinator.service.installation import Installation
@@ -35,8 +37,11 @@ def plan(installation: Installation, dag: str = "", days: int | None = None) -> 
 
 def remove(installation: Installation, planned: Plan) -> None:
     def remove_batch(tx: Tx, dag: str) -> int:
-        return retention.remove(tx, retention.expired(tx, dag, planned.rules[dag], retention.BATCH))
+        if expired := retention.expired(tx, dag, planned.rules[dag], retention.BATCH):
+            by.did(tx, EventType.HISTORY_REMOVED, f"removed {len(expired):,} runs of {dag}", dag)
+        return retention.remove(tx, expired)
 
+    by = actor()
     for dag in planned.rules:
         while installation.store.write(partial(remove_batch, dag=dag)):
             remove_leftovers(installation.store, installation.logs.live, installation.config.work_dir)

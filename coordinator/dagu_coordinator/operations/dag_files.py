@@ -7,11 +7,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from dagu_common.errors import ConflictError, InvalidError, explain
+from dagu_common.protocol.event_types import EventType
 from dagu_common.text import decode, format_size, shorten
 from dagu_common.workflow.dag import DAG_NAME, DAG_NAME_RULE
 from dagu_common.workflow.definition import MAX_FILE_BYTES, SUFFIXES, freeze, stem
 from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.catalog.rewrites import when_whole
+from dagu_coordinator.operations.acts import actor
 from dagu_coordinator.service.installation import Installation
 
 STARTER = "steps:\n  - name: hello\n    run: echo hello\n"
@@ -48,7 +50,7 @@ def create(installation: Installation, name: str, spec: str) -> DagFile:
     taken = ConflictError(f'the DAG "{name}" already exists', "already_exists")
     if any(each.file_name == stem(path) for each in installation.catalog.files):
         raise taken
-    with _changing(installation, path), _draft(path, spec) as draft:
+    with _changing(installation, file, "created"), _draft(path, spec) as draft:
         try:
             os.link(draft, path)  # Unlike a rename, it fails if another writer came first.
         except FileExistsError:
@@ -58,13 +60,13 @@ def create(installation: Installation, name: str, spec: str) -> DagFile:
 
 def update(installation: Installation, file: DagFile, spec: str) -> None:
     _accepted(installation, file.path, spec)
-    with _changing(installation, file.path), _draft(file.path, spec) as draft:
+    with _changing(installation, file, "changed"), _draft(file.path, spec) as draft:
         os.replace(draft, file.path)
 
 
 def delete(installation: Installation, file: DagFile) -> None:
     """Its runs and their logs stay."""
-    with _changing(installation, file.path):
+    with _changing(installation, file, "deleted"):
         os.unlink(file.path)
 
 
@@ -86,7 +88,9 @@ def _accepted(installation: Installation, path: str, spec: str) -> DagFile:
 
 
 @contextmanager
-def _changing(installation: Installation, path: str) -> Iterator[None]:
+def _changing(installation: Installation, file: DagFile, verb: str) -> Iterator[None]:
+    """A file is in no transaction, so its event follows the change."""
+    path, by = file.path, actor()
     folder = os.path.join(os.path.realpath(installation.config.dags_dir), "")
     if not os.path.join(os.path.realpath(os.path.dirname(path)), "").startswith(folder):
         raise ConflictError(f"{path} is outside this server's DAG folder")
@@ -97,6 +101,9 @@ def _changing(installation: Installation, path: str) -> Iterator[None]:
     if os.path.exists(path):
         installation.catalog.load(path)  # We know that it is whole, even if it has only lost its end.
     installation.catalog.scan()
+    installation.store.write(
+        lambda tx: by.did(tx, EventType.DAG_EDITED, f"{verb} the file of {file.name}", file.name)
+    )
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.operations import history, scheduling
 from dagu_coordinator.schedule.rules import STOP
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.store import breakers, lease, schedules, summaries
+from dagu_coordinator.store import breakers, lease, outlooks, schedules, summaries
 from dagu_coordinator.store.breaker_state import Breaker, Circuit
 from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.store.search import newest_run
@@ -26,6 +26,7 @@ class Standing(NamedTuple):
     breaker: Breaker | None
     latest: Attempt | None
     results: list[summaries.Result]  # Oldest first.
+    is_overdue: bool
     waiting: str = ""  # Why the latest run is still queued, if it is.
 
     @property
@@ -110,7 +111,16 @@ def _standing(tx: Tx, file: DagFile, zone: tzinfo, results: int) -> Standing:
     paused = "paused_manual" if suspended else ""
     entries = [] if file.error else scheduling.entry_views(tx, name, file.dag, zone, paused, 1)
     recent = summaries.recent_results(tx, name, results) if results else []
-    return Standing(file, name, suspended, entries, breakers.load(tx, name), newest_run(tx, name), recent)
+    return Standing(
+        file,
+        name,
+        suspended,
+        entries,
+        breakers.load(tx, name),
+        newest_run(tx, name),
+        recent,
+        name in outlooks.overdue(tx),
+    )
 
 
 def _is_scheduled(file: DagFile) -> bool:

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 from dagu_common.clock import rfc3339
 from dagu_common.config import Config
 from dagu_common.errors import ConflictError
+from dagu_common.protocol.event_types import EventType
 from dagu_common.text import shorten
 from dagu_common.workflow.dag import Dag
 from dagu_common.zones import zone_named
 from dagu_coordinator.catalog.dag_file import DagFile
+from dagu_coordinator.operations.acts import actor
 from dagu_coordinator.schedule import planner, tick
 from dagu_coordinator.schedule.rules import RESTART, STOP, Rule, entry_label, rules_of
 from dagu_coordinator.schedule.words import describe
@@ -153,7 +155,9 @@ def suspend(installation: Installation, file: DagFile) -> None:
         name = _ensure_row(tx, file)
         schedules.update_dag(tx, name, suspended=1)
         schedules.wake(tx, name)
+        by.did(tx, EventType.DAG_SUSPENDED, f"suspended {name}", name)
 
+    by = actor()
     installation.store.write(pause)
 
 
@@ -165,9 +169,11 @@ def resume(installation: Installation, file: DagFile, *, catchup: bool = True) -
             forgo_until = row.forgo_until if catchup else tx.now
             schedules.update_dag(tx, row.name, suspended=0, resumed_at=tx.now, forgo_until=forgo_until)
             schedules.wake(tx, row.name)
+            by.did(tx, EventType.DAG_RESUMED, f"resumed {row.name}", row.name)
             return True
         return False
 
+    by = actor()
     return installation.store.write(unpause)
 
 
@@ -208,7 +214,9 @@ def reset_breaker(installation: Installation, name: str) -> None:
         if not (breaker := breakers.load(tx, name)):
             raise ConflictError(f"{name} has no circuit breaker")
         breakers.change(tx, name, breaker, breaker.closed(), "reset by an operator")
+        by.did(tx, EventType.BREAKER_RESET, f"reset the circuit breaker of {name}", name)
 
+    by = actor()
     installation.store.write(reset)
 
 
@@ -216,6 +224,11 @@ def row_of(tx: Tx, file: DagFile) -> DagRow | None:
     """A broken file cannot say its name, so it is known by its path."""
     by_path = schedules.dag_row_at(tx, file.path) if file.error else None
     return by_path or schedules.dag_row(tx, file.name)
+
+
+def name_of(tx: Tx, file: DagFile) -> str:
+    row = row_of(tx, file)
+    return row.name if row else shorten(file.name, 512)
 
 
 def _ensure_row(tx: Tx, file: DagFile) -> str:

@@ -4,8 +4,10 @@ from typing import Any
 
 from dagu_common.errors import ConflictError, NotFoundError
 from dagu_common.proto import worker_pb2 as pb
+from dagu_common.protocol.event_types import EventType
 from dagu_common.protocol.state_keys import Space, check_key, normalized
 from dagu_common.text import shorten
+from dagu_coordinator.operations.acts import actor
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import state
 from dagu_coordinator.store.transaction import Tx
@@ -47,8 +49,10 @@ def put(
         before = state.get(tx, space, key, with_value=False)
         if expected not in (None, version := before.version if before else 0):
             raise ConflictError(f'"{key}" is at version {version}, and not {expected}')
+        by.did(tx, EventType.STATE_CHANGED, f'set "{key}" for {space.namespace}', _dag_of(space))
         return state.put(tx, space, key, text, before)
 
+    by = actor()
     space.check()
     check_key(key)
     text = normalized(value)
@@ -60,10 +64,16 @@ def delete(installation: Installation, space: Space, key: str) -> None:
         if not state.get(tx, space, key, with_value=False):
             raise _missing(space, key)
         state.remove(tx, space, key)
+        by.did(tx, EventType.STATE_CHANGED, f'deleted "{key}" for {space.namespace}', _dag_of(space))
 
+    by = actor()
     space.check()
     check_key(key)
     installation.store.write(write)
+
+
+def _dag_of(space: Space) -> str:
+    return space.namespace if space.scope in ("dag", "root_dag") else ""
 
 
 def _missing(space: Space, key: str) -> NotFoundError:

@@ -9,7 +9,16 @@ from dagu_common.text import read_text, shorten
 from dagu_common.workflow.definition import MAX_FILE_BYTES
 from dagu_coordinator.catalog import troubles
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.store import breakers, catalog_state, definitions, lease, runs, schedules
+from dagu_coordinator.store import (
+    breakers,
+    catalog_state,
+    definitions,
+    lease,
+    outlooks,
+    runs,
+    schedules,
+    triggers,
+)
 from dagu_coordinator.store.catalog_state import Trouble
 from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.store.transaction import Tx
@@ -17,6 +26,10 @@ from dagu_coordinator.store.transaction import Tx
 
 def of_installation(installation: Installation) -> list[Trouble]:
     return installation.store.read(lambda tx: troubles.gather(tx, installation.catalog.troubles))
+
+
+def is_overdue(installation: Installation, name: str) -> bool:
+    return name in installation.store.read(outlooks.overdue)
 
 
 def of_dag(installation: Installation, name: str) -> list[str]:
@@ -28,6 +41,13 @@ def of_dag(installation: Installation, name: str) -> list[str]:
                 yield "its file is invalid, so it is not scheduled: " + row.error.partition("\n")[0]
             if row.suspended:
                 yield "its schedule is suspended"
+        if name in outlooks.overdue(tx):
+            yield "it is overdue: it has not succeeded as often as expect.success_every says"
+        yield from (
+            f"a trigger cannot look for files: {each.fault}"
+            for each in triggers.watches(tx, name)
+            if each.fault
+        )
         if (breaker := breakers.load(tx, name)) and breaker.state != "closed":
             yield "its circuit breaker is open, so its slots are skipped"
 

@@ -9,7 +9,7 @@ from dagu_common.clock import DAY
 from dagu_common.file_names import run_directory
 from dagu_coordinator.catalog.catalog import Catalog
 from dagu_coordinator.runs.retention_rules import UnknownRuleError, rule_now
-from dagu_coordinator.store import lease, queues, retention, schedules, uploads
+from dagu_coordinator.store import events, firings, lease, queues, retention, schedules, uploads
 from dagu_coordinator.store.logs import LiveLogs
 from dagu_coordinator.store.store import Store
 from dagu_coordinator.store.transaction import OutageError, Tx
@@ -21,7 +21,14 @@ _BREATHER_SECONDS = 0.05
 async def once(catalog: Catalog, store: Store, logs: LiveLogs, term: int) -> float:
     more = await asyncio.to_thread(sweep, catalog, store, term)
     await asyncio.to_thread(remove_leftovers, store, logs, catalog.config.work_dir)
+    more |= await store.submit(partial(prune_events, term=term, age=catalog.config.events_retention))
     return _BREATHER_SECONDS if more else _SECONDS
+
+
+def prune_events(tx: Tx, term: int, age: int) -> bool:
+    """Returns whether more is due."""
+    lease.check(tx, term)
+    return events.prune(tx, tx.now - age) | firings.prune(tx, tx.now - age)
 
 
 def sweep(catalog: Catalog, store: Store, term: int) -> bool:

@@ -16,6 +16,7 @@ from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.params import Params
 from dagu_common.workflow.references import Scope
 from dagu_common.workflow.schedule import DEFAULT_COMMAND
+from dagu_coordinator.store.deadlines import Within
 from dagu_coordinator.store.records import ANYWHERE, LOCAL
 from dagu_coordinator.store.retention import DEFAULT_DAYS, Keep
 from dagu_coordinator.store.runs import NewRun
@@ -27,17 +28,13 @@ _NO_PARAMS = Params.model_construct()
 def new_run(
     definition: pb.Definition, dag: Dag, given: Mapping[str, str], run_id: str = "", queue: str = ""
 ) -> NewRun:
-    if run_id and (not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", run_id) or run_id == "latest"):
-        raise InvalidError(
-            f'the run id "{shorten(run_id, 80)}" must be 1 to 64 letters, digits, _ or -, and not "latest"'
-        )
     if len(queue) > _MAX_QUEUE_NAME:
         raise InvalidError(f"a queue's name may have at most {_MAX_QUEUE_NAME} characters")
     params = bind_params(definition, dag, given)
     policy = dag.retry_policy
     return NewRun(
         dag=dag.name,
-        run_id=run_id or _new_run_id(),
+        run_id=checked_run_id(run_id) or new_run_id(),
         definition=definition,
         params=params,
         queue=shorten(queue or dag.queue or dag.name, _MAX_QUEUE_NAME),
@@ -50,7 +47,17 @@ def new_run(
         command=DEFAULT_COMMAND,
         stops_on_disconnect=dag.on_disconnect == "stop",
         needs=",".join(sorted(dag.needs_)),
+        notify=notify_of(dag),
+        within=within_of(dag),
     )
+
+
+def checked_run_id(run_id: str) -> str:
+    if run_id and (not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", run_id) or run_id == "latest"):
+        raise InvalidError(
+            f'the run id "{shorten(run_id, 80)}" must be 1 to 64 letters, digits, _ or -, and not "latest"'
+        )
+    return run_id
 
 
 def bind_params(definition: pb.Definition, dag: Dag, given: Mapping[str, str]) -> dict[str, str]:
@@ -79,6 +86,14 @@ def queue_warning(child: Dag) -> str:
     )
 
 
+def notify_of(dag: Dag) -> str:
+    return json.dumps([[each.to, each.events] for each in dag.notify]) if dag.notify else ""
+
+
+def within_of(dag: Dag) -> Within:
+    return Within(dag.expect.start_within, dag.expect.finish_within) if dag.expect else Within()
+
+
 def keep_of(dag: Dag) -> Keep:
     return Keep(dag.hist_retention_days or DEFAULT_DAYS, dag.hist_retention_runs or 0)
 
@@ -100,7 +115,7 @@ def _resolve_selector(dag: Dag, params: Mapping[str, str]) -> Mapping[str, str]:
     return {scope.expand(key): scope.expand(value) for key, value in dag.worker_selector.items()}
 
 
-def _new_run_id() -> str:
+def new_run_id() -> str:
     """A version 7 UUID, so that ids sort by time."""
     random = int.from_bytes(os.urandom(10)) & ~(0xF << 76 | 0x3 << 62)
     return str(uuid.UUID(int=clock.now() << 80 | 0x7 << 76 | 0x2 << 62 | random))

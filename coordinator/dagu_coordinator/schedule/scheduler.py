@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from dagu_common import clock, logfmt
@@ -16,8 +16,11 @@ from dagu_coordinator.schedule import file_warnings, sync
 from dagu_coordinator.schedule.planner import Replay
 from dagu_coordinator.schedule.slot_dependencies import SlotDependencies
 from dagu_coordinator.schedule.tick import Tick, tick
+from dagu_coordinator.schedule.triggers.completions import describe
+from dagu_coordinator.schedule.triggers.files import Watchers
+from dagu_coordinator.schedule.triggers.firing import Firings
 from dagu_coordinator.store import schedules
-from dagu_coordinator.store.catalog_state import Base, CatalogState
+from dagu_coordinator.store.catalog_state import Base, CatalogState, Kind, Trouble
 from dagu_coordinator.store.slot_records import Decision, Dispatch, Hold
 from dagu_coordinator.store.store import Store
 from dagu_coordinator.store.transaction import Tx, batched
@@ -31,6 +34,11 @@ class Scheduler:
     def __init__(
         self, catalog: Catalog, store: Store, discovery: Discovery, dependencies: Dependencies, term: int
     ) -> None:
+        self.firings, self.watchers = (
+            Firings(store, catalog.loader, dependencies, term),
+            Watchers(store, term),
+        )
+        self.heartbeat_fault: Callable[[], str] = str
         self._files = SlotDependencies(dependencies, store)
         self._catalog, self._store, self._discovery, self._term = catalog, store, discovery, term
         self._synced: Sequence[DagFile] | None = None
@@ -75,7 +83,14 @@ class Scheduler:
         catalog = self._catalog
         if not self._discovery.has_looked:
             return
-        troubles = tuple(each._replace(message=shorten(each.message, 1000)) for each in catalog.troubles)
+        if self._published is None:  # Or a circle that is known would be news at each failover.
+            await self.firings.notice_edits()
+        found = [
+            *catalog.troubles,
+            *(Trouble(Kind.TRIGGER_CIRCLE, describe(each)) for each in self.firings.circles[:5]),
+        ]
+        found += [Trouble(Kind.HEARTBEAT, fault)] if (fault := self.heartbeat_fault()) else []
+        troubles = tuple(each._replace(message=shorten(each.message, 1000)) for each in found)
         base = Base(shorten(catalog.base.path, 4096), catalog.base.last_whole() or "")
         state = CatalogState(base, troubles, tuple(file.path for file in catalog.files if file.is_copy))
         if state != self._published:
@@ -103,7 +118,10 @@ class Scheduler:
                     logfmt.warning(
                         "catchup_window has no effect because queues.enabled is false", dag=file.name
                     )
+        await self.firings.notice_edits()
+        await self.watchers.follow(files)
         self._synced = files
+        await self._publish()
 
     async def log_warnings(self) -> float:
         """A duty of its own, so that looking through thousands of files makes no slot late."""

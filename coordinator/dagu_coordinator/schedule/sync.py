@@ -6,8 +6,20 @@ from typing import NamedTuple
 from dagu_common.text import shorten
 from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.runs import inputs
-from dagu_coordinator.store import breakers, catalog_state, definitions, lease, retention, schedules
+from dagu_coordinator.schedule import alerts
+from dagu_coordinator.schedule.triggers import completions
+from dagu_coordinator.store import (
+    breakers,
+    catalog_state,
+    definitions,
+    lease,
+    outlooks,
+    retention,
+    schedules,
+    triggers,
+)
 from dagu_coordinator.store.catalog_state import CatalogState
+from dagu_coordinator.store.records import label_column
 from dagu_coordinator.store.schedules import DagRow
 from dagu_coordinator.store.transaction import Tx, UnstorableError
 
@@ -43,6 +55,7 @@ def apply(tx: Tx, term: int, found: Iterable[Change], *, first: bool) -> None:
 
 def publish(tx: Tx, term: int, state: CatalogState) -> None:
     lease.check(tx, term)
+    alerts.of_troubles(tx, state.troubles)
     catalog_state.save(tx, state)
 
 
@@ -74,6 +87,8 @@ def _save(tx: Tx, name: str, file: DagFile, changed_at: int) -> None:
     schedules.ensure_dag(tx, name, path)
     schedules.update_dag(tx, name, path=path, error=file.error, gone_at=None)
     if file.error:
+        if not before or not before.error:
+            alerts.of_broken_file(tx, name, file.error)
         return
     definition, dag = file.valid()
     definitions.save(tx, definition)
@@ -82,6 +97,15 @@ def _save(tx: Tx, name: str, file: DagFile, changed_at: int) -> None:
     if before:
         definitions.drop_unused(tx, [before.definition or ""])
     retention.propose(tx, name, inputs.keep_of(dag))
+    labels, every = (
+        label_column(shorten(each, 255) for each in dag.labels),
+        dag.expect and dag.expect.success_every,
+    )
+    outlooks.configure(tx, name, labels, inputs.notify_of(dag), every or 0)
+    if dag.triggers or before:
+        triggers.configure(
+            tx, name, completions.sources_of(dag), [each.key for each in dag.triggers if each.file]
+        )
     if dag.circuit_breaker:
         breakers.configure(tx, name, dag.circuit_breaker.threshold, dag.circuit_breaker.reset_after)
     elif before:

@@ -16,6 +16,7 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_common.text import shorten
 from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.loader import Loader
+from dagu_coordinator.schedule import alerts
 from dagu_coordinator.schedule.planner import Facts, Plan, Replay, plan
 from dagu_coordinator.schedule.rules import Rule, rules_of
 from dagu_coordinator.schedule.slot_inputs import slot_run
@@ -161,10 +162,13 @@ def _decide(
             unfrozen.append((row.name, definition))
         else:
             decided.append(due)
+            alerts.of_backlog(tx, dag, {rule.key: rule for rule in rules}, due.plan.actions)
             wanted += _carry_out(tx, definition, dag, {rule.key: rule for rule in rules}, due, frozen)
     _create(tx, wanted)
+    resumed = {row.name: row.resumed_at for row in rows}
     for due in decided:
         _record(tx, due)
+        alerts.of_decisions(tx, due.name, due.decisions, resumed[due.name])
     return decided, unfrozen
 
 

@@ -4,8 +4,9 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from dagu_common.clock import DAY, SECOND
-from dagu_coordinator.store import breakers, schedules, state
+from dagu_coordinator.store import breakers, channels, events, firings, lease, outlooks, schedules, state
 from dagu_coordinator.store.blobs import copies
+from dagu_coordinator.store.channels import ChannelRow
 from dagu_coordinator.store.transaction import Tx
 
 DURATION_BOUNDS = (1, 5, 15, 30, 60, 120, 300, 600, 1800, 3600)  # Seconds, as in Dagu.
@@ -39,6 +40,11 @@ class Present(NamedTuple):
     open_breakers: list[str]
     blobs: dict[str, tuple[int, int]]  # By place: their number and size.
     state: tuple[int, int]  # The same for values that outlive runs.
+    events: int  # How many there have ever been.
+    channels: list[ChannelRow]
+    overdue: set[str]
+    pending_firings: dict[str, int]
+    failing_watches: int
 
 
 def present(tx: Tx) -> Present:
@@ -56,6 +62,11 @@ def present(tx: Tx) -> Present:
         open_breakers=sorted(breakers.tripped(tx)),
         blobs=copies.totals(tx),
         state=state.totals(tx),
+        events=events.last_id(tx),
+        channels=channels.named(tx, lease.policy(tx).channels),
+        overdue=outlooks.overdue(tx),
+        pending_firings=firings.waiting(tx),
+        failing_watches=tx.value("SELECT count(*) FROM watches WHERE fault <> ''"),
     )
 
 

@@ -2,7 +2,10 @@
 
 from typing import NamedTuple
 
+from dagu_common.protocol.event_types import EventType
+from dagu_coordinator.store import events
 from dagu_coordinator.store.breaker_state import Breaker, Circuit
+from dagu_coordinator.store.events import Event
 from dagu_coordinator.store.transaction import Tx
 
 
@@ -51,6 +54,9 @@ def change(tx: Tx, dag: str, before: Breaker, after: Breaker, reason: str, run_i
     if after.state is not before.state:
         transition = Transition(tx.now, before.state.value, after.state.value, reason, run_id)
         tx.insert("breaker_transitions", {"dag": dag, **transition._asdict()})
+        if after.state is Circuit.OPEN:
+            message = f"the circuit breaker of {dag} has opened, so its slots are skipped: {reason}"
+            events.add(tx, Event(EventType.BREAKER_OPENED, message, dag, run_id))
 
 
 def count(tx: Tx, dag: str, run_id: str, succeeded: bool, manual: bool) -> None:

@@ -16,6 +16,12 @@ class Kind(StrEnum):
     DUPLICATE_NAME = "duplicate_name"
     INVALID_DAGS = "invalid_dags"
     OPEN_BREAKERS = "open_breakers"
+    CHANNELS = "channels"
+    UNKNOWN_CHANNELS = "unknown_channels"
+    HEARTBEAT = "heartbeat"
+    OVERDUE_DAGS = "overdue_dags"
+    TRIGGER_CIRCLE = "trigger_circle"
+    FILE_TRIGGERS = "file_triggers"
 
 
 class Trouble(NamedTuple):
@@ -25,7 +31,7 @@ class Trouble(NamedTuple):
     @property
     def is_general(self) -> bool:
         """Whether it touches every DAG."""
-        return self.kind in (Kind.BASE_CONFIG, Kind.DAG_FOLDER, Kind.LOGS, Kind.BLOBS)
+        return self.kind in (Kind.BASE_CONFIG, Kind.DAG_FOLDER, Kind.LOGS, Kind.BLOBS, Kind.CHANNELS)
 
 
 class Base(NamedTuple):

@@ -1,6 +1,7 @@
 """Which scheduler is active, which stand by, and the settings that the active one publishes."""
 
 import json
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ class Policy(NamedTuple):
     queues: dict[str, int] = {}
     retry_window: int = DAY
     zone: str = ""  # Its name.
+    channels: Sequence[str] = ()
 
 
 class Lease(NamedTuple):

@@ -21,7 +21,17 @@ from dagu_common.clock import SECOND
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import State
 from dagu_common.protocol.status import mark_failed
-from dagu_coordinator.store import breakers, lease, queues, records, runs, schedules, statuses, workers
+from dagu_coordinator.store import (
+    breakers,
+    lease,
+    outlooks,
+    queues,
+    records,
+    runs,
+    schedules,
+    statuses,
+    workers,
+)
 from dagu_coordinator.store.records import Attempt, Cause, Priority
 from dagu_coordinator.store.transaction import Topic, Tx, marks
 from dagu_coordinator.store.workers import Worker
@@ -123,8 +133,9 @@ def retry_delay(attempt: Attempt, window: int) -> int | None:
 
 def conclude(tx: Tx, attempts: Sequence[Attempt]) -> None:
     """These runs have their final outcomes: no automatic retry will follow."""
-    alerting = []
-    for attempt in (each for each in attempts if each.cause is not Cause.HANDLERS):
+    alerting, concluded = [], [each for each in attempts if each.cause is not Cause.HANDLERS]
+    outlooks.conclude(tx, [each for each in concluded if not each.root])  # A parent answers for its children.
+    for attempt in concluded:
         if attempt.state is State.FAILED and attempt.alerts and attempt.alerts_held and not attempt.stops:
             alerting.append(runs.Further(attempt, Cause.HANDLERS))
         if attempt.entry is not None and attempt.priority != Priority.BACKFILL:

@@ -1,7 +1,7 @@
 """Runs and attempts as they are read from the store."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from enum import IntEnum, StrEnum
 from functools import lru_cache
 from typing import NamedTuple
@@ -13,11 +13,17 @@ from dagu_coordinator.store.transaction import Row, Tx, batched, marks
 # What a selector column holds: one of these, `@` and the instance it is pinned to, or JSON labels.
 ANYWHERE, LOCAL, PINNED = "", "local", "@"
 
+TRIGGER_FILE, TRIGGER_RUNS = "DAG_TRIGGER_FILE", "DAG_TRIGGER_RUNS"
+
 
 @lru_cache(maxsize=256)
 def labels_of(selector: str) -> Mapping[str, str]:
     labels: dict[str, str] = json.loads(selector) if selector.startswith("{") else {}
     return labels
+
+
+def label_column(labels: Iterable[str]) -> str:
+    return "".join(f"\n{label}" for label in labels) + "\n"
 
 
 def describe_labels(labels: Mapping[str, str]) -> str:
@@ -88,6 +94,8 @@ class Attempt(NamedTuple):
     variables: str
     stops_on_disconnect: int
     dependencies: str
+    notify: str
+    late: str
 
     @property
     def param_values(self) -> dict[str, str]:
@@ -101,6 +109,18 @@ class Attempt(NamedTuple):
     @property
     def label_list(self) -> list[str]:
         return [label for label in self.labels.split("\n") if label]
+
+    @property
+    def triggering_runs(self) -> list[dict[str, str]]:
+        variables = json.loads(self.variables) if self.trigger_type is Trigger.COMPLETION else {}
+        return list(json.loads(variables.get(TRIGGER_RUNS, "[]")))
+
+    @property
+    def started_by(self) -> str:
+        """The file, or the runs, that triggered it."""
+        if self.trigger_type is Trigger.FILE:
+            return str(json.loads(self.variables).get(TRIGGER_FILE, ""))
+        return ", ".join(f"{each['name']} {each['dagRunId']}" for each in self.triggering_runs)
 
     @property
     def completed(self) -> bool:

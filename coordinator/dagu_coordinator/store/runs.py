@@ -10,9 +10,9 @@ from typing import NamedTuple
 from dagu_common.errors import ConflictError, UnavailableError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import State, Trigger
-from dagu_coordinator.store import definitions, queues, retention
+from dagu_coordinator.store import deadlines, definitions, queues, retention
 from dagu_coordinator.store.blobs import copies, owners
-from dagu_coordinator.store.records import Attempt, Cause, Priority
+from dagu_coordinator.store.records import Attempt, Cause, Priority, label_column
 from dagu_coordinator.store.transaction import Tx, inserts
 
 
@@ -42,6 +42,8 @@ class NewRun:
     stops_on_disconnect: bool = False
     needs: str = ""  # The features that its worker must have.
     dependencies: str = ""  # The digest of a tree.
+    notify: str = ""  # Its own routes, as JSON.
+    within: deadlines.Within = deadlines.ANY_TIME
 
 
 @dataclass(frozen=True)
@@ -123,6 +125,11 @@ def create_missing(tx: Tx, new: Sequence[NewRun], placement: Placement = ORDINAR
     tx.insert_all("attempts", [_first_attempt(key, run, placement, tx.now) for key, run in created.items()])
     shipped = [(key, run.dependencies) for key, run in created.items() if run.dependencies]
     owners.give(tx, shipped, is_tree=True)
+    is_live = placement.priority is not Priority.BACKFILL  # A backfill's slots are long past on purpose.
+    expected = (run for run in created.values() if any(run.within) and not run.awaited)
+    deadlines.add(
+        tx, ((run.dag, run.run_id, (is_live and run.scheduled_at) or tx.now, run.within) for run in expected)
+    )
     queues.join(tx, list(created))
     return [key is not None for key in keys]
 
@@ -147,12 +154,13 @@ def _columns(run: NewRun, now: int) -> dict[str, object]:
         "selector": run.selector,
         "retry": run.retry,
         "alerts": run.alerts,
-        "labels": "".join(f"\n{label}" for label in run.labels) + "\n",
+        "labels": label_column(run.labels),
         "params": json.dumps(run.params),
         "variables": json.dumps(run.variables),
         "stops_on_disconnect": run.stops_on_disconnect,
         "needs": run.needs,
         "dependencies": run.dependencies,
+        "notify": run.notify,
     }
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from dagu_common.text import shorten
-from dagu_coordinator.store import definitions
+from dagu_coordinator.store import definitions, triggers
 from dagu_coordinator.store.slot_records import Decision, Dispatch, EntryState, Outcome, Skip, Slot
 from dagu_coordinator.store.transaction import Topic, Tx, batched, marks
 
@@ -110,8 +110,10 @@ def next_wake(tx: Tx) -> int | None:
 def prune_gone(tx: Tx, before: int, limit: int) -> None:
     """Forget the schedule state of DAGs whose files have been gone since `before`."""
     for row in _select_dags(tx, "gone_at < ? LIMIT ?", before, limit):
-        for table in ("entries", "slots", "breakers", "breaker_transitions"):
+        for table in ("entries", "slots", "breakers", "breaker_transitions", "firings", "webhooks"):
             tx.defer(f"DELETE FROM {table} WHERE dag = ?", row.name)
+        tx.defer("DELETE FROM outlooks WHERE dag = ? AND overdue_at IS NULL", row.name)
+        triggers.configure(tx, row.name, (), ())
         tx.defer("DELETE FROM dags WHERE name = ?", row.name)
         definitions.drop_unused(tx, [row.definition or ""])
 

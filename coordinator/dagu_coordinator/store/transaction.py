@@ -29,7 +29,10 @@ class Topic(Flag):
     SCHEDULE = auto()
     RETRY = auto()
     LEASE = auto()
-    EVERYTHING = QUEUE | STOP | PROGRESS | FINISHED | SCHEDULE | RETRY | LEASE
+    EVENT = auto()
+    DEADLINE = auto()
+    FIRING = auto()
+    EVERYTHING = QUEUE | STOP | PROGRESS | FINISHED | SCHEDULE | RETRY | LEASE | EVENT | DEADLINE | FIRING
 
 
 class OutageError(UnavailableError):

@@ -34,7 +34,13 @@ def create_app(installation: Installation, health: Health) -> ASGIApp:
             return _redirect(scope, root + path.rstrip("/"))
         return _mounted(pages, root, root + path)
 
-    return Guard(route, installation.config, {f"{version}/health" for version in _VERSIONS})
+    return Guard(route, installation.config, _is_open)
+
+
+def _is_open(method: str, path: str) -> bool:
+    if method == "POST":
+        return path.rpartition("/")[0] in [f"{version}/webhooks" for version in _VERSIONS]
+    return method in ("GET", "HEAD") and path in [f"{version}/health" for version in _VERSIONS]
 
 
 def _mounted(app: ASGIApp, root: str, path: str) -> ASGIApp:

@@ -13,7 +13,7 @@ from dagu_common import logfmt
 from dagu_common.config import Config
 from dagu_common.errors import DaguError, explain
 from dagu_common.protocol.addresses import is_loopback
-from dagu_common.text import to_bytes
+from dagu_common.text import shorten, to_bytes
 
 DEFAULT_USERNAME = "admin"
 PASSWORD_FILE = "web-password"
@@ -23,8 +23,18 @@ class Credentials:
     """A token also serves as a basic password, under any name, since a browser cannot send it otherwise."""
 
     def __init__(self, username: str, password: str, tokens: Iterable[str]) -> None:
+        self._username = shorten(username, 100)
         self._logins = [_digest(to_bytes(f"{username}:{password}"))] if password else []
         self._tokens = [_digest(to_bytes(token)) for token in tokens]
+
+    def name_in(self, authorization: str) -> str:
+        """For one that is accepted. Beside a token a client may give any name, so none is believed."""
+        with suppress(ValueError):
+            if _is_among(
+                base64.b64decode(authorization.partition(" ")[2].strip(), validate=True), self._logins
+            ):
+                return self._username
+        return "a token's holder"
 
     def accept(self, authorization: bytes) -> bool:
         scheme, _, value = authorization.partition(b" ")

@@ -10,10 +10,25 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
 
-from dagu_common.errors import ConflictError, DaguError, InvalidError, NotFoundError, UnavailableError
+from dagu_common.errors import (
+    ConflictError,
+    DaguError,
+    DeniedError,
+    InvalidError,
+    NotFoundError,
+    UnauthenticatedError,
+    UnavailableError,
+)
 from dagu_common.text import shorten
 
-_STATUSES = {InvalidError: 400, NotFoundError: 404, ConflictError: 409, UnavailableError: 503}
+_STATUSES = {
+    InvalidError: 400,
+    UnauthenticatedError: 401,
+    DeniedError: 403,
+    NotFoundError: 404,
+    ConflictError: 409,
+    UnavailableError: 503,
+}
 _CODES = {
     401: "unauthorized",
     403: "forbidden",

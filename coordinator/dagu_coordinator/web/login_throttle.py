@@ -12,17 +12,18 @@ MAX_ADDRESSES = 10_000
 
 
 class Throttle:
-    def __init__(self) -> None:
+    def __init__(self, burst: int = BURST, seconds_each: float = SECONDS_PER_FAILURE) -> None:
+        self._burst, self._seconds_each = burst, seconds_each
         self._forgiven_at: dict[str, float] = {}  # Oldest failure first.
 
     def wait(self, address: str, now: float) -> float:
         """How many seconds until this address may try again."""
         forgiven_at = self._forgiven_at.get(_network(address), now) if self._forgiven_at else now
-        return max(0.0, forgiven_at - now - (BURST - 1) * SECONDS_PER_FAILURE)
+        return max(0.0, forgiven_at - now - (self._burst - 1) * self._seconds_each)
 
-    def failed(self, address: str, now: float) -> None:
+    def count(self, address: str, now: float) -> None:
         key = _network(address)
-        self._forgiven_at[key] = max(now, self._forgiven_at.pop(key, now)) + SECONDS_PER_FAILURE
+        self._forgiven_at[key] = max(now, self._forgiven_at.pop(key, now)) + self._seconds_each
         if len(self._forgiven_at) > MAX_ADDRESSES:
             del self._forgiven_at[next(iter(self._forgiven_at))]
 

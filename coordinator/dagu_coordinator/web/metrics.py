@@ -52,6 +52,7 @@ class Metrics:
             _schedule(overview, present),
             _live(overview, present),
             _blobs(present, self._installation.blobs.fault),
+            _alerts(present),
             _finished(self._read_today()),
             _workers([worker for worker in overview.workers if not worker.local], present),
         )
@@ -105,6 +106,24 @@ def _blobs(present: Present, fault: str) -> Iterator[bytes]:
     yield from _single("dagu_state_bytes", "Their size.", present.state[1])
     yield from _single(
         "dagu_blob_store_failing", "1 if this process has just failed to use them.", int(bool(fault))
+    )
+
+
+def _alerts(present: Present) -> Iterator[bytes]:
+    failing = _by("channel", {each.name: int(bool(each.fault)) for each in present.channels})
+    delivered = _by("channel", {each.name: each.delivered for each in present.channels})
+    overdue = _by("dag", dict.fromkeys(sorted(present.overdue), 1))
+    yield from _family("dagu_events_total", "Events so far.", [({}, present.events)], "counter")
+    yield from _family("dagu_channel_failing", "1 while it cannot deliver.", failing)
+    yield from _family(
+        "dagu_channel_deliveries_total", "Messages that it has delivered.", delivered, "counter"
+    )
+    yield from _family("dagu_dag_overdue", "1 for a DAG that is overdue for a success.", overdue)
+    yield from _family(
+        "dagu_trigger_firings_pending", "Firings that wait.", _by("dag", present.pending_firings)
+    )
+    yield from _single(
+        "dagu_file_triggers_failing", "Triggers that cannot look for files.", present.failing_watches
     )
 
 

@@ -12,6 +12,8 @@ from dagu_common import logfmt
 from dagu_common.config import Config
 from dagu_common.errors import InvalidError
 from dagu_common.protocol.addresses import is_loopback
+from dagu_coordinator.operations import acts
+from dagu_coordinator.operations.acts import Actor
 from dagu_coordinator.web.authentication import Credentials, required_credentials
 from dagu_coordinator.web.errors import refusal
 from dagu_coordinator.web.login_throttle import Throttle
@@ -38,10 +40,10 @@ _Route = Callable[[Scope, Arrival], ASGIApp]
 
 
 class Guard:
-    """`open_paths` are for probes, which know no password and call by any name."""
+    """`is_open` takes a method and a path. Probes and webhooks know no password, and call by any name."""
 
-    def __init__(self, route: _Route, config: Config, open_paths: set[str]) -> None:
-        self._route, self._credentials, self._open_paths = route, required_credentials(config), open_paths
+    def __init__(self, route: _Route, config: Config, is_open: Callable[[str, str], bool]) -> None:
+        self._route, self._credentials, self._is_open = route, required_credentials(config), is_open
         checks_names = is_loopback(config.host) and self._credentials is None
         self._site = OwnSite(config.public_url, checks_names=checks_names)
         self._proxies, self._throttle = Proxies(config), Throttle()
@@ -53,20 +55,20 @@ class Guard:
             await send(message)
 
         headers = {name.decode("latin-1"): value.decode("latin-1") for name, value in scope["headers"]}
-        if "transfer-encoding" in headers:
-            receive = _limited(receive)
-        await self._responder(scope, headers)(scope, receive, send_with_headers)
-
-    def _responder(self, scope: Scope, headers: _Headers) -> ASGIApp:
         try:
             arrival = self._proxies.arrival(scope)
         except InvalidError as error:
-            return refusal(400, str(error))
-        return self._refuse(scope, headers, arrival) or self._route(scope, arrival)
+            await refusal(400, str(error))(scope, receive, send_with_headers)
+            return
+        is_open = self._is_open(scope["method"], arrival.path or "") and "\0" not in scope["path"]
+        if "transfer-encoding" in headers and not is_open:
+            receive = _limited(receive)
+        refused = None if is_open else self._refuse(scope, headers, arrival)
+        name = self._credentials.name_in(headers.get("authorization", "")) if self._credentials else "someone"
+        acts.asking.set(Actor(name, arrival.client))
+        await (refused or self._route(scope, arrival))(scope, receive, send_with_headers)
 
     def _refuse(self, scope: Scope, headers: _Headers, arrival: Arrival) -> Response | None:
-        if scope["method"] in ("GET", "HEAD") and arrival.path in self._open_paths:
-            return None
         if not self._site.answers_to(headers, arrival):
             return refusal(403, _UNKNOWN_NAME)
         if self._site.is_foreign(scope, headers, arrival):
@@ -89,7 +91,7 @@ class Guard:
             return refusal(429, f"too many failed logins; try again in {wait}s", {"Retry-After": str(wait)})
         if credentials.accept(authorization.encode("latin-1")):
             return None
-        self._throttle.failed(address, now)
+        self._throttle.count(address, now)
         logfmt.warning("A web login failed", address=address)
         return refusal(401, "the credentials are wrong", challenge)
 

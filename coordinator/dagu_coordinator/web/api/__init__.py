@@ -8,7 +8,18 @@ from starlette.types import ASGIApp
 from dagu_common import VERSION
 from dagu_common.health import Health
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.web.api import artifacts, dags, launch, logs, runs, schedules, state, system
+from dagu_coordinator.web.api import (
+    artifacts,
+    dags,
+    events,
+    launch,
+    logs,
+    runs,
+    schedules,
+    state,
+    system,
+    webhooks,
+)
 from dagu_coordinator.web.api.responses import Error
 from dagu_coordinator.web.errors import add_error_handlers
 from dagu_coordinator.web.metrics import Metrics
@@ -38,7 +49,8 @@ def create_api(installation: Installation, health: Health) -> ASGIApp:
         generate_unique_id_function=lambda route: route.name,
     )
     api.state.installation, api.state.health, api.state.metrics = installation, health, Metrics(installation)
+    api.state.webhook_limits = webhooks.Limits(installation.config.webhook_rate)
     add_error_handlers(api)
-    for module in (launch, runs, logs, artifacts, dags, schedules, state, system):
+    for module in (launch, runs, logs, artifacts, dags, schedules, state, events, webhooks, system):
         api.include_router(module.router)
     return api

@@ -58,6 +58,8 @@ class RunSummary(Outcome, Warned):
     queue: str
     retryAt: str
     waitingReason: str
+    startedBy: str  # The file, or the runs, that triggered it.
+    late: str  # `start` or `finish`, if it missed that deadline.
 
 
 class SubRun(Outcome):

@@ -57,6 +57,8 @@ def summary(run: Attempt, waiting: str = "") -> responses.RunSummary:
         "queue": run.queue,
         "retryAt": instant(run.retry_at),
         "waitingReason": waiting,
+        "startedBy": run.started_by,
+        "late": run.late,
     }
 
 

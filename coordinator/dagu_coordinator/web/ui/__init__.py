@@ -9,7 +9,16 @@ from fastapi import FastAPI, Request, Response
 
 from dagu_common.errors import DaguError, InvalidError, NotFoundError
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.web.ui import assets, dag_pages, home_page, log_view, run_page, runs_page, system_page
+from dagu_coordinator.web.ui import (
+    assets,
+    dag_pages,
+    events_page,
+    home_page,
+    log_view,
+    run_page,
+    runs_page,
+    system_page,
+)
 from dagu_coordinator.web.ui.dag_index import DagIndex
 from dagu_coordinator.web.ui.page_request import PageRequest
 
@@ -20,11 +29,13 @@ _PAGES: dict[str, Page] = {
     "/dags/{reference}": dag_pages.grid,
     "/dags/{reference}/schedule": dag_pages.schedule,
     "/dags/{reference}/definition": dag_pages.definition,
+    "/dags/{reference}/triggers": dag_pages.triggers,
     "/dags/{reference}/state": dag_pages.state_values,
     "/dags/{reference}/start": dag_pages.start_form,
     "/dag-runs": runs_page.page,
     "/dag-runs/{name}/{run_id}": run_page.page,
     "/dag-runs/{name}/{run_id}/log": log_view.piece,
+    "/events": events_page.page,
     "/system": system_page.page,
     "/assets/{name}": lambda request: assets.serve(request.path("name")),
 }

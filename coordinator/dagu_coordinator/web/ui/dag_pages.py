@@ -10,7 +10,7 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.state_keys import Space
 from dagu_common.protocol.states import State
 from dagu_common.workflow.dag import RunConfig
-from dagu_coordinator.operations import history, scheduling, state
+from dagu_coordinator.operations import history, scheduling, state, triggering, warnings
 from dagu_coordinator.schedule.rules import RESTART, STOP, entry_label
 from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.store.slot_records import Reason
@@ -84,6 +84,12 @@ def definition(request: PageRequest) -> Response:
     )
 
 
+def triggers(request: PageRequest) -> Response:
+    listed, view = _subject(request)
+    found = triggering.show(request.installation, listed.file, PAST_SLOTS)
+    return _render(request, "workflow_triggers.html", listed, view, triggers=found)
+
+
 def state_values(request: PageRequest) -> Response:
     listed, view = _subject(request)
     space, after = Space("dag", view.name), request.text("after")
@@ -117,6 +123,7 @@ def _render(
         listed=listed,
         view=view,
         dag=None if listed.file.error else listed.file.dag,
+        is_overdue=warnings.is_overdue(request.installation, view.name),
         has_state=bool(state.entries(request.installation, Space("dag", view.name), "", "", 1)),
         next_run=scheduling.next_run(view.entries),
         active=history.count_active(request.installation, view.name),

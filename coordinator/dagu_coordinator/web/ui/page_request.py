@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from datetime import date, datetime, time, timedelta
 from functools import cached_property
 from pathlib import Path
 
@@ -65,6 +66,17 @@ class PageRequest:
         if (value := self.text(name)) and not re.fullmatch(r"[0-9]{1,15}", value):
             raise InvalidError(f'"{name}" must be a whole number, not "{shorten(value, 60)}"')
         return int(value) if value else None
+
+    def midnight(self, name: str, days_later: int = 0) -> int | None:
+        if not (text := self.text(name).strip()):
+            return None
+        try:
+            day = date.fromisoformat(text) + timedelta(days_later)
+            return clock.to_instant(datetime.combine(day, time(), self.times.zone))
+        except (ValueError, OverflowError):
+            raise InvalidError(
+                f'"{name}" must be a date such as 2026-03-12, not "{shorten(text, 60)}"'
+            ) from None
 
     def render(self, template: str, status: int = 200, /, **values: object) -> Response:
         return self._render(template, status, times=self.times, **values)

@@ -1,13 +1,8 @@
 """The list of runs, newest first."""
 
-from datetime import date, datetime, time, timedelta
-
 from fastapi import Response
 
-from dagu_common.clock import to_instant
-from dagu_common.errors import InvalidError
 from dagu_common.protocol.states import State, Trigger
-from dagu_common.text import shorten
 from dagu_coordinator.operations import history
 from dagu_coordinator.store.search import Filter
 from dagu_coordinator.web.ui.page_request import PageRequest
@@ -30,14 +25,14 @@ def page(request: PageRequest) -> Response:
         "status": request.choice("status", _STATES),
         "trigger": request.choice("trigger", list(Trigger)),
     }
-    until = _midnight(request, "to", days_later=1)
+    until = request.midnight("to", days_later=1)
     wanted = Filter(
         dag=given["name"],
         states=[State(given["status"])] if given["status"] else [],
         triggers=[Trigger(given["trigger"])] if given["trigger"] else [],
         labels=[label for label in given["label"].split(",") if label.strip()][:10],
         run_id=given["id"].lstrip("…"),
-        since=_midnight(request, "from"),
+        since=request.midnight("from"),
         until=until and until - 1,
         before=request.number("before"),
     )
@@ -54,13 +49,3 @@ def page(request: PageRequest) -> Response:
         triggers=list(Trigger),
         names=[each.name for each in request.index.all() if typed in each.text][:_SUGGESTIONS],
     )
-
-
-def _midnight(request: PageRequest, name: str, days_later: int = 0) -> int | None:
-    if not (text := request.text(name).strip()):
-        return None
-    try:
-        day = date.fromisoformat(text) + timedelta(days_later)
-        return to_instant(datetime.combine(day, time(), request.times.zone))
-    except (ValueError, OverflowError):
-        raise InvalidError(f'"{name}" must be a date such as 2026-03-12, not "{shorten(text, 60)}"') from None

@@ -2,7 +2,7 @@
 
 from fastapi import Response
 
-from dagu_coordinator.operations import system
+from dagu_coordinator.operations import alerts, system
 from dagu_coordinator.web.ui.page_request import PageRequest
 
 SHOWN = 100
@@ -13,6 +13,7 @@ def page(request: PageRequest) -> Response:
     return request.render(
         "system.html",
         overview=overview,
+        channels=alerts.list_channels(request.installation),
         queue=queue,
         queues=sorted(overview.queues, key=lambda each: -each.queued)[:SHOWN],
         waiting=system.queued(request.installation, queue, SHOWN),

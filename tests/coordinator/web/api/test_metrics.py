@@ -7,14 +7,15 @@ from dagu_coordinator.store.aggregates import Histogram, Today
 from dagu_coordinator.web.metrics import Metrics
 
 FAMILIES = {
-    "counter": "schedule_skipped_slots_total dag_runs_total dag_runs_total_by_dag",
+    "counter": "schedule_skipped_slots_total dag_runs_total dag_runs_total_by_dag "
+    "events_total channel_deliveries_total",
     "histogram": "dag_run_duration_seconds queue_wait_seconds",
     "gauge": """info uptime_seconds dags_total dags_invalid scheduler_running schedule_lag_seconds
         schedule_backlog_slots circuit_breaker_open dag_runs_currently_running dag_runs_queued_total
         dag_runs_currently_running_by_dag dag_runs_queued_by_dag dag_runs_queued_by_queue workers_registered
         worker_info worker_heartbeat_timestamp_seconds worker_health_status worker_pollers
         worker_running_tasks worker_oldest_running_task_age_seconds blobs blob_bytes blob_store_failing
-        state_values state_bytes""",
+        state_values state_bytes channel_failing dag_overdue trigger_firings_pending file_triggers_failing""",
 }
 
 

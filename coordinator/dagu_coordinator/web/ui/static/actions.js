@@ -59,9 +59,20 @@ function confirmed({ confirm, consequence, verb = "Stop" }) {
   });
 }
 
+function reveal(secret) {
+  const box = document.getElementById("secret");
+  const field = document.getElementById("secret-text");
+  field.value = secret;
+  box.addEventListener("close", () => (field.value = ""), { once: true });
+  box.showModal();
+  field.select();
+}
+
 async function press(action) {
   if (action.confirm && !(await confirmed(action))) return;
-  await post(action.post, JSON.parse(action.body ?? "{}"));
+  const answer = await post(action.post, JSON.parse(action.body ?? "{}"));
+  if (action.reveal) reveal(answer[action.reveal]);
+  if (action.done) complain(action.done);
   if (action.then) history.replaceState(null, "", action.then);
   document.dispatchEvent(new Event("refresh"));
 }

@@ -1,0 +1,1 @@
+"""Runs that are started by what happens: a webhook, the end of other runs, or a file."""
