@@ -143,3 +143,42 @@ def test_a_stopped_upload_leaves_the_old_file_and_no_part(far, sshd):
     wait_for(lambda: any(each.stat().st_size for each in far.here.glob(".dagu-tmp-*")))
     assert far.stop(*started).state == "aborted"
     assert (far.lines("target"), list(far.here.glob(".dagu-*"))) == (["old"], [])
+
+
+def test_a_new_folder_is_as_private_as_its_source_and_one_that_exists_keeps_its_mode(far, sshd):
+    for name, mode in {"tree": 0o700, "tree/private": 0o700, "tree/fixed": 0o555, "site": 0o755}.items():
+        (far.here / name).mkdir()
+        (far.here / name).chmod(mode)
+    give(far.here)
+    step = "{action: sftp.upload, with: {source: $HERE/tree, destination: $HERE/site}}"
+    assert far(f"ssh: {sshd.settings()}\nsteps: [{step}]").error == ""
+    modes = [(far.here / "site" / name).stat().st_mode & 0o777 for name in (".", "private", "fixed")]
+    assert modes == [0o755, 0o700, 0o755]
+
+
+@pytest.mark.skipif(not IS_ROOT and not os.environ.get("CI"), reason="it would write to a person's home")
+@pytest.mark.parametrize("home", ["~", "~/"])
+def test_a_tilde_alone_is_the_accounts_home(far, sshd, home):
+    (far.here / far.here.name).write_text("sent")
+    ran = far(
+        f"""
+        type: chain
+        ssh: {sshd.settings()}
+        steps:
+          - {{action: sftp.upload, with: {{source: $HERE/{far.here.name}, destination: "{home}"}}}}
+          - run: cat {far.here.name} && rm {far.here.name}
+        """
+    )
+    assert (ran.error, ran.out()) == ("", "sent")
+
+
+def test_a_damaged_known_host_is_passed_over_and_the_library_prints_nothing(site, sshd):
+    known = site.put("known", f"damaged\n@unheard-of a b\n{sshd.known_line(sshd.port)}")
+    site.write("job", on(sshd.settings(known_host_file=known), "echo there"))
+    said = site.dagu("start", "job")
+    assert (said.stdout, "asyncssh" in said.stderr) == ("there\n", False)
+
+
+def test_a_refusal_names_all_that_was_tried(far, sshd):
+    ran = far(on(sshd.settings(key=sshd.folder / "other", password="wrong")))
+    assert ran.error.endswith("it refused the key and the password")

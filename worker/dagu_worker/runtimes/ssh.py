@@ -65,7 +65,8 @@ async def _connect(login: Login, target: Ssh, cwd: str, tunnel: Connection | Non
             f"if you trust the host, add the output of: ssh-keyscan -p {login.port} {login.host}"
         )
     except asyncssh.PermissionDenied:
-        reason = f"it refused the {'password' if login.password and not login.key else 'key'}"
+        tried = ["key"] * bool(login.key or not login.password) + ["password"] * bool(login.password)
+        reason = f"it refused the {' and the '.join(tried)}"
     except (asyncssh.Error, asyncssh.ChannelOpenError) as error:
         reason = error.reason
     except OSError as error:
@@ -86,10 +87,18 @@ def _credentials(login: Login, target: Ssh, cwd: str) -> dict[str, Any]:
     else:
         options |= {"passphrase": login.passphrase or None, "ignore_encrypted": True}
     if target.strict_host_key:
-        path = joined(cwd, target.known_host_file)
-        known = read_file(path, _MAX_FILE_BYTES, "read") if os.path.exists(path) else b""
-        options["known_hosts"] = asyncssh.import_known_hosts(known.decode(errors="replace"))
+        options["known_hosts"] = _known_hosts(joined(cwd, target.known_host_file))
     return options
+
+
+def _known_hosts(path: str) -> asyncssh.SSHKnownHosts:
+    """As OpenSSH does, it passes over a damaged line, for which the library would refuse the whole file."""
+    known = asyncssh.SSHKnownHosts()
+    data = read_file(path, _MAX_FILE_BYTES, "read") if os.path.exists(path) else b""
+    for line in data.decode("utf-8-sig", errors="replace").splitlines():
+        with suppress(ValueError):
+            known.load(line)
+    return known
 
 
 def _private_key(login: Login, cwd: str) -> Any:

@@ -94,10 +94,15 @@ async def copy(connection: Connection, source: str, destination: str, *, is_uplo
         with StepThread() as thread:
             here, there = _Here(thread), _There(await connection.start_sftp_client())
             job = _Copy(here, there) if is_upload else _Copy(there, here)
-            await job.run(*(to_bytes(path.removeprefix("~/")) for path in (source, destination)))
+            await job.run(*map(_from_home, (source, destination)))
     except (asyncssh.Error, OSError) as error:
         raise StepError(f"cannot copy {source} to {destination}: {_reason(error)}") from None
     return job.files, job.size
+
+
+def _from_home(path: str) -> bytes:
+    """SFTP knows no `~`, and starts in that folder. A local path is absolute by now."""
+    return to_bytes((path[2:].lstrip("/") or ".") if path == "~" or path.startswith("~/") else path)
 
 
 class _Copy:
@@ -118,7 +123,7 @@ class _Copy:
     async def _entry(self, source: bytes, destination: bytes, mode: int, depth: int) -> None:
         try:
             if stat.S_ISDIR(mode):
-                await self._folder(source, destination, depth)
+                await self._folder(source, destination, mode, depth)
             elif stat.S_ISREG(mode) or stat.S_ISLNK(mode):
                 await self._leaf(source, destination, mode)
             else:
@@ -127,19 +132,25 @@ class _Copy:
             paths = f"{from_bytes(source)} to {from_bytes(destination)}"
             raise StepError(f"cannot copy {paths}: {_reason(error)}") from None
 
-    async def _folder(self, source: bytes, destination: bytes, depth: int) -> None:
+    async def _folder(self, source: bytes, destination: bytes, mode: int, depth: int) -> None:
         """The other side chooses the names, so none of them may lead out of the destination."""
         if depth > _MAX_DEPTH:
             raise OSError(f"it is nested deeper than the limit of {_MAX_DEPTH}")
-        if depth and stat.S_ISLNK(await self._to.mode(destination, follow=False)):
+        if stat.S_ISLNK(found := await self._to.mode(destination, follow=not depth)):
             raise OSError("a link is in the folder's place")
         await self._to.do("makedirs", destination)
+        if not found:  # Its owner must be able to fill it, now and in the next copy.
+            await self._permit(destination, mode | stat.S_IRWXU)
         for name in sorted(set(await self._from.do("listdir", source)) - {b".", b"..", b""}):
             if b"/" in name:
                 raise OSError(f'it lists the name "{shorten(from_bytes(name), 100)}"')
             path = posixpath.join(source, name)
-            if mode := await self._from.mode(path, follow=False):
-                await self._entry(path, posixpath.join(destination, name), mode, depth + 1)
+            if inner := await self._from.mode(path, follow=False):
+                await self._entry(path, posixpath.join(destination, name), inner, depth + 1)
+
+    async def _permit(self, path: bytes, mode: int) -> None:
+        with suppress(asyncssh.SFTPOpUnsupported, asyncssh.SFTPPermissionDenied):
+            await self._to.do("chmod", path, mode & 0o777)
 
     async def _leaf(self, source: bytes, destination: bytes, mode: int) -> None:
         draft = posixpath.join(posixpath.dirname(destination), f".dagu-tmp-{os.urandom(8).hex()}".encode())
@@ -158,8 +169,7 @@ class _Copy:
     async def _bytes(self, source: bytes, draft: bytes, mode: int) -> None:
         """After a failure the files are left to close with the connection, which may no longer answer."""
         reading, writing = await self._from.open(source, "rb"), await self._to.open(draft, "xb")
-        with suppress(asyncssh.SFTPOpUnsupported, asyncssh.SFTPPermissionDenied):
-            await self._to.do("chmod", draft, mode & 0o777)
+        await self._permit(draft, mode)
         while data := await reading.read(_PIECE_BYTES):
             await writing.write(data)
             self.size += len(data)
