@@ -9,7 +9,9 @@ import subprocess
 from pathlib import Path
 
 import pytest
+import trustme
 
+from tests.support.nginx import Nginx
 from tests.support.podman import IMAGE, WITH_ENTRYPOINT, WITHOUT_SHELL
 from tests.support.runner import Runner
 from tests.support.waiting import free_port, is_listening, wait_for
@@ -46,12 +48,13 @@ def test_a_plain_command_goes_through_the_entrypoint_and_needs_no_shell(far):
           - {{id: bare, container: {{image: {WITHOUT_SHELL}}}, run: echo hello}}
           - {{id: needs, container: {{image: {WITHOUT_SHELL}}}, run: "echo a; echo b"}}
           - {{id: default, container: {{image: {IMAGE}}}}}
+          - {{id: builtin, container: {{image: {IMAGE}}}, run: command -v ls}}
         """
     )
     assert [ran.out(each) for each in ("entry", "piped", "bare", "default")] == [
         *("[ls][a $(b)][a][$(b)][*.txt]", "1\n", "hello\n", "/\n")
     ]
-    assert "/bin/sh" in ran.step("needs").error
+    assert ("/bin/sh" in ran.step("needs").error, ran.out("builtin").endswith("ls\n")) == (True, True)
 
 
 @pytest.mark.parametrize("user", ["0", "1000:1000"])
@@ -235,3 +238,28 @@ def test_no_daemon_is_a_clear_error_and_a_handler_on_the_worker_still_runs(site)
     said = site.dagu("start", "job", exits=1, env={"DOCKER_HOST": f"unix://{site.root}/none.sock"})
     assert f"cannot reach the container daemon at unix://{site.root}/none.sock: No such file" in said.stderr
     assert "told" in said.stdout
+
+
+def test_a_daemon_is_reached_over_tls_with_the_files_that_docker_would_use(site, podman):
+    authority, files = trustme.CA(), site.root / ".docker"
+    files.mkdir()
+    authority.cert_pem.write_to_path(files / "ca.pem")
+    issued = authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem
+    for name in ("cert.pem", "key.pem", "server.pem"):
+        issued.write_to_path(files / name)
+    server = f"""
+        ssl_certificate {files}/server.pem; ssl_certificate_key {files}/server.pem;
+        ssl_client_certificate {files}/ca.pem; ssl_verify_client on;
+        location / {{
+            proxy_pass http://unix:{podman.folder}/api.sock; proxy_http_version 1.1;
+            proxy_set_header Upgrade $http_upgrade; proxy_set_header Connection $http_connection;
+        }}
+    """
+    site.write("job", f"steps: [{{container: {{image: {IMAGE}, pull_policy: never}}, run: echo a; echo b}}]")
+    with Nginx(site.tmp, server, listen="ssl") as nginx:
+        env = {"DOCKER_HOST": f"tcp://127.0.0.1:{nginx.port}", "DOCKER_TLS_VERIFY": "true"}
+        assert site.dagu("start", "job", env=env).stdout == "a\nb\n"
+        elsewhere = env | {"DOCKER_CERT_PATH": str(site.tmp)}
+        assert f"key.pem in {site.tmp} (No such" in site.dagu("start", "job", env=elsewhere, exits=1).stderr
+        trustme.CA().cert_pem.write_to_path(files / "ca.pem")
+        assert "TLS failed: unable to get" in site.dagu("start", "job", env=env, exits=1).stderr

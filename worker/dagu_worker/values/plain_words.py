@@ -17,6 +17,7 @@ _PART = re.compile(
 _IN_DOUBLE = re.compile(rf"""{_EXPANSION}|\\([$`"\\])|`|\$[({{@*#?$!0-]""")
 _FOR_A_SHELL = re.compile(
     r"\w+=.*|[!.:{]|cd|exit|export|set|unset|source|eval|exec|trap|wait|read|umask|ulimit"
+    r"|command|type|hash|alias|readonly"
 )
 
 

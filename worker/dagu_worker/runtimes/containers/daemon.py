@@ -2,6 +2,8 @@
 
 import asyncio
 import os
+import re
+import ssl
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 
@@ -35,16 +37,32 @@ def address() -> str:
 
 def connect() -> Docker:
     url, version = address(), os.environ.get("DOCKER_API_VERSION")
-    if url.startswith("tcp://") and os.environ.get("DOCKER_TLS_VERIFY") != "1":
-        url = f"http{url.removeprefix('tcp')}"
+    is_private = url.startswith("tcp://") and os.environ.get("DOCKER_TLS_VERIFY", "") not in ("", "0")
+    url = re.sub("^tcp(?=://)", "https" if is_private else "http", url)
     timeout = aiohttp.ClientTimeout(sock_connect=_CONNECT_SECONDS, sock_read=_ANSWER_SECONDS)
     try:
-        docker = Docker(url, timeout=timeout, api_version=f"v{version}" if version else "auto")
-    except (ValueError, OSError) as error:
-        raise StartError(f"cannot use the container daemon at {url}: {error}") from None
+        tls = _tls() if is_private else None
+        docker = Docker(
+            url, timeout=timeout, ssl_context=tls, api_version=f"v{version}" if version else "auto"
+        )
+    except (ValueError, OSError, ImportError) as error:  # An ssh:// address needs another library.
+        raise StartError(f"cannot use the container daemon at {address()}: {error}") from None
     # Each running command holds a connection, and at the usual limit of 100 none could be stopped.
     docker.connector._limit = 0
     return docker
+
+
+def _tls() -> ssl.SSLContext:
+    """With the files that the `docker` command would use."""
+    folder = os.environ.get("DOCKER_CERT_PATH") or os.path.expanduser("~/.docker")
+    try:
+        context = ssl.create_default_context(cafile=f"{folder}/ca.pem")
+        context.load_cert_chain(f"{folder}/cert.pem", f"{folder}/key.pem")
+    except OSError as error:
+        raise ValueError(
+            f"TLS needs ca.pem, cert.pem and key.pem in {folder} ({error.strerror}); see DOCKER_CERT_PATH"
+        ) from None
+    return context
 
 
 @contextmanager
@@ -54,13 +72,21 @@ def explained(doing: str) -> Iterator[None]:
     except FAULTS as error:
         if isinstance(error, DockerError) and error.status != 900:  # The library's number for no answer.
             raise StartError(f"cannot {doing}: {error.message.strip()}") from None
-        cause = error.__context__ or error
-        reason = (
-            os.strerror(cause.errno) if isinstance(cause, OSError) and cause.errno else "it does not answer"
-        )
+        reason = _why_unreachable(error.__context__ or error)
         raise StartError(
             f"cannot reach the container daemon at {address()}: {reason}; see DOCKER_HOST"
         ) from None
+
+
+def _why_unreachable(cause: BaseException) -> str:
+    """The number of a TLS error is not one of the system's."""
+    if isinstance(cause, aiohttp.ClientConnectorCertificateError):
+        cause = cause.certificate_error
+    if isinstance(cause, ssl.SSLError):
+        return f"TLS failed: {getattr(cause, 'verify_message', None) or cause.strerror}"
+    if isinstance(cause, OSError) and cause.errno:
+        return os.strerror(cause.errno) if cause.errno > 0 else str(cause.strerror)
+    return "it does not answer"
 
 
 async def labelled(docker: Docker, label: str) -> list[DockerContainer]:

@@ -62,18 +62,22 @@ async def _local(docker: Docker, image: str, platform: str) -> dict[str, Any] | 
 
 
 async def _pull(docker: Docker, image: str, platform: str, auths: Mapping[str, RegistryAuth]) -> None:
-    auth = credentials(registry := registry_of(image), auths)
-    # The library takes a name's first part for its registry, whatever it is.
-    full = f"{_HUB}/{image}" if auth and registry == _HUB and not image.startswith(f"{_HUB}/") else image
+    auth = credentials(registry_of(image), auths)
+    full = in_full(image) if auth else image  # The library takes any first part for the registry.
     with explained(f"pull {image}"):
         async for progress in docker.images.pull(full, auth=auth, platform=platform or None, stream=True):
             if "error" in progress:
                 raise DockerError(500, progress["error"])
 
 
-def registry_of(image: str) -> str:
+def in_full(image: str) -> str:
+    """Starting with its registry."""
     first, slash, _ = image.partition("/")
-    return _registry(first) if slash and (first == "localhost" or "." in first or ":" in first) else _HUB
+    return image if slash and (first == "localhost" or "." in first or ":" in first) else f"{_HUB}/{image}"
+
+
+def registry_of(image: str) -> str:
+    return _registry(in_full(image))
 
 
 def credentials(registry: str, auths: Mapping[str, RegistryAuth]) -> dict[str, str] | None:

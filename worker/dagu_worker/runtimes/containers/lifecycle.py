@@ -42,6 +42,7 @@ class Containers:
         self._tokens: set[str] = set()  # Of those that may exist.
         self._has_swept = False
         self._unenforced: list[str] | None = None
+        self._cores = 0
 
     async def close(self) -> None:
         self._guard.close(is_clean=not self._tokens)
@@ -87,11 +88,13 @@ class Containers:
             is_able = info.get("CgroupDriver") != "none" and not (
                 is_rootless and info.get("CgroupVersion") == "1"
             )
+            self._cores = info.get("NCPU") or 0
             flags = {"cpu": "CpuCfsQuota", "memory": "MemoryLimit"}
             self._unenforced = [name for name, flag in flags.items() if not (is_able and info.get(flag))]
         for name in (each for each in self._unenforced if getattr(plan.limits, each)):
             warn(f"the {name} limit is not enforced in containers: their daemon has no control group for it")
-        return replace(plan, limits=plan.limits.model_copy(update=dict.fromkeys(self._unenforced, 0)))
+        limits = plan.limits.model_copy(update=dict.fromkeys(self._unenforced, 0))
+        return replace(plan, limits=requests.acceptable(limits, self._cores))
 
     async def _create(self, plan: Plan, process: Process, labels: Mapping[str, str], warn: Warn) -> Made:
         async def seeing(shared: Sequence[str]) -> Made:

@@ -1,5 +1,6 @@
 """From a container as a DAG describes it to the request that creates it."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,6 +10,7 @@ from dagu_common.workflow.targets import PORT, Container, RegistryAuth
 
 SHELL = "/bin/sh"
 _IDLE = "while sleep 86400; do :; done"
+_LEAST_MILLICORES, _LEAST_BYTES = 10, 6 << 20
 
 
 @dataclass(frozen=True)
@@ -27,18 +29,17 @@ class Plan:
 
 def creation(plan: Plan, process: Mapping[str, Any], shared: Sequence[str]) -> dict[str, Any]:
     """`process` says what it runs."""
-    container, limits = plan.container, plan.limits
-    exposed = _ports(container.ports)
+    container, exposed = plan.container, _ports(plan.container.ports)
+    taken = {os.path.normpath(volume.split(":")[1]) for volume in container.volumes}
     host = {
         "Init": True,  # Or a shell, as process 1, would ignore the stop signal and reap nothing.
         "Binds": list(container.volumes),
-        "Mounts": [{"Type": "bind", "Source": path, "Target": path} for path in shared],
+        # Docker refuses two mounts at one path.
+        "Mounts": [{"Type": "bind", "Source": path, "Target": path} for path in shared if path not in taken],
         "PortBindings": {port: bindings for port, bindings in exposed.items() if bindings},
         "NetworkMode": container.network,
         "RestartPolicy": container.restart_policy != "no" and {"Name": container.restart_policy},
-        "NanoCpus": limits and limits.cpu * 1_000_000,
-        "Memory": limits and limits.memory,
-        "MemorySwap": limits and limits.memory,
+        **_resources(plan),
     }
     request = {
         "Image": container.image,
@@ -49,6 +50,25 @@ def creation(plan: Plan, process: Mapping[str, Any], shared: Sequence[str]) -> d
         "HostConfig": {key: value for key, value in host.items() if value},
     }
     return merged({key: value for key, value in request.items() if value} | dict(process), plan.raw)
+
+
+def acceptable(limits: Limits, cores: int) -> Limits:
+    """The nearest that a daemon with so many cores takes. It refuses others, and the run would fail."""
+    cpu = limits.cpu and max(_LEAST_MILLICORES, min(limits.cpu, cores * 1000 or limits.cpu))
+    return limits.model_copy(
+        update={"cpu": cpu, "memory": limits.memory and max(_LEAST_BYTES, limits.memory)}
+    )
+
+
+def _resources(plan: Plan) -> dict[str, int]:
+    """A step's own setting replaces all of the run's for that resource, since Docker refuses a mixture."""
+    limits, own = plan.limits, {key.lower() for key in plan.raw.get("HostConfig", ())}
+    resources = {}
+    if limits and not own & {"cpuquota", "cpuperiod"}:
+        resources["NanoCpus"] = limits.cpu * 1_000_000
+    if limits and "memory" not in own:
+        resources |= {"Memory": limits.memory, "MemorySwap": limits.memory}
+    return resources
 
 
 def long_running(container: Container) -> dict[str, Any]:

@@ -96,7 +96,8 @@ async def _until_ready(handle: DockerContainer, name: str, wanted: str, pattern:
 def _lacking(details: dict[str, Any], wanted: str, warn: Warn) -> str:
     state = details["State"]
     if not state["Running"]:
-        return f"is {state['Status']}, with exit code {state['ExitCode']}"
+        has_exited = state["Status"] == "exited"
+        return f"has ended, with exit code {state['ExitCode']}" if has_exited else f"is {state['Status']}"
     if wanted != "healthy":
         return ""
     if (details["Config"].get("Healthcheck") or {}).get("Test", ["NONE"]) == ["NONE"]:
