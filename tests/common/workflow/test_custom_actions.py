@@ -49,6 +49,17 @@ def test_a_template_may_use_functions_but_not_without_bound():
         assert "template" in refusal(call(), base(f"run: echo {hog}"))
 
 
+def test_a_template_may_indent_and_pick_but_not_double_or_pad_without_bound():
+    picked = '{{ pick .input "text" | toJson | indent 2 }}'
+    template = f"run: '{picked} " + """{{ append .input.more 2 | join "," | printf "%4s" }}'"""
+    assert load(call("text: a"), base(template)).steps[0].run[0].strip() == '{"text":"a"}  1,2'
+    doubling = "{{ $a := list 1 }}{{ range 60 }}{{ $a = list $a $a }}{{ end }}{{ $a }}"
+    printed = '{{ $a := "x" }}{{ range 30 }}{{ $a = print $a $a }}{{ end }}'
+    padded = ('{{ indent 9999999 "x" }}', '{{ printf "%9999999d" 1 }}', '{{ printf "%*d" 9999999 1 }}')
+    for hog in (doubling, printed, *padded):
+        assert "more than the limit" in refusal(call(), base(f"run: echo {hog}"))
+
+
 def test_a_step_type_has_the_keys_of_its_time():
     text = """
         step_types:
