@@ -18,6 +18,7 @@ from tests.support.api import serving
 KEY = LogKey(SimpleNamespace(dag="dag", run_id="run", number=1, id=1), "step", "stdout")
 
 
+@pytest.mark.long
 def test_the_page_and_the_api_decode_a_log_and_downloads_keep_its_bytes(site):
     data = "表示①\nソ\n".encode("cp932")
     site.write("old", f"steps: [{{id: say, run: cat {site.dags}/text}}]")

@@ -29,6 +29,7 @@ def taking(mebibytes):
     return f"{sys.executable} -c 'bytearray(1) * ({mebibytes} << 20)'"
 
 
+@pytest.mark.long
 def test_a_limit_is_enforced_or_else_warned_of(run):
     ran = run(
         f"""
@@ -47,6 +48,7 @@ def test_a_limit_is_enforced_or_else_warned_of(run):
         )
 
 
+@pytest.mark.long
 def test_a_short_step_has_a_bound_on_its_memory_and_a_large_one_the_figure(run):
     ran = run(f"steps: [{{id: short, run: echo}}, {{id: large, run: {taking(400)}}}]")
     assert ran.step("short").HasField("cpu_ms")

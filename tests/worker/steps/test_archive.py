@@ -49,6 +49,7 @@ def creating(source, destination, **options):
     return "archive.create", {"source": source, "destination": destination, **options}
 
 
+@pytest.mark.long
 def test_every_format_gives_back_what_it_was_given(run):
     lay_out(run.here / "logs", FILES)
     (run.here / "logs/link").symlink_to("sub/empty")
@@ -214,6 +215,7 @@ def test_a_damaged_archive_fails_and_leaves_nothing(run):
     assert contents(run.here / "part") == {"a": "a"}
 
 
+@pytest.mark.long
 def test_an_encrypted_7z_needs_its_password(run):
     lay_out(run.here / "d", FILES)
     (run.here / "d/link").symlink_to("a.csv")

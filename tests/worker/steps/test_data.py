@@ -18,6 +18,7 @@ def converting(source, to, **options):
     return "data.convert", {"from": source, "to": to, **options}
 
 
+@pytest.mark.long
 def test_tables_become_maps_or_lists_and_back(run):
     done = act(
         run,
@@ -37,6 +38,7 @@ def test_tables_become_maps_or_lists_and_back(run):
     assert (done.text("chosen"), done.json("text")) == ("Zoë\n007\n", "12")
 
 
+@pytest.mark.long
 def test_text_stays_text_in_yaml(run):
     texts = ["no", "007", "1e3", "22:00", "2026-01-01", "", "null", "a: b", "it's", " x", "l\nl", "- x", "é"]
     data = {"on": texts, "typed": [1, -2.5, True, None, {}, [], [[]], 12345678901234567890]}
@@ -50,6 +52,7 @@ def test_text_stays_text_in_yaml(run):
     assert done.text("scalar") == "a\n"
 
 
+@pytest.mark.long
 def test_a_file_is_read_however_it_was_saved(run):
     saved = [
         b"\xef\xbb\xbf" + PEOPLE.replace("\n", "\r\n").encode(),
@@ -64,6 +67,7 @@ def test_a_file_is_read_however_it_was_saved(run):
     assert [done.json(f"s{number}") for number in range(len(saved))] == [ROWS] * len(saved)
 
 
+@pytest.mark.long
 def test_input_that_would_be_misread_is_refused_with_its_line(run):
     lay_out(run.here, {"legacy": "name\nZoë\n".encode("cp1252"), "large": bytes(17 << 20)})
     cases = {
@@ -82,6 +86,7 @@ def test_input_that_would_be_misread_is_refused_with_its_line(run):
         assert reason in done.error(f"s{number}")
 
 
+@pytest.mark.long
 def test_a_picked_value_is_printed_raw_or_encoded(run):
     given = {"from": "yaml", "data": {"spec": [{"image": "nginx:1.27", "ports": [80]}]}}
     done = act(
@@ -94,6 +99,7 @@ def test_a_picked_value_is_printed_raw_or_encoded(run):
     assert done.text("table") == "image\tports\nnginx:1.27\t[80]\n"
 
 
+@pytest.mark.long
 def test_a_secret_is_masked_in_logs_and_in_the_store_but_reaches_the_next_step(run):
     secret = 'hunter\'2: "x"'
     lay_out(run.here, {"key": secret})

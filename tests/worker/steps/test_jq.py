@@ -29,6 +29,7 @@ def printed(capsys):
     return printed
 
 
+@pytest.mark.long
 def test_each_kind_of_input_is_filtered_and_passed_on(run):
     (run.here / "in.json").write_text('{"n": 1}\n{"n": 2}\n')
     (run.here / "jq.py").write_text("raise SystemExit('the directory of the step was imported')")
@@ -57,6 +58,7 @@ def test_each_kind_of_input_is_filtered_and_passed_on(run):
     assert ran.out("vars") == '"*******"\nnull\n'
 
 
+@pytest.mark.long
 def test_a_failure_names_its_cause_and_an_endless_filter_times_out(run):
     ran = run(
         f"""
@@ -83,6 +85,7 @@ def test_a_failure_names_its_cause_and_an_endless_filter_times_out(run):
     assert ran.step("endless").exit_code == 124
 
 
+@pytest.mark.long
 def test_an_endless_filter_holds_up_no_other_run_and_can_be_stopped(run):
     started = run.start(f"steps: [{{id: spin, {ENDLESS}}}]")
     run.site.running(*started)

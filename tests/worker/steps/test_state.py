@@ -60,6 +60,7 @@ def test_the_five_actions(anywhere):
     assert (deleted["deleted"], again["deleted"], required) == (True, False, 'nothing is stored under "a/b"')
 
 
+@pytest.mark.long
 def test_a_large_value_is_the_same_on_every_worker(cluster, tmp_path):
     key = {"scope": "custom", "namespace": "large", "key": "k"}
     far, near = Runner(cluster, "remote", tmp_path), Runner(cluster, "local", tmp_path)

@@ -8,6 +8,7 @@ from dagu_worker.steps.template.action import Options
 ENDLESS = "action: template.render, with: {template: '{{ range 999999999999 }}{{ end }}'}"
 
 
+@pytest.mark.long
 def test_a_template_is_filled_with_data_that_stays_text(run):
     ran = run(
         """
@@ -32,6 +33,7 @@ def test_a_template_is_filled_with_data_that_stays_text(run):
     assert (run.here / "new/file").read_bytes() == b'${KEY}\r\ns3cr3t"pass\\word'
 
 
+@pytest.mark.long
 def test_a_template_that_fails_or_times_out_gives_nothing(run):
     (run.here / "file").write_text("kept")
     ran = run(

@@ -44,6 +44,7 @@ def test_a_wait_follows_a_clock_that_jumps_either_way(monkeypatch):
     assert readings == []
 
 
+@pytest.mark.long
 def test_a_wait_for_a_time_ends_then_or_at_its_timeout(run):
     end = clock.to_datetime(clock.now() + 300)
     done = act(
@@ -58,6 +59,7 @@ def test_a_wait_for_a_time_ends_then_or_at_its_timeout(run):
     assert "timed out" in done.error("long")
 
 
+@pytest.mark.long
 def test_a_wait_for_a_file_sees_it_come_and_go_and_can_be_stopped(run):
     dag, run_id = run.start(
         """
@@ -82,6 +84,7 @@ def test_a_wait_for_a_file_sees_it_come_and_go_and_can_be_stopped(run):
     assert states == [pb.SUCCEEDED, pb.SUCCEEDED, pb.ABORTED]
 
 
+@pytest.mark.long
 def test_a_server_is_asked_until_it_gives_the_status(run):
     released = threading.Event()
     with WebServer() as web:
@@ -104,6 +107,7 @@ def test_a_server_is_asked_until_it_gives_the_status(run):
     assert "did not answer within 500ms" in log and log.count("answered 503, not 204") == 1
 
 
+@pytest.mark.long
 def test_a_server_that_is_down_or_untrusted_is_not_ready_and_the_log_says_why(run):
     with WebServer(server_context(trustme.CA())) as web:
         dag, run_id = run.start(

@@ -31,6 +31,7 @@ def results(ran, *names):
     return [json.loads(ran.out(name)) for name in names]
 
 
+@pytest.mark.long
 def test_a_checkout_is_cloned_once_and_then_follows_the_default_branch(run, commits):
     dag = HERE + steps(get=checkout("a/app"), use="run | echo ${steps.get.outputs.commit} $(cat a/app/file)")
     first = run(dag)
@@ -89,6 +90,7 @@ def test_a_checkout_follows_a_rewritten_remote_and_deepens_when_depth_is_dropped
     assert git(run.here / "app", "tag").split() == ["mine", "v1"]
 
 
+@pytest.mark.long
 def test_nothing_is_overwritten_without_force_and_no_value_is_an_option(run, commits):
     repository(run.here / "other")
     ran = run(

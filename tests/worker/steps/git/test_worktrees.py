@@ -28,6 +28,7 @@ def branches(run):
     return git(run.here / "repo", "for-each-ref", "--format=%(refname:lstrip=2)", "refs/heads").split()
 
 
+@pytest.mark.long
 def test_a_worktree_is_added_reused_as_it_is_and_removed_once(run, commits):
     (run.here / "repo/deep").mkdir()
     wanted = "branch: feature/auth, create_branch: true, base: v1 | working_dir: deep"
