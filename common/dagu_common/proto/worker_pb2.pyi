@@ -177,7 +177,7 @@ class Definition(_message.Message):
     def __init__(self, hash: _Optional[str] = ..., name: _Optional[str] = ..., path: _Optional[str] = ..., source: _Optional[str] = ..., base: _Optional[str] = ..., document: _Optional[str] = ..., child: _Optional[bool] = ..., callable: _Optional[_Iterable[str]] = ..., working_dir: _Optional[str] = ...) -> None: ...
 
 class Task(_message.Message):
-    __slots__ = ("attempt_id", "run_id", "attempt", "definition", "params", "variables", "trigger", "scheduled_at", "root_dag", "root_run_id", "previous_status", "only_step", "will_retry", "handlers_only", "parent_attempt_id", "parent_step", "stop_on_disconnect", "size", "dependencies")
+    __slots__ = ("attempt_id", "run_id", "attempt", "definition", "params", "variables", "trigger", "scheduled_at", "root_dag", "root_run_id", "previous_status", "only_step", "will_retry", "handlers_only", "parent_attempt_id", "parent_step", "stop_on_disconnect", "size", "dependencies", "parent_run_id")
     class ParamsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -211,6 +211,7 @@ class Task(_message.Message):
     STOP_ON_DISCONNECT_FIELD_NUMBER: _ClassVar[int]
     SIZE_FIELD_NUMBER: _ClassVar[int]
     DEPENDENCIES_FIELD_NUMBER: _ClassVar[int]
+    PARENT_RUN_ID_FIELD_NUMBER: _ClassVar[int]
     attempt_id: int
     run_id: str
     attempt: int
@@ -230,7 +231,8 @@ class Task(_message.Message):
     stop_on_disconnect: bool
     size: int
     dependencies: str
-    def __init__(self, attempt_id: _Optional[int] = ..., run_id: _Optional[str] = ..., attempt: _Optional[int] = ..., definition: _Optional[_Union[Definition, _Mapping]] = ..., params: _Optional[_Mapping[str, str]] = ..., variables: _Optional[_Mapping[str, str]] = ..., trigger: _Optional[str] = ..., scheduled_at: _Optional[int] = ..., root_dag: _Optional[str] = ..., root_run_id: _Optional[str] = ..., previous_status: _Optional[_Union[DAGRunStatus, _Mapping]] = ..., only_step: _Optional[str] = ..., will_retry: _Optional[bool] = ..., handlers_only: _Optional[bool] = ..., parent_attempt_id: _Optional[int] = ..., parent_step: _Optional[str] = ..., stop_on_disconnect: _Optional[bool] = ..., size: _Optional[int] = ..., dependencies: _Optional[str] = ...) -> None: ...
+    parent_run_id: str
+    def __init__(self, attempt_id: _Optional[int] = ..., run_id: _Optional[str] = ..., attempt: _Optional[int] = ..., definition: _Optional[_Union[Definition, _Mapping]] = ..., params: _Optional[_Mapping[str, str]] = ..., variables: _Optional[_Mapping[str, str]] = ..., trigger: _Optional[str] = ..., scheduled_at: _Optional[int] = ..., root_dag: _Optional[str] = ..., root_run_id: _Optional[str] = ..., previous_status: _Optional[_Union[DAGRunStatus, _Mapping]] = ..., only_step: _Optional[str] = ..., will_retry: _Optional[bool] = ..., handlers_only: _Optional[bool] = ..., parent_attempt_id: _Optional[int] = ..., parent_step: _Optional[str] = ..., stop_on_disconnect: _Optional[bool] = ..., size: _Optional[int] = ..., dependencies: _Optional[str] = ..., parent_run_id: _Optional[str] = ...) -> None: ...
 
 class Value(_message.Message):
     __slots__ = ("name", "data", "kind", "secrets")
@@ -255,7 +257,7 @@ class Value(_message.Message):
     def __init__(self, name: _Optional[str] = ..., data: _Optional[bytes] = ..., kind: _Optional[_Union[Value.Kind, str]] = ..., secrets: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class StepStatus(_message.Message):
-    __slots__ = ("name", "state", "started_at", "finished_at", "exit_code", "error", "retries", "executions", "outputs", "attempt", "checkpoint", "cpu_ms", "peak_memory", "peak_is_bound")
+    __slots__ = ("name", "state", "started_at", "finished_at", "exit_code", "error", "retries", "executions", "outputs", "attempt", "checkpoint", "cpu_ms", "peak_memory", "peak_is_bound", "log_tail")
     NAME_FIELD_NUMBER: _ClassVar[int]
     STATE_FIELD_NUMBER: _ClassVar[int]
     STARTED_AT_FIELD_NUMBER: _ClassVar[int]
@@ -270,6 +272,7 @@ class StepStatus(_message.Message):
     CPU_MS_FIELD_NUMBER: _ClassVar[int]
     PEAK_MEMORY_FIELD_NUMBER: _ClassVar[int]
     PEAK_IS_BOUND_FIELD_NUMBER: _ClassVar[int]
+    LOG_TAIL_FIELD_NUMBER: _ClassVar[int]
     name: str
     state: State
     started_at: int
@@ -284,7 +287,8 @@ class StepStatus(_message.Message):
     cpu_ms: int
     peak_memory: int
     peak_is_bound: bool
-    def __init__(self, name: _Optional[str] = ..., state: _Optional[_Union[State, str]] = ..., started_at: _Optional[int] = ..., finished_at: _Optional[int] = ..., exit_code: _Optional[int] = ..., error: _Optional[str] = ..., retries: _Optional[int] = ..., executions: _Optional[int] = ..., outputs: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., attempt: _Optional[int] = ..., checkpoint: _Optional[str] = ..., cpu_ms: _Optional[int] = ..., peak_memory: _Optional[int] = ..., peak_is_bound: _Optional[bool] = ...) -> None: ...
+    log_tail: str
+    def __init__(self, name: _Optional[str] = ..., state: _Optional[_Union[State, str]] = ..., started_at: _Optional[int] = ..., finished_at: _Optional[int] = ..., exit_code: _Optional[int] = ..., error: _Optional[str] = ..., retries: _Optional[int] = ..., executions: _Optional[int] = ..., outputs: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., attempt: _Optional[int] = ..., checkpoint: _Optional[str] = ..., cpu_ms: _Optional[int] = ..., peak_memory: _Optional[int] = ..., peak_is_bound: _Optional[bool] = ..., log_tail: _Optional[str] = ...) -> None: ...
 
 class DAGRunStatus(_message.Message):
     __slots__ = ("state", "started_at", "finished_at", "error", "steps", "handlers", "items", "params", "warnings", "artifacts")
@@ -407,7 +411,7 @@ class LogAcks(_message.Message):
     def __init__(self, acks: _Optional[_Iterable[_Union[LogAck, _Mapping]]] = ...) -> None: ...
 
 class ChildRequest(_message.Message):
-    __slots__ = ("instance", "parent_attempt_id", "step", "dag", "params", "selector", "local", "item", "round", "retry", "rerun", "enqueue", "queue", "upload", "downloads")
+    __slots__ = ("instance", "parent_attempt_id", "step", "dag", "params", "selector", "local", "item", "round", "retry", "rerun", "enqueue", "queue", "upload", "downloads", "traceparent", "tracestate")
     class ParamsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -437,6 +441,8 @@ class ChildRequest(_message.Message):
     QUEUE_FIELD_NUMBER: _ClassVar[int]
     UPLOAD_FIELD_NUMBER: _ClassVar[int]
     DOWNLOADS_FIELD_NUMBER: _ClassVar[int]
+    TRACEPARENT_FIELD_NUMBER: _ClassVar[int]
+    TRACESTATE_FIELD_NUMBER: _ClassVar[int]
     instance: str
     parent_attempt_id: int
     step: str
@@ -452,7 +458,9 @@ class ChildRequest(_message.Message):
     queue: str
     upload: str
     downloads: bool
-    def __init__(self, instance: _Optional[str] = ..., parent_attempt_id: _Optional[int] = ..., step: _Optional[str] = ..., dag: _Optional[str] = ..., params: _Optional[_Mapping[str, str]] = ..., selector: _Optional[_Mapping[str, str]] = ..., local: _Optional[bool] = ..., item: _Optional[str] = ..., round: _Optional[int] = ..., retry: _Optional[int] = ..., rerun: _Optional[bool] = ..., enqueue: _Optional[bool] = ..., queue: _Optional[str] = ..., upload: _Optional[str] = ..., downloads: _Optional[bool] = ...) -> None: ...
+    traceparent: str
+    tracestate: str
+    def __init__(self, instance: _Optional[str] = ..., parent_attempt_id: _Optional[int] = ..., step: _Optional[str] = ..., dag: _Optional[str] = ..., params: _Optional[_Mapping[str, str]] = ..., selector: _Optional[_Mapping[str, str]] = ..., local: _Optional[bool] = ..., item: _Optional[str] = ..., round: _Optional[int] = ..., retry: _Optional[int] = ..., rerun: _Optional[bool] = ..., enqueue: _Optional[bool] = ..., queue: _Optional[str] = ..., upload: _Optional[str] = ..., downloads: _Optional[bool] = ..., traceparent: _Optional[str] = ..., tracestate: _Optional[str] = ...) -> None: ...
 
 class ChildHandle(_message.Message):
     __slots__ = ("instance", "parent_attempt_id", "attempt_id", "downloads")

@@ -13,6 +13,7 @@ class Feature(StrEnum):
     COMPARISONS = "comparisons"
     DEPENDENCIES = "dependencies"
     EVENTS = "events"  # The keys for alerts and triggers, which a worker only has to accept.
+    FAILURE_DETAILS = "failure_details"  # What handlers are told of the step that failed.
     ON_DISCONNECT = "on_disconnect"
     RUNTIMES = "runtimes"  # Containers, SSH hosts and resource limits.
 

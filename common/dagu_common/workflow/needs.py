@@ -12,6 +12,7 @@ from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.step import Actions, Step
 
 _ARTIFACTS_FOLDER = re.compile(r"paths\.artifacts_dir|DAG_RUN_ARTIFACTS_DIR")
+_FAILURE_DETAILS = ("context.failure.", "DAG_FAILED_STEP_", "DAG_RUN_ERROR")
 # Those that need no feature, or one of their own.
 _FIRST_FAMILIES = (
     *("artifact", "dag", "exec", "foreach", "http", "log"),
@@ -35,6 +36,7 @@ def with_needs(documents: Mapping[str, Dag], text: str, actions: Actions) -> dic
         Feature.CHECKPOINTS: any(step.checkpoint for dag in documents.values() for step in dag.steps),
         Feature.COMPARISONS: "num:" in text and re.search(r"\bnum:\s*[<>=!]", text),
         Feature.DEPENDENCIES: shipped,
+        Feature.FAILURE_DETAILS: any(name in text for name in _FAILURE_DETAILS),
         Feature.ON_DISCONNECT: any("on_disconnect" in dag.model_fields_set for dag in documents.values()),
     }
     if not (needs := tuple(feature.value for feature, is_needed in needed.items() if is_needed)):

@@ -16,7 +16,7 @@ from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.fields import Node
 from dagu_common.workflow.policies import NUMBER, Repeat, RunRetry, StepRetry
 from dagu_common.workflow.problems import MAX_SHOWN
-from dagu_common.workflow.references import CONTEXT_FIELDS, names_in, references_in
+from dagu_common.workflow.references import CONTEXT_FIELDS, FAILURE_VARIABLES, names_in, references_in
 from dagu_common.workflow.step import Foreach, Step
 
 _VARIABLE = re.compile(r"(?<!\w)'[^']*+'|\\.|\$\{([A-Za-z_]\w*)\}|\$([A-Za-z_]\w*+)(?!\.\w)", re.ASCII)
@@ -84,6 +84,7 @@ class _Visible:
     variables: ChainMap[str, None] = field(default_factory=ChainMap)
     loading: bool = False
     has_artifacts: bool = True
+    has_ended: bool = False  # In the handlers that follow the steps.
     graph: _Graph | None = None
     step: Step | None = None  # None with a graph: after all of its steps.
     items: tuple[str, ...] = ()  # The names that `foreach` steps give.
@@ -130,9 +131,10 @@ def _inspect_dag(dag: Dag) -> Iterator[Notice]:
         yield from _inspect(name, getattr(dag, name), place)
     place = place.seeing(["PWD", "DAG_RUN_STEP_NAME", *(step.variable for step in dag.every_step())])
     yield from _inspect_steps("steps", dag.steps, replace(place, graph=_Graph(dag.steps)))
+    ended = replace(place.seeing(FAILURE_VARIABLES.values()), has_ended=True)
     for event, step in dag.handler_on or ():
         if step:
-            yield from _inspect_step(f"handler_on.{event}", step, place)
+            yield from _inspect_step(f"handler_on.{event}", step, place if event == "init" else ended)
 
 
 def _inspect_steps(path: str, steps: tuple[Step, ...], place: _Visible) -> Iterator[Notice]:
@@ -246,8 +248,11 @@ def _judge(reference: str, place: _Visible) -> _Verdict:
         return "namespace_unavailable", _ARTIFACTS_OFF, True
     if reference in _LACKING:
         return "unsupported", f"dagu-py does not support {_LACKING[reference]}", True
+    if namespace == "context" and name in FAILURE_VARIABLES:
+        detail = "only the handlers that follow the steps can read it"
+        return None if place.has_ended else ("namespace_unavailable", detail, True)
     if namespace == "context" and name not in CONTEXT_FIELDS:
-        hint = did_you_mean(name, CONTEXT_FIELDS)
+        hint = did_you_mean(name, [*CONTEXT_FIELDS, *FAILURE_VARIABLES])
         return "unknown_context_field", f"the context has no such field{hint}", True
     if namespace == "context":
         return "namespace_unavailable", f"{reference} has a value only during a run", False

@@ -39,6 +39,14 @@ CONTEXT_FIELDS = frozenset(
 )
 _ALIASES = {name: f"context.{name}" for name in CONTEXT_FIELDS}
 _ALIASES["run.started_at"] = "context.attempt.started_at"
+# Fields of the context in handlers. They have no short form, which would hide a step whose id is `failure`.
+FAILURE_VARIABLES = {
+    "failure.step_name": "DAG_FAILED_STEP_NAME",
+    "failure.exit_code": "DAG_FAILED_STEP_EXIT_CODE",
+    "failure.error": "DAG_FAILED_STEP_ERROR",
+    "failure.log_tail": "DAG_FAILED_STEP_LOG_TAIL",
+    "failure.run_error": "DAG_RUN_ERROR",
+}
 _NAME_PART = r"[A-Za-z]\w*"
 OWNED = re.compile(
     rf"params|(?:consts|params)\.{_NAME_PART}|env\.[A-Za-z_]\w*|steps\.{_NAME_PART}\.outputs\.{_NAME_PART}"

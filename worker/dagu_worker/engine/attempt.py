@@ -18,6 +18,7 @@ from dagu_common.protocol.states import State
 from dagu_common.protocol.status import all_steps, run_log
 from dagu_common.text import shorten
 from dagu_worker.engine import attempt_files, run_mail
+from dagu_worker.engine.failure import with_failure
 from dagu_worker.engine.flow import Flow
 from dagu_worker.engine.graph import Passage
 from dagu_worker.engine.resources import Resources
@@ -138,6 +139,8 @@ class Attempt:
             if step.state == pb.ABORTED and not step.error:
                 step.state = pb.FAILED if state == pb.FAILED else pb.ABORTED
                 step.error = error
+                if state == pb.FAILED:
+                    self._run.tails.keep(step, fails_run=True)
         if state in _SUCCESSFUL:  # Before a handler is told so.
             state, error = await self._save_artifacts(state, error)
         return await self._save_artifacts(*await self._conclude(state, error))
@@ -274,7 +277,8 @@ class Attempt:
         for event in _events(state, self._task.will_retry) if is_whole else ("exit",):
             if self._no_handlers:
                 break
-            handler_state, handler_error = await self._stoppable(self._run_handler(event, environment, state))
+            told = replace(environment, scope=with_failure(environment.scope, self._run, state, error))
+            handler_state, handler_error = await self._stoppable(self._run_handler(event, told, state))
             if state in _SUCCESSFUL and handler_state in (pb.FAILED, pb.ABORTED):
                 state, error = handler_state, handler_error
         is_final = not self._task.will_retry if state == pb.FAILED else is_whole
@@ -304,6 +308,8 @@ class Attempt:
         self._handler_variables |= {
             each.name: each.text for each in runner.outputs if each.kind == pb.Value.VARIABLE
         }
+        if status.state == pb.FAILED:
+            self._run.tails.keep(status, fails_run=passage is Passage.BLOCK)
         if passage is Passage.BLOCK:
             return pb.FAILED, f"the {event} handler failed: {status.error}"
         return pb.SUCCEEDED, ""

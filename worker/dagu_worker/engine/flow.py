@@ -149,6 +149,8 @@ class Flow:
                 status.state, status.error, passage = pb.FAILED, str(error), Passage.BLOCK
         if passage is Passage.BLOCK:
             self._blocked.append(index)
+        if status.state == pb.FAILED:
+            self._run.tails.keep(status, fails_run=self._reported and passage is Passage.BLOCK)
         if status.state == pb.FAILED and step.mail_on_error:
             await run_mail.report_step(self._run, environment, status)
         return passage

@@ -7,6 +7,7 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.status import add_warning
 from dagu_common.text import shorten
 from dagu_common.workflow.dag import Dag
+from dagu_worker.engine.log_tails import LogTails
 from dagu_worker.engine.resources import Resources
 from dagu_worker.engine.run_container import RunContainer
 from dagu_worker.errors import StepError
@@ -57,6 +58,10 @@ class Run:
     @cached_property
     def state(self) -> StateCalls:
         return StateCalls(self.link, self.task.attempt_id)
+
+    @cached_property
+    def tails(self) -> LogTails:
+        return LogTails(self.delivery.status, self.logs, self.secrets)
 
     async def container(self) -> object:
         assert self.own_container, "only a step of a DAG that has one asks"

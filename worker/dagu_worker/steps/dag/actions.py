@@ -23,7 +23,7 @@ from dagu_worker.values.outputs import read_json
 
 _RUNS_OWN = re.compile(
     r"[0-9]+|PWD|ITEM|DAGU_(?:OUTPUT_FILE|PARAMS_JSON)|DAG_(?:NAME|REQUEST_ID|PARAMS_JSON|\w+_LOG_PATH)"
-    r"|DAG_(?:RUN|STEP|SCHEDULE)_\w+"
+    r"|DAG_(?:RUN|STEP|FAILED_STEP|SCHEDULE)_\w+"
 )
 _STOP_SECONDS = 10  # On top of the grace period: how long a stopped parent waits for its child.
 
