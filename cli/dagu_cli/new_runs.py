@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from dagu_cli import output
 from dagu_cli.options import option
 from dagu_common.protocol.states import Trigger
+from dagu_common.protocol.trace_context import trace_variables
 from dagu_common.text import shorten
 from dagu_coordinator.operations import dags
 from dagu_coordinator.service.installation import Installation
@@ -49,4 +50,4 @@ def prepare(installation: Installation, file: "DagFile", request: "Request", *, 
     run, warnings = (launch.check if dry else launch.prepare)(installation, file, request)
     for warning in warnings:
         output.warn(warning)
-    return run
+    return replace(run, variables={**run.variables, **trace_variables(os.environ)})

@@ -12,6 +12,7 @@ EXTRAS = {
     "containers": "aiodocker",
     "jq": "jq",
     "notifications": "apprise",
+    "otel": "opentelemetry.proto",
     "redis": "redis",
     "s3": "botocore",
     "ssh": "asyncssh",
@@ -19,12 +20,19 @@ EXTRAS = {
 }
 
 
+def _is_present(module: str) -> bool:
+    try:
+        return find_spec(module) is not None
+    except ModuleNotFoundError:  # The package around it is missing too.
+        return False
+
+
 def installed() -> list[str]:
-    return [name for name, module in EXTRAS.items() if find_spec(module)]
+    return [name for name, module in EXTRAS.items() if _is_present(module)]
 
 
 def require(name: str, subject: str) -> None:
-    if not find_spec(EXTRAS[name]):
+    if not _is_present(EXTRAS[name]):
         raise DaguError(f"{subject} needs an extra; run: pip install 'dagu-py[{name}]'")
 
 

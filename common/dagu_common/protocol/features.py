@@ -16,6 +16,7 @@ class Feature(StrEnum):
     FAILURE_DETAILS = "failure_details"  # What handlers are told of the step that failed.
     ON_DISCONNECT = "on_disconnect"
     RUNTIMES = "runtimes"  # Containers, SSH hosts and resource limits.
+    TRACING = "tracing"
 
 
 # Marks an extra among needs and features. A worker that has it is preferred, and any other says how to get

@@ -26,6 +26,7 @@ from dagu_common.workflow.fields import (
     written_as,
 )
 from dagu_common.workflow.limits import Limits, Resources
+from dagu_common.workflow.otel import Otel
 from dagu_common.workflow.params import Params
 from dagu_common.workflow.policies import Conditions, RunRetry
 from dagu_common.workflow.problems import NodeError
@@ -173,7 +174,6 @@ class Dag(Node):
         **dict.fromkeys(("llm", "tasks", "harness", "harnesses"), "LLM steps and agents"),
         "kubernetes": "Kubernetes steps",
         "tools": "managed tools",
-        "otel": "OpenTelemetry tracing",
         "wait_mail": "approvals",
     }
 
@@ -224,6 +224,7 @@ class Dag(Node):
     log_dir: str = ""
     log_output: LogOutput = "separate"
     max_output_size: Count = 1 << 20
+    otel: Otel | None = None
 
     type: Literal["graph", "chain"] | None = None
     steps: Annotated[tuple[Step, ...], written_as(list[str | Step | list[str | Step]] | dict[str, Step])]

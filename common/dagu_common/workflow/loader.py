@@ -14,6 +14,7 @@ from dagu_common.workflow.fields import env_pairs, listed, own_keys, read
 from dagu_common.workflow.generation import is_current, unordering_run
 from dagu_common.workflow.needs import with_needs
 from dagu_common.workflow.order import Implied
+from dagu_common.workflow.otel import merged_resource
 from dagu_common.workflow.problems import Problems
 from dagu_common.workflow.step import Actions, Defaults
 from dagu_common.workflow.steps_reader import SHARED_KEYS, Context, StepsReader
@@ -37,6 +38,7 @@ _MERGED = {
     "expect": {},
     "s3": {},
     "redis": {},
+    "otel": {},
     "error_mail": {},
     "info_mail": {},
 }
@@ -165,6 +167,8 @@ def _inherit(base: dict[str, Any], document: Map, child: bool, problems: Problem
             merged[key] = [*listed(inherited), *listed(own)]
         elif key in _MERGED and isinstance(inherited, dict) and isinstance(own, dict):
             combined = own_keys(inherited, problems, _MERGED[key]) | own_keys(own, problems, _MERGED[key])
+            if key == "otel":
+                combined |= merged_resource(inherited, own)
             merged[key] = map_at(mark_of(own), combined.items())
     return merged
 

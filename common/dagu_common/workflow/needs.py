@@ -38,6 +38,7 @@ def with_needs(documents: Mapping[str, Dag], text: str, actions: Actions) -> dic
         Feature.DEPENDENCIES: shipped,
         Feature.FAILURE_DETAILS: any(name in text for name in _FAILURE_DETAILS),
         Feature.ON_DISCONNECT: any("on_disconnect" in dag.model_fields_set for dag in documents.values()),
+        Feature.TRACING: any(dag.otel and not dag.otel.is_turned_off for dag in documents.values()),
     }
     if not (needs := tuple(feature.value for feature, is_needed in needed.items() if is_needed)):
         return dict(documents)
@@ -66,6 +67,8 @@ def _is_later(step: Step) -> bool:
 
 def _extras(dag: Dag, actions: Actions) -> tuple[str, ...]:
     extras = {"containers"} if dag.container else set()
+    if dag.otel and dag.otel.enabled:
+        extras.add("otel")
     for step in dag.every_step():
         extras.add("containers" if step.container else "ssh" if step.ssh else actions[step.action].extra)
     return tuple(EXTRA + name for name in sorted(extras) if name)

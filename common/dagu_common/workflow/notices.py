@@ -110,6 +110,8 @@ def _inspect_dag(dag: Dag) -> Iterator[Notice]:
             yield _idle(f"secrets[{index}].options", detail)
     if dag.artifacts and dag.artifacts.dir and dag.artifacts.enabled is None and not dag.collects_:
         yield _idle("artifacts.dir", 'no step uses artifacts; set "enabled" if a script does')
+    if dag.otel and dag.otel.endpoint and "enabled" not in dag.otel.model_fields_set:
+        yield _idle("otel.endpoint", 'nothing is traced without "enabled: true"')
     yield from _inspect_dependencies("dependencies", dag.dependencies)
     earlier: dict[str, str] = {}
     for index, (name, text) in enumerate(dag.written_consts_):

@@ -3,6 +3,7 @@
 import json
 
 from dagu_common.proto import worker_pb2 as pb
+from dagu_common.protocol.trace_context import TRACEPARENT
 from dagu_coordinator.store import lifecycle, records, runs, statuses
 from dagu_coordinator.store.records import PINNED, Attempt, Cause, labels_of
 from dagu_coordinator.store.transaction import Tx
@@ -34,6 +35,8 @@ def build(tx: Tx, attempt: Attempt, definition: bytes, will_retry: bool) -> pb.T
     task.definition.ParseFromString(definition)
     if attempt.root and (root := records.latest_of(tx, attempt.root)):
         task.root_dag, task.root_run_id = root.dag, root.run_id
+    if attempt.parent and TRACEPARENT in task.variables and (parent := records.latest_of(tx, attempt.parent)):
+        task.parent_run_id = parent.run_id
     if (
         attempt.root
         and attempt.selector.startswith(PINNED)

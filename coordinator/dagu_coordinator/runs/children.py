@@ -16,6 +16,7 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.connection import LOCAL_WORKER
 from dagu_common.protocol.states import State, Trigger
 from dagu_common.protocol.status import outputs_of
+from dagu_common.protocol.trace_context import TRACEPARENT, TRACESTATE, trace_variables
 from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.definition import amended
 from dagu_common.workflow.step import CHILD_ACTIONS
@@ -123,7 +124,7 @@ class Children:
             run,
             selector=_wanted(request, run),
             trigger=Trigger.SUBDAG,
-            variables={"ITEM": request.item} if request.HasField("item") else {},
+            variables=_variables(request),
             parent=parent,
             dependencies=parent.dependencies if definition.document else "",
             parent_step=request.step,
@@ -140,6 +141,11 @@ class Children:
             source, _ = find_listed(self._catalog, request.dag, os.path.dirname(calling.path)).valid()
             document = ""
         return amended(source, name="", document=document, child=not request.enqueue, working_dir="")
+
+
+def _variables(request: pb.ChildRequest) -> dict[str, str]:
+    trace = trace_variables({TRACEPARENT: request.traceparent, TRACESTATE: request.tracestate})
+    return trace | ({"ITEM": request.item} if request.HasField("item") else {})
 
 
 def _parent(tx: Tx, instance: str, attempt_id: int) -> Attempt:
@@ -177,6 +183,7 @@ def _create(tx: Tx, request: pb.ChildRequest, run: NewRun) -> pb.ChildRun:
         and existing.invocation != placement.invocation
         and (request.rerun or not existing.state.successful)
     ):
+        runs.set_variables(tx, existing.run, run.variables)  # Its caller's span is a new one.
         try:
             runs.add_attempt(tx, existing, Cause.MANUAL, placement, resume=not existing.state.successful)
         except ConflictError:

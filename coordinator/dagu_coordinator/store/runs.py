@@ -239,6 +239,10 @@ def selector_of(tx: Tx, run: int) -> str:
     return str(tx.value("SELECT selector FROM runs WHERE id = ?", run))
 
 
+def set_variables(tx: Tx, run: int, variables: Mapping[str, str]) -> None:
+    tx.defer("UPDATE runs SET variables = ? WHERE id = ?", json.dumps(variables), run)
+
+
 def note_children(tx: Tx, parent: Attempt) -> None:
     tx.defer("UPDATE attempts SET has_children = 1 WHERE id = ? AND has_children = 0", parent.id)
 

@@ -3,11 +3,13 @@
 import json
 import signal
 import textwrap
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 from tests.support.faults import freeze, thaw
+from tests.support.otel_collector import OtelCollector
 from tests.support.podman import IMAGE
 from tests.support.runner import Runner
 from tests.support.waiting import wait_for
@@ -64,6 +66,13 @@ def alive(tag):
 @pytest.fixture
 def tag(here):
     return f"900.{here.stat().st_ino}"
+
+
+def test_a_step_is_given_the_context_of_its_own_span(there, tmp_path):
+    with closing(OtelCollector(tmp_path)) as collector:
+        ran = there(f"{collector.key}\nsteps: [{{id: show, run: env | grep ^TRACEPARENT=, THERE}}]")
+        span = collector.trace_of(ran.run_id, 2)["Step: show"]
+    assert ran.out() == f"TRACEPARENT={span.traceparent}\n"
 
 
 def test_values_stay_text(there):

@@ -32,6 +32,7 @@ from dagu_worker.removal import remove_file, remove_tree
 from dagu_worker.runtimes.cgroups import Cgroup
 from dagu_worker.runtimes.guard import Deadline
 from dagu_worker.runtimes.runtime import Supervision
+from dagu_worker.tracing.run_trace import RunTrace, begin_trace
 from dagu_worker.values.conditions import first_unmet
 from dagu_worker.values.environment import Environment
 from dagu_worker.values.outputs import Output
@@ -54,6 +55,7 @@ class Attempt:
         self._has_lapsed = False
         self._cgroup: Cgroup | None = None
         self._container: RunContainer | None = None
+        self._trace: RunTrace | None = None
         self._work_dir = ""
         self._files: RunFiles | None = None
         self._handler_variables: dict[str, str] = {}
@@ -103,6 +105,8 @@ class Attempt:
         await self._clean_up(keep=self._resources.local and state not in _SUCCESSFUL)
         status.state, status.error = state, shorten(error, 2 * MAX_ERROR_BYTES)
         status.finished_at = clock.now()
+        if self._trace:
+            self._trace.end(state, error)
         self._delivery.finish()
 
     async def _run_whole(self) -> Outcome:
@@ -128,6 +132,7 @@ class Attempt:
         self._run_environment = RunEnvironment(
             resources.host, resources.runtime, task, dag, context, self._inherited(), supervision
         )
+        self._trace = self._run.trace = begin_trace(self._run, lambda: self._run_environment.current)
         if dag.container:
             self._container = self._run.own_container = RunContainer(self._run, self._run_environment)
         state, error = self._stopped or await self._stoppable(self._run_steps_in_time())

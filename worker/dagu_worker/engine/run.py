@@ -19,6 +19,7 @@ from dagu_worker.link.link import Link
 from dagu_worker.link.spool import LogStream
 from dagu_worker.link.state_calls import StateCalls
 from dagu_worker.steps.shared_objects import SharedObjects
+from dagu_worker.tracing.run_trace import RunTrace
 from dagu_worker.values.masking import Secrets
 from dagu_worker.values.outputs import Output
 
@@ -36,6 +37,7 @@ class Run:
     delivery: Delivery
     files: RunFiles | None = None
     own_container: RunContainer | None = None
+    trace: RunTrace | None = None
     secrets: Secrets = field(default_factory=Secrets)
     logs: dict[tuple[str, pb.StreamType], LogStream] = field(default_factory=dict)
     outer_rounds: dict[str, int] = field(default_factory=dict)  # For body steps of a repeated `foreach`.

@@ -12,6 +12,7 @@ from dagu_common.backoff import Backoff
 from dagu_common.errors import DaguError, explain
 from dagu_common.file_names import file_name, run_directory
 from dagu_common.proto import worker_pb2 as pb
+from dagu_common.protocol.trace_context import TRACEPARENT
 from dagu_common.text import from_bytes, snake_case
 from dagu_common.workflow.fields import Node, parse
 from dagu_common.workflow.patterns import matcher
@@ -68,6 +69,7 @@ class StepRunner:
             tree=ProcessTree(),
             usage=self._usage,
         )
+        self._span = run.trace.begin_step(environment) if run.trace else None
         self._last_start = 0  # Where in stdout the latest execution began.
 
     async def run(self) -> Passage:
@@ -102,6 +104,8 @@ class StepRunner:
             self._usage.record(status)
             remove_file(self._output_file)
             status.finished_at = clock.now()
+            if self._run.trace and self._span:
+                self._run.trace.end_step(self._span, status)
 
     async def _prepare(self) -> None:
         step, environment = self._step, self._environment
@@ -116,6 +120,8 @@ class StepRunner:
             named["context.step.id"] = step.id
         variables = {**environment.scope.variables, "PWD": environment.cwd}
         variables["DAG_RUN_STEP_NAME"] = variables["DAG_STEP_NAME"] = step.name
+        if self._span:
+            variables[TRACEPARENT] = self._span.context.traceparent
         scope = replace(environment.scope, variables=variables, named={**environment.scope.named, **named})
         environment = replace(environment, scope=scope, supervision=self._supervision)
         if step.working_dir and not (step.ssh or step.action == "ssh.run"):  # Then it is that host's.

@@ -9,6 +9,7 @@ from dagu_common.errors import DaguError
 from dagu_common.json_text import as_text, to_json
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import UNMET, State
+from dagu_common.protocol.trace_context import TRACEPARENT, TRACESTATE, trace_variables
 from dagu_common.text import from_bytes, shorten
 from dagu_common.workflow.fields import LOCAL, Filled, Json, Node
 from dagu_common.workflow.param_text import (
@@ -147,6 +148,11 @@ async def _request(context: StepContext, options: RunOptions, item: Any) -> pb.C
             f"a child's parameters are stored, so they cannot hold the secret {secret}; "
             "declare it in the child"
         )
+    trace = {
+        name: text
+        for name, text in trace_variables(scope.variables).items()
+        if not run.secrets.found_in(text)
+    }
     return pb.ChildRequest(
         step=status.name,
         dag=shorten(dag, 4096),
@@ -154,6 +160,8 @@ async def _request(context: StepContext, options: RunOptions, item: Any) -> pb.C
         local=selector.pop(LOCAL, None) is not None,
         selector={shorten(key, 255): shorten(value, 255) for key, value in selector.items()},
         item=None if item is None else as_text(item),
+        traceparent=trace.get(TRACEPARENT, ""),
+        tracestate=trace.get(TRACESTATE, ""),
     )
 
 
