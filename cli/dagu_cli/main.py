@@ -26,7 +26,14 @@ COMMANDS: dict[str, dict[str, tuple[str, ...]]] = {
         "files": ("ls", "validate", "dry"),
     },
     "Schedules": {
-        "schedules": ("schedule show", "schedule next", "suspend", "resume", "system breaker"),
+        "schedules": (
+            "schedule show",
+            "schedule next",
+            "schedule calendars",
+            "suspend",
+            "resume",
+            "system breaker",
+        ),
         "replay": ("catchup", "backfill"),
     },
     "Events": {
@@ -39,7 +46,7 @@ COMMANDS: dict[str, dict[str, tuple[str, ...]]] = {
     },
 }
 GROUPS = {
-    "schedule": "Explain a DAG's schedule (show), or try a cron expression (next).",
+    "schedule": "Explain a DAG's schedule (show), try a cron expression (next), or list calendars.",
     "system": "Show or reset a DAG's circuit breaker (breaker).",
     "notify": "Look after notification channels (list, test, skip).",
     "webhook": "Let a caller start one DAG (create, regenerate, delete, list).",

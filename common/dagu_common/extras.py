@@ -9,6 +9,7 @@ from dagu_common.errors import DaguError
 # The module that shows each to be installed.
 EXTRAS = {
     "archive": "py7zr",
+    "calendars": "recurring_ical_events",
     "containers": "aiodocker",
     "jq": "jq",
     "notifications": "apprise",

@@ -5,102 +5,26 @@ Each scheduler takes one transaction at a time, so a crash or a freeze can fall 
 
 import random
 from collections import Counter
-from dataclasses import dataclass
-from datetime import UTC, datetime
+from dataclasses import dataclass, replace
 
 import pytest
 
 from dagu_common.clock import DAY, HOUR, MINUTE, SECOND
 from dagu_common.protocol.states import State
 from dagu_coordinator.dispatch import dispatcher
-from dagu_coordinator.operations import control, launch, scheduling
-from dagu_coordinator.schedule import sync
-from dagu_coordinator.schedule.rules import CRON, rules_of
+from dagu_coordinator.operations import control, entry_pauses, launch, scheduling
+from dagu_coordinator.schedule import calendar_publisher, calendar_sources, sync
 from dagu_coordinator.store import lease, lifecycle, records, schedules
 from dagu_coordinator.store.transaction import OutageError
-from tests.support.slot_model import Circuit, DagModel, EntryModel
+from tests.support.calendar_model import Closures, wall
+from tests.support.simulated_dags import START, simulated_dags
+from tests.support.slot_model import Pause
 from tests.support.virtual import STALE
-from tests.support.wall_clock import at, firings
 
-START = at("2026-03-20 00:00")  # Berlin's clocks go forward on the 29th.
-HORIZON = START + 90 * DAY
 QUEUES = {"shared": 2}
 BROKEN, GONE = "broken", "gone"
 RUN_TIMES = (SECOND, 5 * SECOND, 40 * SECOND, 90 * SECOND, 20 * MINUTE, 20 * MINUTE, 7 * HOUR)
 OUTAGES = (SECOND, 20 * SECOND, 50 * SECOND, 10 * MINUTE, 5 * HOUR, 14 * HOUR, 30 * HOUR)
-
-
-def _cron(minute, hours, zone="UTC"):
-    slots = firings(
-        lambda wall: wall.minute == minute and wall.hour in hours, zone, START - DAY, HORIZON, step=30
-    )
-    return f'"CRON_TZ={zone} {minute} {",".join(map(str, hours))} * * *"', lambda first_seen: slots
-
-
-def _every(period):
-    return lambda first_seen: list(range(first_seen - first_seen % SECOND + period, HORIZON, period))
-
-
-def _plain(settings, *versions, **model):
-    sources = [f"schedule: {text}\n{settings}" for text, _ in versions]
-    return DagModel(sources, {CRON: EntryModel([slots for _, slots in versions], **model)})
-
-
-def _off_duty(slot):
-    wall = datetime.fromtimestamp(slot // SECOND, UTC)
-    return "excluded_day" if wall.weekday() == 6 else "outside_window" if 6 <= wall.hour < 18 else None
-
-
-def _edited(world):
-    """Entries without an id, whose slots spend half their time in jitter: an edit gives each a new key."""
-    eight, entries, sources = _every(8 * HOUR), {}, []
-    for version, (hours, jitter, region) in enumerate(
-        [(8, 4, "eu"), (8, 4, "us"), (8, 6, "us"), (5, 3, "eu")]
-    ):
-        sources.append(f"schedule: {{every: {hours}h, jitter: {jitter}h, payload: {{region: {region}}}}}")
-        [rule] = rules_of(world.parse("edited", sources[-1]).valid()[1], UTC)
-        entries[rule.key] = EntryModel(
-            [eight if hours == 8 else _every(hours * HOUR)],
-            delay=lambda slot, first_seen, rule=rule: rule.fire_time(slot, first_seen) - slot,
-            jitter=jitter * HOUR,
-            versions=(version,),
-        )
-    return DagModel([*sources, "description: no schedule"], entries)
-
-
-def _dags(world):
-    catch_up = "catchup_window: 20h\nqueue: shared\noverlap_policy: "
-    four, three = _cron(0, (0, 6, 12, 18)), _cron(30, (2, 9, 21), "Europe/Berlin")
-    entries = """schedule:
-      - {id: every, every: %s, catch_up: run_all, if_running: queue, command: a}
-      - {id: nights, every: 5h, only_between: "18:00-06:00", not_on: sunday, if_running: cancel, command: b}
-      - {id: spread, every: 9h, jitter: 2h, catch_up: run_once, command: c}"""
-    spread = rules_of(world.parse("entries", entries % "7h").valid()[1], UTC)[2]
-    return {
-        "bare": _plain("queue: shared", four, three),
-        "all": _plain(catch_up + "all", three, four, window=20 * HOUR, waiting="all", live="all"),
-        "skip": _plain(catch_up + "skip", four, three, window=20 * HOUR),
-        "latest": _plain(catch_up + "latest", four, window=20 * HOUR, waiting="latest", live="latest"),
-        "breaker": _plain(
-            "circuit_breaker: {threshold: 2, reset_after: 13h}", four, circuit=Circuit(2, 13 * HOUR)
-        ),
-        "edited": _edited(world),
-        "entries": DagModel(
-            [entries % "7h", entries % "11h"],
-            {
-                "every": EntryModel([_every(7 * HOUR), _every(11 * HOUR)], "a", HORIZON, 100, "all", "queue"),
-                "nights": EntryModel([_every(5 * HOUR)], "b", live="cancel", excluded=_off_duty),
-                "spread": EntryModel(
-                    [_every(9 * HOUR)],
-                    "c",
-                    HORIZON,
-                    waiting="latest",
-                    jitter=2 * HOUR,
-                    delay=lambda slot, first_seen: spread.fire_time(slot, first_seen) - slot,
-                ),
-            },
-        ),
-    }
 
 
 @dataclass
@@ -114,7 +38,8 @@ class Process:
 class Simulation:
     def __init__(self, world, seed):
         self.world, self.random, self.seen = world, random.Random(seed), Counter()
-        self.dags = _dags(world)
+        self.closures, self.closed_days = Closures(), self._closed_days()
+        self.dags = simulated_dags(world, self.closures)
         self.on_disk, self.synced = {}, {}
         for name in self.dags:
             self._write_file(name, 0)
@@ -141,7 +66,11 @@ class Simulation:
         """The model says when to look, so a wake-up that the store lost shows as a run that is missing."""
         now = self.world.now
         due = [
-            entry.next_time() for dag in self.dags.values() if dag.firing for entry in dag.entries.values()
+            entry.next_time()
+            for dag in self.dags.values()
+            if dag.firing
+            for entry in dag.entries.values()
+            if not entry.suspended
         ]
         times = [trouble_at, *due, *self.ends.values(), *(each.back_at for each in self.processes)]
         if not any(each.term == self.term and each.back_at <= now for each in self.processes):
@@ -214,8 +143,23 @@ class Simulation:
             dag.version = version if valid else None
         self.synced = dict(self.on_disk)
 
+    def _publish_calendar(self, process):
+        dates = dict.fromkeys(map(str, self.closed_days or ()), "")
+        found = {"closed": calendar_sources.work_out("closed", {"dates": dates}, 2026)} if dates else {}
+        with self._transaction() as tx:
+            calendar_publisher.publish(tx, process.term, found)
+        self.closures.days = self.closed_days
+
+    def _closed_days(self):
+        """About two days in five, and never a whole week."""
+        days = [wall(START + number * DAY).date() for number in range(-3, 100) if number % 7]
+        return frozenset(self.random.sample(days, 40))
+
     def _tick(self, process):
         world = self.world
+        if self.closed_days != self.closures.days:
+            self._publish_calendar(process)
+            return True
         if self.on_disk != self.synced:
             self._sync(process)
             return True
@@ -319,12 +263,34 @@ class Simulation:
             world.now += choose((-7 * HOUR, -HOUR, -20 * SECOND, 45 * SECOND, HOUR, 9 * HOUR))
         if self.random.random() < 0.3:
             self._write_file("edited", self.random.randrange(len(self.dags["edited"].sources)))
+        if self.random.random() < (0.08 if self.closed_days else 0.4):
+            self.seen["calendar edit"] += 1
+            self.closed_days = None if self.random.random() < 0.3 else self._closed_days()
+        if self.random.random() < 0.15:
+            self._suspend_entry(choose(("calendar", "entries", "edited", "all", "skip")))
         for other in self.dags:
             if other != name and self.random.random() < 0.2:
                 self._mend(other)
 
+    def _entries_on_disk(self, name):
+        version, entries = self.on_disk[name], self.dags[name].entries
+        if version in (BROKEN, GONE) or name not in self.synced:
+            return {}
+        return {key: each for key, each in entries.items() if version in (each.versions or [version])}
+
+    def _suspend_entry(self, name):
+        if entries := self._entries_on_disk(name):
+            key, entry = self.random.choice(list(entries.items()))
+            entry_pauses.suspend(self.world.installation, self.world.files[name], key)
+            entry.pause = replace(entry.pause or Pause(), suspended=True)
+            self.seen["entry pause"] += 1
+
     def _mend(self, name):
-        dag, catchup = self.dags[name], self.random.random() < 0.7
+        dag, catchup, now = self.dags[name], self.random.random() < 0.7, self.world.now
+        for key, entry in self._entries_on_disk(name).items():
+            if entry.suspended:
+                entry_pauses.resume(self.world.installation, self.world.files[name], key, catchup=catchup)
+                entry.pause = Pause(False, now, entry.pause.forgone_until if catchup else now)
         if self.on_disk[name] in (BROKEN, GONE):
             self._write_file(name, 0)
         elif dag.suspended:
@@ -348,3 +314,4 @@ class Simulation:
                     f"the slots of {name} are not the model's"
                 )
                 self.seen.update(entry.outcomes.values())
+            self.seen.update("moved" for row in rows if row.run_id and row.detail)

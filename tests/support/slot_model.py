@@ -32,6 +32,15 @@ class Circuit:
 
 
 @dataclass
+class Pause:
+    """Of one entry."""
+
+    suspended: bool = False
+    resumed_at: int = 0
+    forgone_until: int = 0
+
+
+@dataclass
 class EntryModel:
     timetables: list  # For each version of the DAG, a function from when it was first seen to all its slots.
     command: str = "poll"
@@ -50,40 +59,64 @@ class EntryModel:
     to_come: list = field(default_factory=list)
     first_seen: int = 0
     patience_ends: int = 0
+    pause: Pause | None = None
 
     def next_time(self):
         times = [self._fire_time(slot) for slot in self.to_come[:1]]
-        return min(times + [self.patience_ends] * bool(self.backlog and self.waiting == "skip"), default=None)
+        return min(times + self._patience(), default=None)
+
+    @property
+    def suspended(self):
+        return bool(self.pause and self.pause.suspended)
+
+    def _patience(self):
+        return [self.patience_ends] * bool(self.backlog and self.waiting == "skip")
 
     def tick(self, now, dag, busy):
         """Returns the runs that it creates, as (slot, trigger)."""
         self._now, self._busy, self._created = now, busy, []
-        self._dag = dag
-        self._follow(self.timetables[dag.version % len(self.timetables)], dag.unchanged_until)
+        self._dag, pause = dag, self.pause or Pause()
+        self._watched = dag.taken_over_at, dag.resumed_at, pause.resumed_at
+        forgone_until = max(dag.forgone_until, pause.forgone_until)
         for slot, _ in self.backlog:
-            if slot <= dag.forgone_until:
+            if self._moved(slot) <= forgone_until:
                 self.outcomes[slot] = "missed"
-        self.backlog = [each for each in self.backlog if each[0] > dag.forgone_until]
-        due = []
-        while self.to_come and self._fire_time(self.to_come[0]) <= now:
-            due.append(self.to_come.pop(0))
+        self.backlog = [each for each in self.backlog if self._moved(each[0]) > forgone_until]
+        if self.suspended:
+            return []
+        self._follow(self.timetables[dag.version % len(self.timetables)], dag.unchanged_until)
+        due, never_late = self._take_due()
         oldest = self._due_since(due[0]) if due else now
-        if oldest <= now - MINUTE or any(
-            oldest < time <= now for time in (dag.taken_over_at, dag.resumed_at)
-        ):
-            due = self._recover(due, dag.forgone_until)
+        if oldest <= now - MINUTE or any(oldest < time <= now for time in self._watched):
+            due = self._recover(due, forgone_until)
         self._drain()
-        for slot in due:
+        for slot in due + never_late:
             self._arrive(slot)
         self._drain()
         return self._created
+
+    def _take_due(self):
+        due = []
+        while self.to_come and self._fire_time(self.to_come[0]) <= self._now:
+            due.append(self.to_come.pop(0))
+        return due, []
+
+    def _objection(self, slot):
+        return self.excluded(slot)
+
+    def _moved(self, slot):
+        return slot
+
+    def _age(self, slot):
+        """The time by which catch-up judges it."""
+        return slot
 
     def _fire_time(self, slot):
         return slot + self.delay(slot, self.first_seen)
 
     def _due_since(self, slot):
         """A slot that is waiting out its jitter is not late just because of an edit."""
-        edited, watched = self._dag.unchanged_until, (self._dag.taken_over_at, self._dag.resumed_at)
+        edited, watched = self._dag.unchanged_until, self._watched
         if slot <= edited < slot + self.jitter and not any(slot < time <= self._now for time in watched):
             return max(self._fire_time(slot), min(edited, self._now))
         return self._fire_time(slot)
@@ -95,9 +128,10 @@ class EntryModel:
         if heir:
             heir.timetable, heir.to_come, heir.first_seen = self.timetable, self.to_come, self.first_seen
             heir._covered = max([self._covered, *self.outcomes])
+            heir.pause = heir.pause or self.pause
         else:
             self._drop_due(min(now, dag.unchanged_until))
-        self.timetable, self.to_come = None, []
+        self.timetable, self.to_come, self.pause = None, [], None
 
     def _drop_due(self, edited_at):
         if self.to_come[0] <= edited_at:
@@ -117,19 +151,22 @@ class EntryModel:
 
     def _recover(self, due, forgone_until):
         self.outcomes |= dict.fromkeys(due, "missed")
-        wanted = [slot for slot in due if slot > forgone_until]
+        wanted = [slot for slot in due if self._age(slot) > forgone_until]
         fresh = [slot for slot in wanted[-1:] if self._now - self._due_since(slot) < MINUTE]
         if not self.window:
             return fresh
-        wanted = [slot for slot in wanted if slot >= self._now - self.window or slot in fresh]
+        wanted = [slot for slot in wanted if self._age(slot) >= self._now - self.window or slot in fresh]
         if self.waiting == "latest":
             self.outcomes |= dict.fromkeys(wanted, "superseded")
         for slot in wanted[-1 if self.waiting == "latest" else -self.limit :]:
-            self._wait(slot, "catchup")
+            if reason := self._objection(slot):
+                self.outcomes[slot] = reason
+            else:
+                self._wait(slot, "catchup")
         return []
 
     def _arrive(self, slot):
-        if reason := self.excluded(slot):
+        if reason := self._objection(slot):
             self.outcomes[slot] = reason
         elif self.backlog or (self._busy and self.live in ("all", "latest")):
             self._wait(slot, "scheduler")

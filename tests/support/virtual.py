@@ -10,6 +10,7 @@ from dagu_cli.options import make_loader
 from dagu_common import clock
 from dagu_common.clock import HOUR, MINUTE, SECOND
 from dagu_common.config import load_config
+from dagu_common.protocol.features import Feature
 from dagu_common.protocol.states import State
 from dagu_common.workflow.definition import freeze
 from dagu_coordinator.dispatch import dispatcher
@@ -56,6 +57,7 @@ class World:
         self.installation.store = Store(self.driver)
         self.installation.catalog.scan()  # Its folder is empty: `files` stands in for it.
         self.worker = workers.Worker("instance", "worker", False, {}, 100, False, "session", "coordinator")
+        self.worker = self.worker._replace(features=Feature.CALENDARS.value)
         self.write(workers.save, self.worker)
 
     def close(self):

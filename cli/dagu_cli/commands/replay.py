@@ -70,10 +70,11 @@ def _print_preview(dag: "Dag", tried: int, decisions: list[Decision]) -> None:
 
 
 def _action(decision: Decision) -> str:
+    detail = "" if isinstance(decision, Hold) else decision.detail
     if not isinstance(decision, Skip):
-        return "dispatch"
+        return f"dispatch ({detail})" if detail else "dispatch"
     stretch = f", {decision.slots:,} slots to {rfc3339(decision.last_at)}" if decision.slots > 1 else ""
-    return f"skip ({decision.reason}{stretch})"
+    return f"skip ({decision.reason}{stretch}{detail and ': '}{detail})"
 
 
 @command(Config.dags_dir)
@@ -120,9 +121,10 @@ def backfill(
 def _print_plan(planned: list["BackfillSlot"], format: Format) -> None:
     records = []
     for each in planned:
-        explained = each.action == "skip" and format is Format.TABLE
-        action = f"skip (already {each.earlier})" if explained else each.action
-        records.append({"scheduledTime": rfc3339(each.slot.at), "dagRunId": each.run_id, "action": action})
+        why = f"already {each.earlier}" if each.action == "skip" and each.earlier else each.note
+        action = f"{each.action} ({why})" if why and format is Format.TABLE else each.action
+        record = {"scheduledTime": rfc3339(each.slot.at), "dagRunId": each.run_id, "action": action}
+        records.append(record | {"note": each.note} if each.note else record)
     if format is Format.JSON:
         output.print_json(records)
     else:

@@ -3,6 +3,8 @@
 from itertools import islice
 from typing import TYPE_CHECKING, Annotated, Any
 
+import typer
+
 from dagu_cli import output
 from dagu_cli.options import DagArgument, Format, FormatOption, argument, command, option, parse_time
 from dagu_cli.output import counted, instant
@@ -14,11 +16,16 @@ from dagu_coordinator.operations import dags
 from dagu_coordinator.service.installation import Installation
 
 if TYPE_CHECKING:
+    from dagu_coordinator.operations.calendars import CalendarView
     from dagu_coordinator.operations.scheduling import EntryView
     from dagu_coordinator.store.breaker_state import Breaker
 
 _ALL_EXCLUDED = "none: only_between or not_on rules out every slot"
+_ALL_CLOSED = "none: a calendar, only_between or not_on rules out every slot for years"
 _TRANSITIONS = {"TIME": "at", "FROM": "from", "TO": "to", "REASON": "reason", "RUN ID": "dagRunId"}
+_EntryOption = Annotated[
+    str | None, option("--entry", metavar="ID", help="Only this entry, as `dagu schedule show` names it.")
+]
 
 
 @command(Config.dags_dir)
@@ -77,11 +84,14 @@ def _print_entry(entry: dict[str, Any]) -> None:
     print(f"\n{output.printable(entry['id'])}: {entry['description']}")
     success = entry["lastSuccessAt"] and f"{entry['lastSuccessAt']} ({entry['lastSuccessRunId']})"
     watermark = entry["watermark"] or ""
-    ahead = watermark > rfc3339(clock.now() + clock.MINUTE)
+    ahead = entry["shift"] != "previous" and watermark > rfc3339(clock.now() + clock.MINUTE)
+    none = _ALL_CLOSED if entry["calendars"] else _ALL_EXCLUDED
     fields = [
         ("Status", entry["status"]),
         ("Waiting", f"the clock was set back; slots up to {watermark} are decided" if ahead else ""),
-        ("Next", ", ".join(entry["next"]) or (_ALL_EXCLUDED if entry["status"] == "active" else "")),
+        ("Next", ", ".join(entry["next"]) or (none if entry["status"] == "active" else "")),
+        ("Calendar", entry["calendarError"]),
+        *(("Calendar", f"{each['scheduledTime']} {each['note']}") for each in entry["calendarNotes"]),
         ("Last fired", entry["lastFiredAt"]),
         ("Last success", success),
     ]
@@ -89,12 +99,15 @@ def _print_entry(entry: dict[str, Any]) -> None:
 
 
 def _entry_record(entry: "EntryView") -> dict[str, Any]:
+    from dagu_coordinator.operations import scheduling
+
     state, times = entry.state, [rfc3339(at) for at in entry.upcoming]
     return {
         "id": entry.rule.label,
         "description": entry.words,
         "command": entry.rule.entry.command,
         "status": entry.status,
+        **scheduling.entry_record(entry),
         "nextRunAt": times[0] if times else None,
         "next": times,
         "watermark": state and instant(state.watermark),
@@ -109,6 +122,8 @@ def _slot_row(slot: dict[str, Any]) -> tuple[str, ...]:
     if slot["count"] > 1:
         when += f" to {slot['lastScheduledTime']} ({slot['count']:,})"
     answer = f"{slot['reason']}: {slot['explanation']}" if slot["reason"] else slot["dagRunId"]
+    if slot["explanation"] and not slot["reason"]:
+        answer += f" ({slot['explanation']})"
     return when, slot["entry"], slot["outcome"], answer
 
 
@@ -140,14 +155,47 @@ def schedule_next(
         print("\n".join(times))
 
 
+@command()
+def schedule_calendars(
+    installation: Installation,
+    name: Annotated[str, argument("NAME", "Only this calendar.")] = "",
+    count: Annotated[
+        int, option("--count", "-n", min=1, max=1000, metavar="N", help="How many of each. Default: 5.")
+    ] = 5,
+    format: FormatOption = Format.TABLE,
+) -> None:
+    """List the calendars in force, with their next days and events. Exit 1 if one is broken."""
+    from dagu_coordinator.operations import calendars
+
+    views = calendars.listing(installation, name, count)
+    if format is Format.JSON:
+        output.print_json(list(map(calendars.record, views)))
+    elif views:
+        output.print_table(
+            ("CALENDAR", "WHEN", "WHAT"), (row for view in views for row in _calendar_rows(view))
+        )
+    else:
+        output.say('There are no calendars. Add them under "calendars" in config.yaml.')
+    raise typer.Exit(any(view.error for view in views))
+
+
+def _calendar_rows(view: "CalendarView") -> list[tuple[str, str, str]]:
+    rows = [(view.name, ", ".join(view.weekends), "weekend")] if view.weekends else []
+    rows += [(view.name, f"{start} to {end}" if end else start, what) for start, end, what in view.upcoming]
+    return rows or [(view.name, "", view.error or "nothing is to come")]
+
+
 @command(Config.dags_dir)
-def suspend(installation: Installation, dag: DagArgument) -> None:
+def suspend(installation: Installation, dag: DagArgument, entry: _EntryOption = None) -> None:
     """Pause a DAG's schedule. Its runs go on, and it can still be started by hand."""
-    from dagu_coordinator.operations import scheduling
+    from dagu_coordinator.operations import entry_pauses, scheduling
 
     file = dags.find(installation, dag)
-    scheduling.suspend(installation, file)
-    output.say(f"Suspended {output.printable(file.name)}")
+    if entry is None:
+        scheduling.suspend(installation, file)
+    else:
+        entry_pauses.suspend(installation, file, entry)
+    output.say(f"Suspended {_subject(file.name, entry)}")
 
 
 @command(Config.dags_dir)
@@ -157,13 +205,27 @@ def resume(
     no_catchup: Annotated[
         bool, option("--no-catchup", help="Record the slots of the pause as missed.")
     ] = False,
+    entry: _EntryOption = None,
 ) -> None:
     """Resume a suspended schedule, catching up if the DAG asks for that."""
-    from dagu_coordinator.operations import scheduling
+    from dagu_coordinator.operations import entry_pauses, scheduling
 
     file = dags.find(installation, dag)
-    resumed, name = scheduling.resume(installation, file, catchup=not no_catchup), output.printable(file.name)
+    if entry is None:
+        resumed = scheduling.resume(installation, file, catchup=not no_catchup)
+    else:
+        resumed = entry_pauses.resume(installation, file, entry, catchup=not no_catchup)
+    name = _subject(file.name, entry)
     output.say(f"Resumed {name}" if resumed else f"{name} is not suspended.")
+    view = scheduling.show(installation, file, upcoming=0, slots=0)
+    if view.suspended:
+        output.say("The DAG as a whole is still suspended; resume it without --entry.")
+    if others := ", ".join(each.rule.label for each in view.entries if each.suspended):
+        output.say(f"Still suspended, until resumed with --entry: {output.printable(others)}")
+
+
+def _subject(dag: str, entry: str | None) -> str:
+    return output.printable(dag if entry is None else f"{dag} (entry {entry})")
 
 
 @command(Config.dags_dir)

@@ -102,7 +102,7 @@ def config(installation: Installation, format: FormatOption = Format.TABLE) -> N
 
 def _as_text(value: object) -> str:
     if isinstance(value, dict):
-        return ",".join(f"{key}={item}" for key, item in value.items())
+        return ",".join(key if isinstance(item, dict) else f"{key}={item}" for key, item in value.items())
     if isinstance(value, tuple):
         return ",".join(value)
     return str(value).lower() if isinstance(value, bool) else str(value)

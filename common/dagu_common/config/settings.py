@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from dagu_common.config.calendars import CALENDARS
 from dagu_common.config.charsets import CHARSET
 from dagu_common.config.kinds import (
     BOOLEAN,
@@ -77,6 +78,9 @@ class Config:
     recursive = Setting("dag_discovery.recursive", BOOLEAN, "false", "Find DAG files in subfolders too.")
     store_url = Setting("store.url", TEXT, "", "A PostgreSQL DSN to use in place of SQLite.", secret=True)
     zone = Setting("tz", ZONE, "", "The time zone of schedules that name none. Default: the host's.")
+    calendars = Setting(
+        "calendars", CALENDARS, "", "Named calendars, each with `holidays`, `file`, `dates` or `weekends`."
+    )
     log_format = Setting("log_format", choice("text", "json"), "text", "The program's log: logfmt or JSON.")
     debug = Setting(
         "debug",

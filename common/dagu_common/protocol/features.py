@@ -9,6 +9,7 @@ from enum import StrEnum
 class Feature(StrEnum):
     ACTIONS = "actions"  # The actions and options past the first dozen, and those that a file defines.
     ARTIFACTS = "artifacts"
+    CALENDARS = "calendars"
     CHECKPOINTS = "checkpoints"
     COMPARISONS = "comparisons"
     DEPENDENCIES = "dependencies"

@@ -33,6 +33,7 @@ def with_needs(documents: Mapping[str, Dag], text: str, actions: Actions) -> dic
         Feature.EVENTS: keys & {"notify", "expect", "triggers", "webhook"},
         Feature.RUNTIMES: keys & {"container", "ssh", "registry_auths", "resources"},
         Feature.ARTIFACTS: collecting or any(_configures_artifacts(dag) for dag in documents.values()),
+        Feature.CALENDARS: any(dag.schedule and dag.schedule.uses_calendars for dag in documents.values()),
         Feature.CHECKPOINTS: any(step.checkpoint for dag in documents.values() for step in dag.steps),
         Feature.COMPARISONS: "num:" in text and re.search(r"\bnum:\s*[<>=!]", text),
         Feature.DEPENDENCIES: shipped,

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from dagu_common.clock import DAY, HOUR, MINUTE, SECOND, parse_duration, parse_instant
+from dagu_common.config.calendars import CALENDAR_NAME
 from dagu_common.json_text import to_json
 from dagu_common.workflow.cron import parse_cron
 from dagu_common.workflow.cron_fields import WEEKDAYS
@@ -17,6 +18,7 @@ from dagu_common.zones import zone_named
 
 MONTHLY = -1  # An `every` that is a calendar month and not a fixed length.
 DEFAULT_COMMAND = "poll"
+_MAX_SHIFTED_A_DAY = 24
 _PERIODS = {"hourly": HOUR, "daily": DAY, "weekly": 7 * DAY, "monthly": MONTHLY}
 _WEEKDAY_NAMES = ("sunday", "monday", "tuesday", "wednesday", "thursday", "friday", "saturday")
 
@@ -59,6 +61,13 @@ def _zone_name(name: str) -> str:
     return name
 
 
+_Calendars = Annotated[
+    tuple[Annotated[str, matching(CALENDAR_NAME, "be the name of a calendar in config.yaml")], ...],
+    Field(min_length=1, max_length=20),
+    shaped(listed, str | list[str]),
+]
+
+
 class Entry(Node):
     renames = {"expression": "cron"}
     lacking = {"profile": "runtime profiles"}
@@ -71,6 +80,9 @@ class Entry(Node):
     jitter: Duration = 0
     only_between: Annotated[tuple[int, int], shaped(_window, str)] | None = None  # Minutes of the day.
     not_on: Annotated[tuple[int, ...], shaped(_weekdays, str | int | list[str | int])] = ()  # 0 is Sunday.
+    except_: _Calendars = Field((), alias="except")
+    only: _Calendars = ()
+    shift: Literal["next", "previous"] | None = None
     timezone: Annotated[str, AfterValidator(_zone_name)] = ""
     catch_up: Literal["skip", "run_once", "run_all"] | None = None
     if_running: Literal["skip", "queue", "cancel"] | None = None
@@ -90,6 +102,28 @@ class Entry(Node):
         if self.catch_up and self.once:
             raise ValueError('"catch_up" has no meaning for "at" or "after", which always fire on return')
         return self
+
+    @model_validator(mode="after")
+    def _can_shift(self) -> Self:
+        if both := set(self.except_) & set(self.only):
+            raise ValueError(f'the calendar "{min(both)}" is in both "except" and "only"')
+        if self.shift and not self.calendars:
+            raise ValueError('"shift" moves the slots that "except" or "only" rules out, so it needs one')
+        if self.shift and self._slots_a_day() > _MAX_SHIFTED_A_DAY:
+            raise ValueError(
+                f'"shift" moves slots by whole days, and takes at most {_MAX_SHIFTED_A_DAY} a day'
+            )
+        return self
+
+    def _slots_a_day(self) -> float:
+        if self.cron:
+            cron = parse_cron(self.cron)
+            return len(cron.hours.values) * len(cron.minutes.values)
+        return DAY / self.every if self.every and self.every != MONTHLY else 1
+
+    @property
+    def calendars(self) -> tuple[str, ...]:
+        return self.except_ + self.only
 
     @property
     def once(self) -> bool:
@@ -133,6 +167,10 @@ class Schedule(Node):
         if len(set(keys)) < len(keys):
             raise ValueError('two entries are the same, or have the same "id"')
         return self
+
+    @property
+    def uses_calendars(self) -> bool:
+        return any(entry.calendars for entry in self.start)
 
 
 class CircuitBreaker(Node):

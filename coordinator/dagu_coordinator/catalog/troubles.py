@@ -3,7 +3,16 @@
 import json
 from collections.abc import Collection, Iterable, Iterator
 
-from dagu_coordinator.store import breakers, catalog_state, channels, lease, outlooks, schedules, triggers
+from dagu_coordinator.store import (
+    breakers,
+    calendars,
+    catalog_state,
+    channels,
+    lease,
+    outlooks,
+    schedules,
+    triggers,
+)
 from dagu_coordinator.store.catalog_state import Kind, Trouble
 from dagu_coordinator.store.transaction import Tx
 
@@ -22,6 +31,8 @@ def gather(tx: Tx, here: Iterable[Trouble] = ()) -> list[Trouble]:
             Trouble(Kind.FILE_TRIGGERS, f"a trigger of {dag} cannot look for files: {fault}")
             for dag, fault in triggers.failing_watches(tx)
         )
+        if errors := list(calendars.errors(tx).values()):
+            found.append(Trouble(Kind.CALENDARS, f"{_some(errors)}; slots that need it are skipped"))
     if overdue := outlooks.overdue(tx):
         found.append(Trouble(Kind.OVERDUE_DAGS, f"overdue for a success: {_some(overdue)}"))
     if tripped := breakers.tripped(tx):

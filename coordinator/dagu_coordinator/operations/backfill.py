@@ -10,13 +10,13 @@ from dagu_common.protocol.event_types import EventType
 from dagu_common.protocol.states import State
 from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.operations.acts import actor
-from dagu_coordinator.operations.scheduling import zone_of
-from dagu_coordinator.schedule.rules import Rule, rules_of
+from dagu_coordinator.operations.scheduling import rules_in_force, zone_of
+from dagu_coordinator.schedule.rules import Rule
 from dagu_coordinator.schedule.slot_inputs import slot_run
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import records, runs, schedules, slot_runs
 from dagu_coordinator.store.records import Attempt, Cause, Priority
-from dagu_coordinator.store.slot_records import Slot
+from dagu_coordinator.store.slot_records import Reason, Slot
 from dagu_coordinator.store.transaction import Tx, batched
 
 MAX_BACKFILL = 10_000
@@ -26,9 +26,10 @@ class BackfillSlot(NamedTuple):
     rule: Rule
     slot: Slot
     run_id: str
-    action: str  # run, rerun, or skip with `earlier` saying what it already has
+    action: str  # run, rerun, or skip with `earlier` or `note` saying why
     earlier: State | None
     is_outdated: bool = False  # It would be run again from another definition than today's.
+    note: str = ""  # What a calendar does to it.
 
 
 def plan(
@@ -37,7 +38,8 @@ def plan(
     """Every start slot from `start` to `end`, both included, and what a backfill would do with it."""
     definition, dag = file.valid()
     zone = zone_of(installation)
-    rules = [rule for rule in rules_of(dag, zone) if rule.starts]
+    every = installation.store.read(lambda tx: rules_in_force(tx, installation.config, dag, zone))
+    rules = [rule for rule in every if rule.starts]
     if not rules:
         raise InvalidError(f"{dag.name} has no start schedule, so it has no slots to backfill")
     if start > end:
@@ -56,13 +58,14 @@ def plan(
                     raise InvalidError(
                         f"the range has more than the limit of {MAX_BACKFILL:,} slots; split it"
                     )
-                if at > tx.now:
+                if min(at, rule.moved(at)) > tx.now:
                     raise InvalidError(
                         f"the slot {rfc3339(at)} is in the future; a backfill runs only past slots"
                     )
                 if not rule.exclusion(at):
                     slot = Slot(at, rule.key, catchup=True)
-                    planned.append(_backfill_slot(rule, slot, earlier.get(at), rerun, definition.hash))
+                    each = _backfill_slot(rule, slot, earlier.get(at), rerun, definition.hash)
+                    planned.append(_by_calendars(each, first_seen_at, tx.now))
         return sorted(planned, key=lambda each: each.slot)
 
     return installation.store.read(read)
@@ -106,6 +109,19 @@ def submit(installation: Installation, file: DagFile, planned: list[BackfillSlot
     for some in batched(wanted):
         queued += installation.store.write(partial(create, some=list(some)))
     return queued
+
+
+def _by_calendars(planned: BackfillSlot, first_seen_at: int, now: int) -> BackfillSlot:
+    """A slot that has been put off to a time still to come is left to the scheduler."""
+    rule, at = planned.rule, planned.slot.at
+    refusal = rule.refusal(at, first_seen_at)
+    if refusal and refusal.reason is Reason.CALENDAR_ERROR:
+        raise InvalidError(f"the slot {rfc3339(at)} cannot be backfilled: {refusal.detail}")
+    note = ": ".join(refusal) if refusal else rule.shift_note(at)
+    if refusal or rule.moved(at) > now:
+        run_id = planned.run_id if planned.earlier else ""
+        return planned._replace(action="skip", run_id=run_id, is_outdated=False, note=note)
+    return planned._replace(note=note)
 
 
 def _backfill_slot(rule: Rule, slot: Slot, earlier: Attempt | None, rerun: bool, today: str) -> BackfillSlot:

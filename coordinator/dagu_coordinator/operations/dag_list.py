@@ -5,6 +5,7 @@ from datetime import tzinfo
 from functools import partial
 from typing import NamedTuple
 
+from dagu_common.config import Config
 from dagu_common.text import shorten
 from dagu_common.workflow.dag import Dag
 from dagu_coordinator.catalog.dag_file import DagFile
@@ -80,7 +81,10 @@ def standings(installation: Installation, files: Sequence[DagFile], results: int
 
     def read(tx: Tx) -> list[Standing]:
         zone = scheduling.zone_in_force(tx, installation.config)
-        found = tx.together(partial(_standing, file=file, zone=zone, results=results) for file in files)
+        found = tx.together(
+            partial(_standing, config=installation.config, file=file, zone=zone, results=results)
+            for file in files
+        )
         why = history.why_waiting(tx, [each.latest for each in found if each.latest])
         return [each._replace(waiting=why.get(each.latest.id, "")) if each.latest else each for each in found]
 
@@ -105,11 +109,11 @@ def all_labels(installation: Installation) -> list[str]:
     return sorted({label for file in installation.catalog.files for label in _labels(file)})
 
 
-def _standing(tx: Tx, file: DagFile, zone: tzinfo, results: int) -> Standing:
+def _standing(tx: Tx, config: Config, file: DagFile, zone: tzinfo, results: int) -> Standing:
     row = scheduling.row_of(tx, file)
     name, suspended = row.name if row else shorten(file.name, 512), bool(row and row.suspended)
     paused = "paused_manual" if suspended else ""
-    entries = [] if file.error else scheduling.entry_views(tx, name, file.dag, zone, paused, 1)
+    entries = [] if file.error else scheduling.entry_views(tx, config, name, file.dag, zone, paused, 1)
     recent = summaries.recent_results(tx, name, results) if results else []
     return Standing(
         file,

@@ -15,11 +15,11 @@ from dagu_common.workflow.dag import Dag
 from dagu_common.zones import zone_named
 from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.operations.acts import actor
-from dagu_coordinator.schedule import planner, tick
+from dagu_coordinator.schedule import calendar_lookup, calendar_notes, planner, tick
 from dagu_coordinator.schedule.rules import RESTART, STOP, Rule, entry_label, rules_of
 from dagu_coordinator.schedule.words import describe
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.store import breakers, definitions, lease, schedules
+from dagu_coordinator.store import breakers, definitions, entry_pauses, lease, schedules
 from dagu_coordinator.store.breaker_state import Breaker, Circuit
 from dagu_coordinator.store.schedules import DagRow, SlotRow
 from dagu_coordinator.store.slot_records import Decision, EntryState, Hold, Reason, Skip
@@ -29,9 +29,16 @@ from dagu_coordinator.store.transaction import Tx
 class EntryView(NamedTuple):
     rule: Rule
     words: str
-    status: str  # active, paused_invalid, paused_manual or exhausted
+    status: str  # active, paused_invalid, paused_manual, calendar_error or exhausted
     state: EntryState | None  # None until a scheduler has seen it.
     upcoming: list[int]
+    now: int  # Its next times are those after this.
+    suspended: bool = False  # On its own, whatever its DAG is.
+
+    @property
+    def notes(self) -> list[calendar_notes.Note]:
+        """What calendars do to its slots, up to the last of its next times."""
+        return calendar_notes.between(self.rule, self.state, self.now, max(self.upcoming, default=0))
 
 
 class ScheduleView(NamedTuple):
@@ -59,6 +66,11 @@ def zone_of(installation: Installation) -> tzinfo:
     return installation.store.read(lambda tx: zone_in_force(tx, installation.config))
 
 
+def rules_in_force(tx: Tx, config: Config, dag: Dag, zone: tzinfo, queues_enabled: bool = True) -> list[Rule]:
+    calendars = calendar_lookup.in_force(tx, config, calendar_lookup.names_in([dag]))
+    return rules_of(dag, zone, queues_enabled, calendars)
+
+
 def catches_up(installation: Installation) -> bool:
     """Whether `catchup_window` has any effect, which takes queues."""
     return installation.store.read(lambda tx: _queues_enabled(tx, installation.config))
@@ -82,7 +94,7 @@ def show(installation: Installation, file: DagFile, upcoming: int = 5, slots: in
             suspended=suspended,
             scheduler_active=lease.active(tx) is not None,
             zone=zone,
-            entries=entry_views(tx, name, dag, zone, paused, upcoming) if dag else [],
+            entries=entry_views(tx, installation.config, name, dag, zone, paused, upcoming) if dag else [],
             slots=schedules.recent_slots(tx, name, slots),
             backlog=row.backlog if row else 0,
             breaker=breakers.load(tx, name),
@@ -91,20 +103,24 @@ def show(installation: Installation, file: DagFile, upcoming: int = 5, slots: in
     return installation.store.read(read)
 
 
-def entry_views(tx: Tx, name: str, dag: Dag, zone: tzinfo, paused: str, count: int) -> list[EntryView]:
+def entry_views(
+    tx: Tx, config: Config, name: str, dag: Dag, zone: tzinfo, paused: str, count: int
+) -> list[EntryView]:
     """`paused` is the status of a paused DAG's entries, and empty for any other DAG."""
     states = schedules.entries(tx, name) if dag.schedule else {}
+    pauses = entry_pauses.load(tx, name) if dag.schedule else {}
+    suspended = {key for key, pause in pauses.items() if pause.suspended}
     breaker = breakers.load(tx, name) if dag.circuit_breaker else None
     probe_at = breaker.opened_at + breaker.reset_after if breaker and breaker.state is Circuit.OPEN else 0
     return [
         _entry_view(
             rule,
             states.get(rule.key),
-            paused,
+            paused or ("paused_manual" if rule.key in suspended else ""),
             max(tx.now, probe_at - 1) if rule.key != STOP else tx.now,
             count,
-        )
-        for rule in rules_of(dag, zone)
+        )._replace(suspended=rule.key in suspended)
+        for rule in rules_in_force(tx, config, dag, zone)
     ]
 
 
@@ -116,12 +132,23 @@ def next_run(entries: list[EntryView]) -> int | None:
 def _entry_view(rule: Rule, state: EntryState | None, paused: str, now: int, count: int) -> EntryView:
     """Its next times are those after `now`. An open breaker puts that off until its probe."""
     first_seen_at, since = (state.first_seen_at, state.watermark) if state else (now, now)
-    # A slot whose jitter has not run out is still to come, and so is a one-shot that is overdue.
-    since = since if rule.entry.once else max(since, now - rule.entry.jitter)
+    # A slot whose jitter or shift has not run out is still to come, and so is a one-shot that is overdue.
+    since = since if rule.entry.once else max(since, now - rule.entry.jitter - rule.reach)
     times = (at for at in rule.upcoming(since, first_seen_at) if at > now or rule.entry.once)
     exhausted = rule.timetable.next(since, first_seen_at) is None
-    status = "exhausted" if exhausted else paused or "active"
-    return EntryView(rule, describe(rule), status, state, [] if paused else list(islice(times, count)))
+    status = "exhausted" if exhausted else paused or ("calendar_error" if rule.calendar_error else "active")
+    return EntryView(rule, describe(rule), status, state, [] if paused else list(islice(times, count)), now)
+
+
+def entry_record(entry: EntryView) -> dict[str, Any]:
+    """What both the CLI and the API give in JSON of its suspension and its calendars."""
+    return {
+        "suspended": entry.suspended,
+        "calendars": list(entry.rule.entry.calendars),
+        "shift": entry.rule.entry.shift or "",
+        "calendarError": entry.rule.calendar_error,
+        "calendarNotes": [{"scheduledTime": rfc3339(at), "note": note} for at, note in entry.notes],
+    }
 
 
 def slot_record(row: SlotRow) -> dict[str, Any]:
@@ -134,7 +161,7 @@ def slot_record(row: SlotRow) -> dict[str, Any]:
         "outcome": row.outcome,
         "catchup": bool(row.catchup),
         "reason": row.reason,
-        "explanation": row.reason and ": ".join(filter(None, (Reason(row.reason).meaning, row.detail))),
+        "explanation": ": ".join(filter(None, (row.reason and Reason(row.reason).meaning, row.detail))),
         "dagRunId": row.run_id,
     }
 
@@ -178,7 +205,7 @@ def resume(installation: Installation, file: DagFile, *, catchup: bool = True) -
 
 
 def preview_catchup(installation: Installation, file: DagFile, window: int | None = None) -> list[Decision]:
-    """What the planner would decide if a scheduler started now, or the DAG were resumed now.
+    """What the planner would decide if a scheduler started now, or the DAG and its entries were resumed now.
 
     `window` is tried in place of the DAG's own `catchup_window`.
     """
@@ -189,9 +216,9 @@ def preview_catchup(installation: Installation, file: DagFile, window: int | Non
         if row is None:
             return []
         facts = replace(tick.gather(tx, row, dag, held), watching_since=tx.now, last_tick=held.renewed_at)
-        rules = rules_of(
-            dag, zone_in_force(tx, installation.config), _queues_enabled(tx, installation.config)
-        )
+        facts = replace(facts, pauses={key: each._replace(suspended=0) for key, each in facts.pauses.items()})
+        config = installation.config
+        rules = rules_in_force(tx, config, dag, zone_in_force(tx, config), _queues_enabled(tx, config))
         actions = planner.plan(rules, facts, tx.now).actions
         decided = {action.slot: action for action in actions if isinstance(action, Decision)}
         every = {**{slot: Hold(slot) for slot in facts.backlog}, **decided}

@@ -13,6 +13,7 @@ from dagu_coordinator.store import (
     breakers,
     catalog_state,
     definitions,
+    entry_pauses,
     lease,
     outlooks,
     runs,
@@ -41,6 +42,8 @@ def of_dag(installation: Installation, name: str) -> list[str]:
                 yield "its file is invalid, so it is not scheduled: " + row.error.partition("\n")[0]
             if row.suspended:
                 yield "its schedule is suspended"
+            if any(pause.suspended for pause in entry_pauses.load(tx, name).values()):
+                yield "an entry of its schedule is suspended; `dagu schedule show` says which"
         if name in outlooks.overdue(tx):
             yield "it is overdue: it has not succeeded as often as expect.success_every says"
         yield from (

@@ -2,15 +2,18 @@
 
 import os
 from collections.abc import Iterator
-from datetime import tzinfo
+from contextlib import suppress
+from functools import partial
 
 from dagu_common import clock
-from dagu_common.errors import InvalidError
+from dagu_common.errors import InvalidError, UnavailableError
 from dagu_common.workflow.notices import notices_of
 from dagu_coordinator.catalog import lookup
 from dagu_coordinator.catalog.catalog import Catalog
 from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.runs import inputs
+from dagu_coordinator.schedule import calendar_lookup
+from dagu_coordinator.schedule.calendars import Calendar
 from dagu_coordinator.schedule.rules import STOP, rules_of
 from dagu_coordinator.schedule.slot_inputs import slot_run
 from dagu_coordinator.store.slot_records import Slot
@@ -21,7 +24,7 @@ def warnings_of(catalog: Catalog, file: DagFile, *, unresolved: bool = False) ->
     if file.error or not file.documents:
         return
     yield from file.documents.warnings
-    yield from (f"{file.path}: warning: {reason}" for reason in _futile_entries(file, catalog.config.zone))
+    yield from (f"{file.path}: warning: {reason}" for reason in _futile_entries(catalog, file))
     for name, dag in file.documents.items():
         where = f'{file.path} (DAG "{name}")' if name else file.path
         for notice in notices_of(dag):
@@ -36,14 +39,26 @@ def warnings_of(catalog: Catalog, file: DagFile, *, unresolved: bool = False) ->
                 yield f"{where}: warning: {child.name}: {warning}"
 
 
-def _futile_entries(file: DagFile, zone: tzinfo) -> Iterator[str]:
+def _calendars(catalog: Catalog, file: DagFile) -> dict[str, Calendar]:
+    """A file can be checked with no store, or while it is away."""
+    if names := calendar_lookup.names_in([file.dag]):
+        with suppress(UnavailableError):
+            if store := catalog.store():
+                return store.read(partial(calendar_lookup.in_force, config=catalog.config, names=names))
+    return calendar_lookup.configured(catalog.config, names)
+
+
+def _futile_entries(catalog: Catalog, file: DagFile) -> Iterator[str]:
     """Why an entry of a valid file would never start a run, for each that would not."""
     definition, dag = file.valid()
-    for rule in rules_of(dag, zone):
+    for rule in rules_of(dag, catalog.config.zone, calendars=_calendars(catalog, file)):
         entry = rule.entry
+        if rule.calendar_error:
+            yield f'the schedule entry "{rule.label}" skips every slot: {rule.calendar_error}'
         # The times of `every` and `after` are not known until a scheduler sees them.
-        if (entry.cron or entry.at) and not any(rule.upcoming(clock.now() if entry.cron else 0, 0)):
-            yield f'the schedule entry "{rule.label}" never fires: only_between or not_on rules out its slots'
+        elif (entry.cron or entry.at) and not any(rule.upcoming(clock.now() if entry.cron else 0, 0)):
+            keys = "a calendar, only_between or not_on" if entry.calendars else "only_between or not_on"
+            yield f'the schedule entry "{rule.label}" never fires: {keys} rules out its slots'
         try:
             if rule.key != STOP:
                 slot_run(definition, dag, rule, Slot(0, rule.key))

@@ -13,7 +13,8 @@ from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.catalog.discovery import Discovery
 from dagu_coordinator.runs.dependencies import Dependencies
 from dagu_coordinator.schedule import file_warnings, sync
-from dagu_coordinator.schedule.planner import Replay
+from dagu_coordinator.schedule.calendar_publisher import CalendarPublisher
+from dagu_coordinator.schedule.plans import Replay
 from dagu_coordinator.schedule.slot_dependencies import SlotDependencies
 from dagu_coordinator.schedule.tick import Tick, tick
 from dagu_coordinator.schedule.triggers.completions import describe
@@ -41,6 +42,7 @@ class Scheduler:
         self.heartbeat_fault: Callable[[], str] = str
         self._files = SlotDependencies(dependencies, store)
         self._catalog, self._store, self._discovery, self._term = catalog, store, discovery, term
+        self.calendars = CalendarPublisher(catalog, store, term)
         self._synced: Sequence[DagFile] | None = None
         self._published: CatalogState | None = None
         self._unlogged: list[Tick] = []
@@ -53,6 +55,7 @@ class Scheduler:
     async def once(self) -> float:
         catalog = self._catalog
         await self._publish()
+        await self.calendars.ensure()
         if not self._discovery.ready:
             return _LONGEST_SLEEP
         if (files := catalog.files) is not self._synced:

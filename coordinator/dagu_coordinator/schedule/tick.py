@@ -16,13 +16,15 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_common.text import shorten
 from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.loader import Loader
-from dagu_coordinator.schedule import alerts
-from dagu_coordinator.schedule.planner import Facts, Plan, Replay, plan
+from dagu_coordinator.schedule import alerts, calendar_lookup
+from dagu_coordinator.schedule.planner import plan
+from dagu_coordinator.schedule.plans import Facts, Plan, Replay
 from dagu_coordinator.schedule.rules import Rule, rules_of
 from dagu_coordinator.schedule.slot_inputs import slot_run
 from dagu_coordinator.store import (
     breakers,
     definitions,
+    entry_pauses,
     lease,
     lifecycle,
     records,
@@ -116,6 +118,7 @@ def gather(tx: Tx, row: DagRow, dag: Dag, held: Lease) -> Facts:
         watching_since=max((at for at in (held.acquired_at, row.resumed_at) if at <= tx.now), default=0),
         last_tick=row.changed_at,
         forgo_until=row.forgo_until,
+        pauses=entry_pauses.load(tx, row.name),
     )
 
 
@@ -152,9 +155,10 @@ def _decide(
     known = tx.together(
         partial(gather, row=row, dag=dag, held=held) for row, dag in zip(rows, dags, strict=True)
     )
+    calendars = calendar_lookup.published(tx, calendar_lookup.names_in(dags))
     decided, unfrozen, wanted = [], [], []
     for row, definition, dag, facts in zip(rows, stored, dags, known, strict=True):
-        rules = rules_of(dag, zone, held.policy.queues_enabled)
+        rules = rules_of(dag, zone, held.policy.queues_enabled, calendars)
         due = _Due(row.name, facts, plan(rules, facts, tx.now), [])
         frozen = ready.get(row.name, _NOTHING_FROZEN) if dag.shipped_ else _NOTHING_FROZEN
         if dag.shipped_ and frozen.definition != definition.hash and any(map(_starts_run, due.plan.actions)):
@@ -223,6 +227,7 @@ def _record(tx: Tx, due: _Due) -> None:
     name, facts, planned, decisions = due
     schedules.record(tx, name, decisions, facts.backlog)
     schedules.save_entries(tx, name, facts.entries, planned.entries)
+    entry_pauses.save(tx, name, facts.pauses, planned.pauses)
     if facts.breaker and planned.breaker:
         breakers.change(
             tx, name, facts.breaker, planned.breaker, "reset_after has passed", planned.breaker.probe

@@ -23,6 +23,12 @@ def describe(rule: Rule) -> str:
     if entry.not_on:
         from_monday = sorted(entry.not_on, key=lambda day: (day - 1) % 7)
         parts.append("not on " + " or ".join(_WEEKDAYS[day] for day in from_monday))
+    if entry.only:
+        parts.append("only on " + " or ".join(entry.only))
+    if entry.except_:
+        parts.append("except on " + " or ".join(entry.except_))
+    if entry.shift:
+        parts.append(f"moved to the {entry.shift} allowed day")
     if entry.jitter:
         parts.append(f"up to {format_duration(entry.jitter)} later")
     text = {STOP: "stop ", RESTART: "restart "}.get(rule.key, "") + ", ".join(parts)

@@ -90,6 +90,7 @@ class ActiveDuties:
         duties: list[Duty] = [
             ("zombies", find_zombies, None),
             ("scheduler", schedule, self._schedule_changed),
+            ("calendars", scheduler.calendars.once, None),
             ("triggers", _once_synced(scheduler, scheduler.firings.once), self._fired),
             ("retries", partial(retries.once, self._store, term), self._retry_stored),
             ("expectations", partial(expectations.once, self._store, term), self._deadline_stored),

@@ -4,7 +4,18 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from dagu_common.clock import DAY, SECOND
-from dagu_coordinator.store import breakers, channels, events, firings, lease, outlooks, schedules, state
+from dagu_coordinator.store import (
+    breakers,
+    calendars,
+    channels,
+    entry_pauses,
+    events,
+    firings,
+    lease,
+    outlooks,
+    schedules,
+    state,
+)
 from dagu_coordinator.store.blobs import copies
 from dagu_coordinator.store.channels import ChannelRow
 from dagu_coordinator.store.transaction import Tx
@@ -38,6 +49,8 @@ class Present(NamedTuple):
     schedule_lag: int
     skipped: dict[str, int]  # By reason.
     open_breakers: list[str]
+    broken_calendars: list[str]
+    suspended_entries: dict[str, int]  # By DAG.
     blobs: dict[str, tuple[int, int]]  # By place: their number and size.
     state: tuple[int, int]  # The same for values that outlive runs.
     events: int  # How many there have ever been.
@@ -60,6 +73,8 @@ def present(tx: Tx) -> Present:
         schedule_lag=max(0, tx.now - (due or tx.now)),
         skipped=schedules.skip_totals(tx),
         open_breakers=sorted(breakers.tripped(tx)),
+        broken_calendars=list(calendars.errors(tx)),
+        suspended_entries=entry_pauses.counts(tx),
         blobs=copies.totals(tx),
         state=state.totals(tx),
         events=events.last_id(tx),

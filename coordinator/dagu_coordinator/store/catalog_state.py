@@ -12,6 +12,7 @@ class Kind(StrEnum):
     DAG_FOLDER = "dag_folder"
     LOGS = "logs"
     BLOBS = "blobs"
+    CALENDARS = "calendars"
     IGNORED_SUBFOLDER = "ignored_subfolder"
     DUPLICATE_NAME = "duplicate_name"
     INVALID_DAGS = "invalid_dags"

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 from dagu_common.text import shorten
 from dagu_coordinator.store import definitions, triggers
+from dagu_coordinator.store.entry_pauses import not_suspended
 from dagu_coordinator.store.slot_records import Decision, Dispatch, EntryState, Outcome, Skip, Slot
 from dagu_coordinator.store.transaction import Topic, Tx, batched, marks
 
 FIRING = "suspended = 0 AND error = '' AND gone_at IS NULL AND definition IS NOT NULL"
-_CATCHING_UP = f"""FROM slots s WHERE outcome = 'pending' AND catchup = 1
+_CATCHING_UP = f"""FROM slots s WHERE outcome = 'pending' AND catchup = 1 AND {not_suspended("s")}
                    AND EXISTS (SELECT 1 FROM dags WHERE name = s.dag AND {FIRING})"""
 
 
@@ -110,7 +111,15 @@ def next_wake(tx: Tx) -> int | None:
 def prune_gone(tx: Tx, before: int, limit: int) -> None:
     """Forget the schedule state of DAGs whose files have been gone since `before`."""
     for row in _select_dags(tx, "gone_at < ? LIMIT ?", before, limit):
-        for table in ("entries", "slots", "breakers", "breaker_transitions", "firings", "webhooks"):
+        for table in (
+            "entries",
+            "entry_pauses",
+            "slots",
+            "breakers",
+            "breaker_transitions",
+            "firings",
+            "webhooks",
+        ):
             tx.defer(f"DELETE FROM {table} WHERE dag = ?", row.name)
         tx.defer("DELETE FROM outlooks WHERE dag = ? AND overdue_at IS NULL", row.name)
         triggers.configure(tx, row.name, (), ())
@@ -125,8 +134,9 @@ def entries(tx: Tx, dag: str) -> dict[str, EntryState]:
 
 def next_slots(tx: Tx, except_entry: str) -> dict[str, int]:
     """By DAG, for those that are firing."""
-    sql = f"""SELECT dag, min(next_slot) FROM entries JOIN dags ON name = dag
-              WHERE next_slot IS NOT NULL AND entry <> ? AND {FIRING} GROUP BY dag"""
+    sql = f"""SELECT dag, min(coalesce(due_at, next_slot)) FROM entries JOIN dags ON name = dag
+              WHERE next_slot IS NOT NULL AND entry <> ? AND {FIRING} AND {not_suspended("entries")}
+              GROUP BY dag"""
     return dict(tx.rows(sql, except_entry))
 
 
@@ -176,8 +186,8 @@ def _slot_row(decision: Decision) -> SlotRow:
     at, entry, catchup = decision.slot
     row = SlotRow(entry, at, at, 1, Outcome.PENDING.value, catchup, "", "", "")
     match decision:
-        case Dispatch(_, run_id):
-            return row._replace(outcome=Outcome.DISPATCHED.value, run_id=run_id)
+        case Dispatch(_, run_id, detail):
+            return row._replace(outcome=Outcome.DISPATCHED.value, run_id=run_id, detail=detail)
         case Skip(_, reason, last_at, slots, detail):
             skipped = row._replace(outcome=Outcome.SKIPPED.value, reason=reason.value, detail=detail)
             return skipped._replace(last_at=last_at, slots=slots)

@@ -15,6 +15,9 @@ class Reason(StrEnum):
     ALREADY_PAST = "already_past"
     ALREADY_SUCCEEDED = "already_succeeded"
     BREAKER_OPEN = "breaker_open"
+    CALENDAR_ERROR = "calendar_error"
+    CALENDAR_EXCLUDED = "calendar_excluded"
+    CALENDAR_MERGED = "calendar_merged"
     ENTRY_REMOVED = "entry_removed"
     EXCLUDED_DAY = "excluded_day"
     GUARD_BLOCKED = "guard_blocked"
@@ -33,6 +36,9 @@ _MEANINGS = {
     Reason.ALREADY_PAST: "the time had passed when the entry was first seen",
     Reason.ALREADY_SUCCEEDED: "a run that the schedule did not make had succeeded since the slot before",
     Reason.BREAKER_OPEN: "the circuit breaker was open",
+    Reason.CALENDAR_ERROR: "a calendar could not say whether it may run",
+    Reason.CALENDAR_EXCLUDED: "a calendar rules it out",
+    Reason.CALENDAR_MERGED: "a calendar rules it out, and another slot runs where shift would take it",
     Reason.ENTRY_REMOVED: "the entry was removed, or its times changed, while the slot waited",
     Reason.EXCLUDED_DAY: "the day is listed in not_on",
     Reason.GUARD_BLOCKED: "an earlier run was still queued or running",
@@ -43,8 +49,13 @@ _MEANINGS = {
 }
 
 
+class Refusal(NamedTuple):
+    reason: Reason
+    detail: str = ""
+
+
 class Slot(NamedTuple):
-    at: int  # Nominal: before jitter.
+    at: int  # Nominal: before shift and jitter.
     entry: str
     catchup: bool = False
 
@@ -59,11 +70,21 @@ class EntryState(NamedTuple):
     last_fired_at: int | None = None
     last_success_at: int | None = None
     last_success_run: str = ""
+    due_at: int | None = None  # With `shift`, when its next slot is to be decided.
+
+
+class EntryPause(NamedTuple):
+    """For one entry, what the columns of these names are for a DAG."""
+
+    suspended: int = 0
+    resumed_at: int = 0
+    forgo_until: int = 0
 
 
 class Dispatch(NamedTuple):
     slot: Slot
     run_id: str
+    detail: str = ""
 
 
 class Hold(NamedTuple):

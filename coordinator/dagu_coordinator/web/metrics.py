@@ -84,6 +84,9 @@ def _schedule(overview: Overview, present: Present) -> Iterator[bytes]:
     yield from _single("dagu_schedule_backlog_slots", "Slots that wait for their turn.", overview.backlog)
     yield from _family("dagu_schedule_skipped_slots_total", "Slots that got no run.", skipped, "counter")
     yield from _family("dagu_circuit_breaker_open", "1 for a breaker that is open or half-open.", breakers)
+    broken, entries = dict.fromkeys(present.broken_calendars, 1), _by("dag", present.suspended_entries)
+    yield from _family("dagu_calendar_error", "1 for one that is broken or unknown.", _by("calendar", broken))
+    yield from _family("dagu_schedule_suspended_entries", "Entries suspended on their own.", entries)
 
 
 def _live(overview: Overview, present: Present) -> Iterator[bytes]:

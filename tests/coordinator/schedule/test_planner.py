@@ -3,7 +3,8 @@
 import pytest
 
 from dagu_common.clock import DAY, HOUR, MINUTE, SECOND
-from dagu_coordinator.schedule.planner import Facts, plan
+from dagu_coordinator.schedule.planner import plan
+from dagu_coordinator.schedule.plans import Facts
 from dagu_coordinator.schedule.rules import CRON
 from dagu_coordinator.store.slot_records import Skip, Slot, Stop
 from tests.support.virtual import HOURLY, rules

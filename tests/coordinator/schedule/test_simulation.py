@@ -8,14 +8,17 @@ import pytest
 
 from dagu_coordinator.dispatch.admission import Admission
 from dagu_coordinator.schedule.planner import _Planner
-from dagu_coordinator.store import lease, schedules
+from dagu_coordinator.schedule.shifts import Shifts
+from dagu_coordinator.store import calendars, lease, schedules
 from dagu_coordinator.store.breaker_state import Breaker
-from tests.support.simulation import QUEUES, START, Simulation
+from tests.support.simulated_dags import START
+from tests.support.simulation import QUEUES, Simulation
 
 EVENTS = {
     *("crash", "takeover", "fenced", "failed write", "edit", "pause", "jump", "manual", "queue full"),
     *("scheduler", "catchup", "missed", "superseded", "guard_blocked", "breaker_open"),
     *("excluded_day", "outside_window", "entry_removed"),
+    *("calendar edit", "entry pause", "moved", "calendar_excluded", "calendar_merged", "calendar_error"),
 }
 
 
@@ -49,6 +52,10 @@ SABOTAGE = {
     ),
     "forgets the slot that an edit took away": (_Planner, "_skip_if_due", "is not None", "is None"),
     "starts an edited entry afresh": (_Planner, "_take_over", "if rule.starts", "if False"),
+    "runs slots that a shift has brought together": (Shifts, "refusal", "target != at and", "False and"),
+    "sleeps through an edit of a calendar": (calendars, "save", "before != after", "False"),
+    "fires a suspended entry": (_Planner, "plan", "self._pause(rule).suspended", "False"),
+    "replays what a resumed entry forgoes": (_Planner, "_forgo_until", "self._pause(rule).forgo_until", "0"),
     "sleeps through the end of a run": (schedules, "with_backlog", "backlog > 0", "backlog < 0"),
     "never probes": (Breaker, "admit", "if probing or", "if True or"),
     "overfills a queue": (Admission, "place", "<= self.occupants", "< self.occupants"),

@@ -106,6 +106,9 @@ class Validate(Spec):
 class Suspend(Body):
     suspend: bool
     catchup: Annotated[bool, Field(description="False records the slots of the pause as missed.")] = True
+    entry: Annotated[Text | None, Field(description="Only this entry, by the `id` that `/slots` gives.")] = (
+        None
+    )
 
 
 class Backfill(Body):

@@ -233,8 +233,24 @@ class Validation(Errors, Warned):
     dag: NotRequired[DagDetails]
 
 
+class Calendar(TypedDict):
+    name: str
+    error: str
+    weekends: list[str]
+    upcoming: list[dict[str, str]]
+
+
+class Calendars(TypedDict):
+    calendars: list[Calendar]
+
+
 class Entry(TypedDict):
     id: str
+    suspended: bool
+    calendars: list[str]
+    shift: str
+    calendarError: str
+    calendarNotes: list[dict[str, str]]
     description: str
     status: str
     next: list[str]
@@ -272,6 +288,7 @@ class BackfillSlot(TypedDict):
     dagRunId: str
     action: str
     earlierStatus: str
+    note: str
 
 
 class Backfilled(Warned):

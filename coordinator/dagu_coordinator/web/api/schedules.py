@@ -1,4 +1,4 @@
-"""Routes about schedules: pausing, slots, backfills and circuit breakers."""
+"""Routes about schedules: pausing, slots, calendars, backfills and circuit breakers."""
 
 from datetime import tzinfo
 from typing import Annotated, cast
@@ -9,7 +9,7 @@ from dagu_common.clock import format_duration, parse_instant, rfc3339
 from dagu_common.config import Config
 from dagu_common.errors import InvalidError
 from dagu_common.text import shorten
-from dagu_coordinator.operations import backfill, dags, scheduling
+from dagu_coordinator.operations import backfill, calendars, dags, entry_pauses, scheduling
 from dagu_coordinator.operations.scheduling import EntryView
 from dagu_coordinator.store.breaker_state import Circuit
 from dagu_coordinator.web.api import bodies, responses
@@ -21,8 +21,12 @@ router = APIRouter(tags=["schedules"])
 
 @router.post("/dags/{fileName}/suspend")
 def suspend(installation: Running, file: File, body: bodies.Suspend) -> dict[str, bool]:
-    """Pause or resume a schedule. The answer has `suspended`."""
-    if body.suspend:
+    """Pause or resume a schedule, or one `entry` of it. The answer has `suspended`."""
+    if body.entry is not None and body.suspend:
+        entry_pauses.suspend(installation, file, body.entry)
+    elif body.entry is not None:
+        entry_pauses.resume(installation, file, body.entry, catchup=body.catchup)
+    elif body.suspend:
         scheduling.suspend(installation, file)
     else:
         scheduling.resume(installation, file, catchup=body.catchup)
@@ -49,6 +53,16 @@ def list_slots(
     }
 
 
+@router.get("/calendars")
+def list_calendars(
+    installation: Reading,
+    upcoming: Annotated[int, Query(ge=1, le=1000, description="How many days and events of each.")] = 5,
+) -> responses.Calendars:
+    """The calendars in force, each with its next days and events, or with why it cannot be used."""
+    views = calendars.listing(installation, "", upcoming)
+    return {"calendars": [cast(responses.Calendar, calendars.record(view)) for view in views]}
+
+
 @router.post("/dags/{fileName}/backfill")
 def run_backfill(installation: Reading, file: File, body: bodies.Backfill) -> responses.Backfilled:
     """Queue a run for each slot from `start` to `end`, both included. `dryRun` only counts them."""
@@ -70,6 +84,7 @@ def run_backfill(installation: Reading, file: File, body: bodies.Backfill) -> re
                 "dagRunId": each.run_id,
                 "action": each.action if each.run_id in queued else "skip",
                 "earlierStatus": each.earlier or "",
+                "note": each.note,
             }
             for each in planned
         ],
@@ -113,7 +128,8 @@ def _time(field: str, text: str, zone: tzinfo) -> int:
 
 def _entry(entry: EntryView) -> responses.Entry:
     state = entry.state
-    return {
+    record = {
+        **scheduling.entry_record(entry),
         "id": entry.rule.label,
         "description": entry.words,
         "status": entry.status,
@@ -122,3 +138,4 @@ def _entry(entry: EntryView) -> responses.Entry:
         "lastFiredAt": instant(state.last_fired_at) if state else "",
         "lastSuccessAt": instant(state.last_success_at) if state else "",
     }
+    return cast(responses.Entry, record)

@@ -63,6 +63,7 @@ def schedule(request: PageRequest) -> Response:
         listed,
         view,
         upcoming=upcoming[:5],
+        calendar_notes=sorted((*note, each.rule.label) for each in view.entries for note in each.notes),
         transitions=scheduling.breaker_history(request.installation, view.name, 5)[1],
         meanings={reason.value: reason.meaning for reason in Reason},
         entry_label=entry_label,

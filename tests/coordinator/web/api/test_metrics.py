@@ -15,7 +15,8 @@ FAMILIES = {
         dag_runs_currently_running_by_dag dag_runs_queued_by_dag dag_runs_queued_by_queue workers_registered
         worker_info worker_heartbeat_timestamp_seconds worker_health_status worker_pollers
         worker_running_tasks worker_oldest_running_task_age_seconds blobs blob_bytes blob_store_failing
-        state_values state_bytes channel_failing dag_overdue trigger_firings_pending file_triggers_failing""",
+        state_values state_bytes channel_failing dag_overdue trigger_firings_pending file_triggers_failing
+        calendar_error schedule_suspended_entries""",
 }
 
 

@@ -128,7 +128,9 @@ async function preview(form) {
   if (turn !== previews) return;
   if (plan instanceof Error) return tell(form, plan.message, true);
   const count = plan.queued;
-  const others = plan.skipped ? `, ${plan.skipped.toLocaleString("en")} already with a run` : "";
+  const closed = plan.slots.filter((slot) => slot.action === "skip" && slot.note && !slot.earlierStatus).length;
+  const part = (count, words) => (count ? `, ${count.toLocaleString("en")} ${words}` : "");
+  const others = part(plan.skipped - closed, "already with a run") + part(closed, "left out by a calendar");
   tell(form, `${counted(plan.total, "slot")} in this range${others}.`, false);
   if (count) button.textContent = `Queue ${counted(count, "run")}`;
   button.disabled = !count;
