@@ -1,0 +1,1 @@
+"""Moving in: from a crontab, and from an installation of Dagu."""
