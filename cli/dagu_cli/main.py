@@ -18,7 +18,11 @@ from dagu_common.errors import DaguError, explain
 # Only the command that is asked for is imported and built, which keeps start-up short.
 COMMANDS: dict[str, dict[str, tuple[str, ...]]] = {
     "Services": {"services": ("start-all", "coordinator", "worker", "scheduler", "server")},
-    "Runs": {"launch": ("start", "retry", "restart"), "queueing": ("enqueue", "stop", "dequeue")},
+    "Runs": {
+        "launch": ("start", "retry", "restart"),
+        "exec": ("exec",),
+        "queueing": ("enqueue", "stop", "dequeue"),
+    },
     "Looking": {
         "status": ("status",),
         "inspect": ("history", "logs", "ps", "workers"),
@@ -41,6 +45,7 @@ COMMANDS: dict[str, dict[str, tuple[str, ...]]] = {
         "triggers": ("triggers", "webhook create", "webhook regenerate", "webhook delete", "webhook list"),
     },
     "Upkeep": {
+        "imports": ("import crontab", "import dagu"),
         "state": ("state list", "state get", "state set", "state delete"),
         "upkeep": ("cleanup", "store copy", "config", "schema", "completion", "version"),
     },
@@ -51,6 +56,7 @@ GROUPS = {
     "notify": "Look after notification channels (list, test, skip).",
     "webhook": "Let a caller start one DAG (create, regenerate, delete, list).",
     "state": "Show or change the values that steps keep between runs (list, get, set, delete).",
+    "import": "Move in from cron (crontab) or from Dagu (dagu).",
     "store": "Move the store to PostgreSQL (copy).",
 }
 _EPILOG = "`dagu COMMAND --help` lists a command's options. `dagu config` shows the settings in force."
@@ -93,7 +99,9 @@ def build_app(only: str = "") -> typer.Typer:
             groups[words[0]] = _new_app()
             app.add_typer(groups[words[0]], name=words[0], help=GROUPS[words[0]], rich_help_panel=panel)
         section = panel if len(words) == 1 else ""
-        groups.get(words[0], app).command(words[-1], cls=Command, rich_help_panel=section)(function)
+        parsing = {"allow_interspersed_args": words != ["exec"]}
+        owner = groups.get(words[0], app)
+        owner.command(words[-1], cls=Command, rich_help_panel=section, context_settings=parsing)(function)
     return app
 
 
@@ -105,6 +113,8 @@ def normalize(arguments: list[str]) -> list[str]:
         leading, arguments = leading + arguments[:count], arguments[count:]
     if not arguments or arguments[0].startswith("-"):
         return arguments  # No command follows, so nothing takes them.
+    if arguments[0] == "exec":  # Its last words are another program's, with or without `--`.
+        return ["exec", *leading, *arguments[1:]]
     end = arguments.index("--") if "--" in arguments else len(arguments)
     options = [
         f"{word}=true" if word in SWITCHES and following not in ("true", "false") else word

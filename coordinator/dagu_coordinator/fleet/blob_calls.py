@@ -74,7 +74,10 @@ class BlobCalls:
     def _check_tree(self, attempt: Attempt, tree: pb.Tree) -> None:
         self._limits.check(*trees.Extent.of(tree))
         digests = [each.digest for each in tree.blobs]
-        sizes = self._store.read(partial(owners.sizes_of, run=attempt.run, digests=digests))
+        # It is read again, since an import may have renumbered its run.
+        sizes = self._store.read(
+            lambda tx: owners.sizes_of(tx, (records.by_id(tx, attempt.id) or attempt).run, digests)
+        )
         if any(sizes.get(each.digest) != each.size for each in tree.blobs):
             raise InvalidError("the list of files names a blob that this run has not put")
 

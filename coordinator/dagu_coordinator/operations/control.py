@@ -65,6 +65,7 @@ def retry(installation: Installation, dag: str, run_id: str, step: str = "", her
         raise ConflictError(f'"{only_step}" is a handler or part of a foreach, and cannot be retried alone')
 
     def add(tx: Tx) -> Attempt:
+        run = records.by_id(tx, found.attempt.id) or found.attempt  # An import may have renumbered it.
         selector = runs.selector_of(tx, run.run)
         is_bound = run.parent and selector not in (ANYWHERE, LOCAL)  # A child's labels hold in every mode.
         placement = _at_once(tx, selector, "" if is_bound else here) if here else runs.ORDINARY

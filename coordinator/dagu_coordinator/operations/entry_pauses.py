@@ -1,9 +1,11 @@
 """Suspending and resuming one entry of a schedule."""
 
 from dagu_common.errors import NotFoundError
+from dagu_common.protocol.event_types import EventType
 from dagu_common.text import shorten
 from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.operations import scheduling
+from dagu_coordinator.operations.acts import actor
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import entry_pauses, schedules
 from dagu_coordinator.store.slot_records import EntryPause
@@ -20,7 +22,9 @@ def suspend(installation: Installation, file: DagFile, entry: str) -> None:
             tx, name, pauses, pauses | {key: pauses.get(key, EntryPause())._replace(suspended=1)}
         )
         schedules.wake(tx, name)
+        by.did(tx, EventType.DAG_SUSPENDED, f"suspended the entry {entry} of {name}", name)
 
+    by = actor()
     installation.store.write(pause)
 
 
@@ -35,8 +39,10 @@ def resume(installation: Installation, file: DagFile, entry: str, *, catchup: bo
         resumed = EntryPause(0, tx.now, pauses[key].forgo_until if catchup else tx.now)
         entry_pauses.save(tx, name, pauses, pauses | {key: resumed})
         schedules.wake(tx, name)
+        by.did(tx, EventType.DAG_RESUMED, f"resumed the entry {entry} of {name}", name)
         return True
 
+    by = actor()
     return installation.store.write(unpause)
 
 

@@ -177,7 +177,7 @@ def _create(tx: Tx, request: pb.ChildRequest, run: NewRun) -> pb.ChildRun:
         placement = Placement(Priority.CHILD, selector=selector, invocation=f"{parent.id}.{request.retry}")
         runs.note_children(tx, parent)
     if existing is None:
-        runs.create(tx, run, placement)
+        runs.create(tx, replace(run, parent=parent), placement)  # An import may have renumbered it.
     elif (
         run.awaited
         and existing.invocation != placement.invocation

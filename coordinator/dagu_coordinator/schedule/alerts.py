@@ -14,13 +14,14 @@ from dagu_coordinator.store.firings import Firing
 from dagu_coordinator.store.slot_records import Action, Decision, Hold, Reason, Skip
 from dagu_coordinator.store.transaction import Tx
 
+_FAULTS = (Reason.INVALID_RUN, Reason.CALENDAR_ERROR)
 _OF_EVERY_FILE = (Kind.BASE_CONFIG, Kind.DAG_FOLDER, Kind.DUPLICATE_NAME, Kind.TRIGGER_CIRCLE)
 
 
 def of_decisions(tx: Tx, dag: str, decisions: Sequence[Decision], resumed_at: int) -> None:
     """Slots that passed while the DAG was suspended or broken are no news."""
     for skip in (each for each in decisions if isinstance(each, Skip)):
-        if skip.reason is Reason.INVALID_RUN or (skip.reason is Reason.MISSED and skip.last_at > resumed_at):
+        if skip.reason in _FAULTS or (skip.reason is Reason.MISSED and skip.last_at > resumed_at):
             which = f"{skip.slots:,} slots from" if skip.slots > 1 else "its slot of"
             message = f"{dag} missed {which} {rfc3339(skip.slot.at)}: {skip.detail or skip.reason.meaning}"
             events.add(tx, Event(EventType.SLOT_MISSED, message, dag))
@@ -30,7 +31,16 @@ def of_backlog(tx: Tx, dag: Dag, rules: Mapping[str, Rule], actions: Sequence[Ac
     """A slot that waits for its turn can be late before it has a run."""
     held = (each.slot for each in actions if isinstance(each, Hold) and dag.expect)
     deadlines.add(
-        tx, ((dag.name, rules[slot.entry].run_id(slot), slot.at, inputs.within_of(dag)) for slot in held)
+        tx,
+        (
+            (
+                dag.name,
+                rules[slot.entry].run_id(slot),
+                rules[slot.entry].moved(slot.at),
+                inputs.within_of(dag),
+            )
+            for slot in held
+        ),
     )
 
 

@@ -23,6 +23,7 @@ def slot_run(definition: pb.Definition, dag: Dag, rule: Rule, slot: Slot, depend
         dependencies=dependencies,
         entry=rule.key,
         scheduled_at=slot.at,
+        due_at=rule.moved(slot.at),
         command=entry.command,
         variables={
             "DAG_SCHEDULE_ID": entry.id or "default",

@@ -63,9 +63,9 @@ class AllLogs:
                 yield data
 
         def own(tx: Tx, digest: str) -> None:
-            if not records.by_id(tx, attempt.id):
+            if not (current := records.by_id(tx, attempt.id)):
                 raise NotFoundError("the run has been removed")
-            owners.give(tx, [(attempt.run, digest)], is_tree=False)
+            owners.give(tx, [(current.run, digest)], is_tree=False)
 
         def record(tx: Tx, digest: str) -> None:
             own(tx, digest)

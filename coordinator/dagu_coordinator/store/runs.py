@@ -44,6 +44,7 @@ class NewRun:
     dependencies: str = ""  # The digest of a tree.
     notify: str = ""  # Its own routes, as JSON.
     within: deadlines.Within = deadlines.ANY_TIME
+    due_at: int | None = None  # Of its slot, which a calendar may have moved.
 
 
 @dataclass(frozen=True)
@@ -128,7 +129,7 @@ def create_missing(tx: Tx, new: Sequence[NewRun], placement: Placement = ORDINAR
     is_live = placement.priority is not Priority.BACKFILL  # A backfill's slots are long past on purpose.
     expected = (run for run in created.values() if any(run.within) and not run.awaited)
     deadlines.add(
-        tx, ((run.dag, run.run_id, (is_live and run.scheduled_at) or tx.now, run.within) for run in expected)
+        tx, ((run.dag, run.run_id, (is_live and run.due_at) or tx.now, run.within) for run in expected)
     )
     queues.join(tx, list(created))
     return [key is not None for key in keys]

@@ -12,6 +12,7 @@ from dagu_coordinator.web.api import (
     artifacts,
     dags,
     events,
+    imports,
     launch,
     logs,
     runs,
@@ -51,6 +52,6 @@ def create_api(installation: Installation, health: Health) -> ASGIApp:
     api.state.installation, api.state.health, api.state.metrics = installation, health, Metrics(installation)
     api.state.webhook_limits = webhooks.Limits(installation.config.webhook_rate)
     add_error_handlers(api)
-    for module in (launch, runs, logs, artifacts, dags, schedules, state, events, webhooks, system):
+    for module in (launch, imports, runs, logs, artifacts, dags, schedules, state, events, webhooks, system):
         api.include_router(module.router)
     return api
