@@ -11,6 +11,7 @@ from dagu_common.protocol.states import State
 from dagu_common.protocol.status import all_steps, describe_outcome
 from dagu_coordinator.operations import history
 from dagu_coordinator.operations.history import Details
+from dagu_coordinator.operations.reasons import ABOUT_TO_START
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store.logs import STREAMS, LogKey, blocks
 from dagu_coordinator.store.transaction import Topic
@@ -20,11 +21,11 @@ _LINGER_SECONDS = 2  # A step's last lines can arrive just after its status.
 
 
 def updates(installation: Installation, first: Details) -> Iterator[Details]:
-    """The attempt again and again, ending with its final state."""
+    """The attempt again and again, until it has ended or is waiting."""
     changed, found, run = threading.Event(), first, first.attempt
     installation.store.listen(Topic.PROGRESS, changed.set)
     yield found
-    while not found.attempt.state.finished:
+    while not found.attempt.state.at_rest:
         if not changed.wait(_POLL_SECONDS):
             history.repair(installation)
         changed.clear()
@@ -49,7 +50,7 @@ class LogTail:
     def worth_reading(self, found: Details, step: pb.StepStatus) -> bool:
         if not step.attempt:
             return False
-        if found.attempt.state.finished or not State.of(step.state).finished:
+        if found.attempt.state.at_rest or not State.of(step.state).finished:
             return True
         return time.monotonic() - self._ended.setdefault(step.name, time.monotonic()) < _LINGER_SECONDS
 
@@ -90,7 +91,7 @@ def show_run(installation: Installation, first: Details) -> Details:
     tail, waiting, found = LogTail(installation), "", first
     told: dict[str, int] = {}
     for found in updates(installation, first):
-        if found.waiting not in (waiting, "", history.ABOUT_TO_START):
+        if found.waiting not in (waiting, "", ABOUT_TO_START) and not found.attempt.state.at_rest:
             waiting = found.waiting
             output.say_marked(State.QUEUED, f"waiting: {waiting}")
         if output.quiet:
@@ -104,7 +105,7 @@ def show_run(installation: Installation, first: Details) -> Details:
                 output.say_marked(State.RUNNING, f"{step.name}: started")
             if tail.worth_reading(found, step):
                 _pass_on(tail, found, step)
-            if step.state not in (told.get(step.name), pb.NOT_STARTED, pb.RUNNING):
+            if step.state not in (told.get(step.name), pb.NOT_STARTED, pb.RUNNING, pb.QUEUED):
                 output.say_marked(State.of(step.state), f"{step.name}: {describe_outcome(step)}")
             if step.state != pb.NOT_STARTED:
                 told[step.name] = step.state

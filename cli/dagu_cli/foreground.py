@@ -1,6 +1,8 @@
 """One run in the foreground: a worker in this process runs it, unless a coordinator's worker must."""
 
 import asyncio
+import json
+import shlex
 import signal
 import sys
 from collections.abc import Callable
@@ -12,8 +14,9 @@ from dagu_cli import follow, output, processes
 from dagu_common.clock import rfc3339
 from dagu_common.errors import DaguError
 from dagu_common.health import Health
+from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import UNMET, State
-from dagu_coordinator.operations import control, history
+from dagu_coordinator.operations import control, history, maintenance, system
 from dagu_coordinator.service import startup
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store.records import Attempt, describe_labels
@@ -25,7 +28,23 @@ def run_in_foreground(
     """`launch` stores the attempt, given the instance of this process's worker."""
     startup.check_log_folder(installation.config, dag)
     installation.catalog.follow_scheduler()  # For its children.
-    _conclude(processes.run(_run(installation, dag, run_id, launch)))
+    if pause := maintenance.state(installation).pause:
+        output.warn(f"everything was paused {pause}; a run in the foreground goes ahead")
+    run = processes.run(_run(installation, dag, run_id, launch))
+    if run.state is State.WAITING:
+        _tell_of_wait(installation, run)
+    else:
+        _conclude(run)
+
+
+def _tell_of_wait(installation: Installation, run: Attempt) -> None:
+    found = history.details(installation, run.dag, run.run_id)
+    output.say_marked(State.WAITING, ": ".join(filter(None, (run.dag, "waiting", found.waiting))))
+    for asked in (each for each in found.questions if not each.answer):
+        output.say(output.printable(f"  {asked.question.prompt}".rstrip() or f"  {asked.question.step}"))
+        output.say(output.printable(f"    {_how_to_answer(run, asked.question)}"))
+    if not system.has_scheduler(installation):
+        output.say("It goes on only under a scheduler, such as `dagu start-all`.")
 
 
 async def _run(installation: Installation, dag: str, run_id: str, launch: Callable[[str], object]) -> Attempt:
@@ -55,6 +74,13 @@ async def _run(installation: Installation, dag: str, run_id: str, launch: Callab
         processes.on_signals(stop, halt)
         launch(manager.instance)
         return await asyncio.to_thread(show)
+
+
+def _how_to_answer(run: Attempt, question: pb.Question) -> str:
+    required = json.loads(question.form or "{}").get("required", question.required)
+    words = ["human-task", "complete"] if question.is_task else ["approve"]
+    words += [run.dag, "--run-id", run.run_id, "--step", question.step_id or question.step]
+    return f"dagu {shlex.join(words)}{''.join(f' --input {name}=...' for name in required)}"
 
 
 def _conclude(run: Attempt) -> None:

@@ -36,6 +36,8 @@ def run_record(run: Attempt) -> dict[str, Any]:
         "error": run.error,
         "startedBy": run.started_by,
         "late": run.late,
+        "priority": -run.rank,
+        "concurrencyKey": run.concurrency_key,
     }
 
 
@@ -64,4 +66,5 @@ def worker_record(worker: WorkerView) -> dict[str, object]:
         "activeRuns": worker.running,
         "maxActiveRuns": worker.slots,
         "lastHeartbeatAt": instant(worker.seen_at),
+        "cordoned": worker.cordon is not None,
     }

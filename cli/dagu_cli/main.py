@@ -15,6 +15,8 @@ from dagu_cli.options import SWITCHES
 from dagu_common import VERSION
 from dagu_common.errors import DaguError, explain
 
+# `workers` is a command and no group, so each of these is one command with a space in its name.
+_BESIDE_WORKERS = ("workers cordon", "workers uncordon", "workers drain")
 # Only the command that is asked for is imported and built, which keeps start-up short.
 COMMANDS: dict[str, dict[str, tuple[str, ...]]] = {
     "Services": {"services": ("start-all", "coordinator", "worker", "scheduler", "server")},
@@ -22,10 +24,12 @@ COMMANDS: dict[str, dict[str, tuple[str, ...]]] = {
         "launch": ("start", "retry", "restart"),
         "exec": ("exec",),
         "queueing": ("enqueue", "stop", "dequeue"),
+        "answers": ("inbox", "approve", "reject", "push-back", "human-task complete"),
     },
     "Looking": {
         "status": ("status",),
         "inspect": ("history", "logs", "ps", "workers"),
+        "pools": ("pools",),
         "artifacts": ("artifacts",),
         "files": ("ls", "validate", "dry"),
     },
@@ -45,6 +49,7 @@ COMMANDS: dict[str, dict[str, tuple[str, ...]]] = {
         "triggers": ("triggers", "webhook create", "webhook regenerate", "webhook delete", "webhook list"),
     },
     "Upkeep": {
+        "maintenance": ("pause", "unpause", *_BESIDE_WORKERS),
         "imports": ("import crontab", "import dagu"),
         "state": ("state list", "state get", "state set", "state delete"),
         "upkeep": ("cleanup", "store copy", "config", "schema", "completion", "version"),
@@ -57,6 +62,7 @@ GROUPS = {
     "webhook": "Let a caller start one DAG (create, regenerate, delete, list).",
     "state": "Show or change the values that steps keep between runs (list, get, set, delete).",
     "import": "Move in from cron (crontab) or from Dagu (dagu).",
+    "human-task": "Answer a step that waits for a person (complete).",
     "store": "Move the store to PostgreSQL (copy).",
 }
 _EPILOG = "`dagu COMMAND --help` lists a command's options. `dagu config` shows the settings in force."
@@ -82,7 +88,7 @@ def main() -> None:
 
 def build_app(only: str = "") -> typer.Typer:
     everything = [
-        (panel, module, name.split())
+        (panel, module, [name] if name in _BESIDE_WORKERS else name.split())
         for panel, modules in COMMANDS.items()
         for module, names in modules.items()
         for name in names
@@ -94,7 +100,7 @@ def build_app(only: str = "") -> typer.Typer:
     groups: dict[str, typer.Typer] = {}
     for panel, module, words in chosen:
         commands = importlib.import_module(f"dagu_cli.commands.{module}")
-        function = getattr(commands, "_".join(words).replace("-", "_"))
+        function = getattr(commands, "_".join(words).replace("-", "_").replace(" ", "_"))
         if len(words) > 1 and words[0] not in groups:
             groups[words[0]] = _new_app()
             app.add_typer(groups[words[0]], name=words[0], help=GROUPS[words[0]], rich_help_panel=panel)
@@ -115,6 +121,8 @@ def normalize(arguments: list[str]) -> list[str]:
         return arguments  # No command follows, so nothing takes them.
     if arguments[0] == "exec":  # Its last words are another program's, with or without `--`.
         return ["exec", *leading, *arguments[1:]]
+    if (both := " ".join(arguments[:2])) in _BESIDE_WORKERS:
+        arguments = [both, *arguments[2:]]
     end = arguments.index("--") if "--" in arguments else len(arguments)
     options = [
         f"{word}=true" if word in SWITCHES and following not in ("true", "false") else word

@@ -26,6 +26,8 @@ _LOOKS = {
     State.FAILED: ("✗", "31"),
     State.ABORTED: ("■", "35"),
     State.SKIPPED: ("↷", "2"),
+    State.WAITING: ("◷", "33"),
+    State.REJECTED: ("⊘", "31"),
 }
 
 

@@ -91,9 +91,9 @@ async def local_worker(
         monitor = repeat(
             "detector", HeartbeatMonitor(config, installation.store, manager, listens=listens).once, health
         )
-        await stack.enter_async_context(
-            background(monitor, repeat("children", calls.children.once, health, calls.children.finished))
-        )
+        children = repeat("children", calls.children.once, health, calls.children.finished)
+        claims = repeat("claims", calls.claims.once, health, calls.claims.changed)
+        await stack.enter_async_context(background(monitor, children, claims))
         group = await stack.enter_async_context(asyncio.TaskGroup())
         working = group.create_task(worker.run([LocalCoordinator(manager, calls)]))
         try:

@@ -19,6 +19,14 @@ class SkippedError(Exception):
     """The step found that it has nothing to do. It is no failure, so no policy retries it."""
 
 
+class RejectedError(Exception):
+    """A person said no. No policy retries or forgives that."""
+
+
+class SuspendedError(Exception):
+    """The step goes on in a later attempt, since this one has nothing left to do but wait."""
+
+
 def check_exit(status: int) -> None:
     if status < 0:
         name = signal.Signals(-status).name if -status in list(signal.Signals) else f"signal {-status}"

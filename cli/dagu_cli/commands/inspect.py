@@ -148,7 +148,7 @@ def ps(
     run_id: PartialRunId = "",
     format: FormatOption = Format.TABLE,
 ) -> None:
-    """List running and queued runs, and why each queued one waits."""
+    """List running, queued and waiting runs, and what each waits for."""
     active = system.active(installation, dag and _name_or_as_given(installation, dag), limit=1_000_000)
     found = [{**run_record(run), "waiting": why} for run, why in active if run_id in run.run_id]
     if format is Format.JSON:
@@ -159,7 +159,10 @@ def ps(
 
 @command()
 def workers(installation: Installation, format: FormatOption = Format.TABLE) -> None:
-    """List the gRPC workers, with their labels, load and last heartbeat."""
+    """List the gRPC workers, with their labels, load and last heartbeat.
+
+    See also `dagu workers cordon`, `uncordon` and `drain`.
+    """
     remote = [each for each in system.overview(installation).workers if not each.local]
     if format is Format.JSON:
         output.print_json([worker_record(each) for each in remote])
@@ -170,4 +173,10 @@ def workers(installation: Installation, format: FormatOption = Format.TABLE) -> 
 
 def _worker_row(worker: system.WorkerView) -> tuple[object, ...]:
     heard = f"{clock.format_elapsed(worker.silence)} ago"
-    return worker.id, worker.status, f"{worker.running}/{worker.slots}", heard, worker.labels
+    return (
+        worker.id,
+        worker.status + (", cordoned" if worker.cordon else ""),
+        f"{worker.running}/{worker.slots}",
+        heard,
+        worker.labels,
+    )

@@ -19,8 +19,8 @@ from dagu_cli.options import (
     split_lists,
 )
 from dagu_common.config import Config
-from dagu_common.protocol.states import Trigger
-from dagu_coordinator.operations import control, dags, system
+from dagu_common.protocol.states import State, Trigger
+from dagu_coordinator.operations import control, dags, maintenance, system
 from dagu_coordinator.service.installation import Installation
 
 
@@ -38,16 +38,23 @@ def enqueue(
     labels: new_runs.LabelsOption = None,
     trigger: new_runs.TriggerOption = Trigger.MANUAL,
     working_dir: new_runs.WorkingDirOption = "",
+    priority: Annotated[
+        int | None, option("--priority", metavar="N", help="In place of the DAG's own. Higher starts first.")
+    ] = None,
 ) -> None:
     """Queue a run for the scheduler, and print its id."""
     from dagu_coordinator.operations.launch import Request
 
     file, given = new_runs.find(installation, dag, name, working_dir), given_params(params, arguments)
-    run = new_runs.prepare(installation, file, Request(given, run_id, queue, split_lists(labels), trigger))
+    run = new_runs.prepare(
+        installation, file, Request(given, run_id, queue, split_lists(labels), trigger, priority)
+    )
     control.enqueue(installation, [run])
     print(run.run_id)
     if not system.has_scheduler(installation):
         output.say("No scheduler is running: the run waits until one is.")
+    if pause := maintenance.state(installation).pause:
+        output.say(output.printable(f"The run waits: everything was paused {pause}"))
 
 
 @command(Config.dags_dir)
@@ -64,6 +71,8 @@ def stop(
     for attempt in stopped:
         if attempt.state.finished:
             output.say(f"Called off the retry of run {attempt.run_id}")
+        elif attempt.state is State.WAITING:
+            output.say(f"Aborted waiting run {attempt.run_id}")
         elif attempt.started_at:
             output.say(f"Stopping run {attempt.run_id}")
         else:

@@ -9,8 +9,9 @@ from dagu_cli.json_records import run_record, step_record, worker_record
 from dagu_cli.options import AttemptOption, DagArgument, Format, FormatOption, RunIdOption, command
 from dagu_common.config import Config
 from dagu_common.errors import NotFoundError
+from dagu_common.json_text import to_json
 from dagu_common.protocol.states import State
-from dagu_coordinator.operations import dags, history, system, warnings
+from dagu_coordinator.operations import answers, dags, history, maintenance, system, warnings
 from dagu_coordinator.service.installation import Installation
 
 Record = dict[str, Any]
@@ -31,6 +32,8 @@ _FIELDS = {
     "Finished": "finishedAt",
     "Duration": "duration",
     "Worker": "workerId",
+    "Priority": "shownPriority",
+    "Key": "concurrencyKey",
     "Params": "params",
 }
 _STEPS = {
@@ -80,7 +83,7 @@ def _run(installation: Installation, dag: str, run_id: str, attempt: int | None)
     except NotFoundError:
         if run_id or attempt:
             raise
-        lists = ("steps", "handlers", "attempts", "children")
+        lists = ("steps", "handlers", "attempts", "children", "questions")
         return {"name": name, "status": State.NOT_STARTED, "warnings": of_dag, **dict.fromkeys(lists, ())}
     children = history.children_of(installation, found.attempt)
     may_be_retried = found.attempt.number > 1 or found.attempt.state in (State.FAILED, State.ABORTED)
@@ -93,16 +96,45 @@ def _run(installation: Installation, dag: str, run_id: str, attempt: int | None)
         "steps": [step_record(step) for step in (*found.status.steps, *found.status.items)],
         "handlers": [step_record(step) for step in found.status.handlers],
         "attempts": [{**run_record(each), "cause": each.cause} for each in found.attempts],
+        "questions": list(map(answers.record_of, found.questions)),
         "children": [{**run_record(each), "step": each.parent_step} for each in children],
     }
 
 
 def _print_run(run: Record) -> None:
-    fields = [(label, run.get(key)) for label, key in _FIELDS.items()]
+    shown = {**run, "shownPriority": run.get("priority") or None}
+    fields = [(label, shown.get(key)) for label, key in _FIELDS.items()]
     output.print_fields([*fields, *(("Warning", each) for each in run["warnings"])])
     _print_section([*run["steps"], *run["handlers"]], _STEPS)
+    for question in run["questions"]:
+        _print_question(question)
     _print_section(run["attempts"] if len(run["attempts"]) > 1 else [], _ATTEMPTS)
     _print_section(run["children"], _CHILDREN)
+
+
+def _print_question(question: Record) -> None:
+    answer = question.get("answer", {})
+    given = (
+        answer
+        and f"{answer['kind'].replace('_', ' ')}{answer['by'] and ' by '}{answer['by']} at {answer['at']}"
+    )
+    print()
+    output.print_fields(
+        [
+            (
+                "Human task" if question["kind"] == "task" else "Approval",
+                question["stepId"] or question["step"],
+            ),
+            ("Prompt", question["prompt"]),
+            ("Form", ("form" in question and not answer and to_json(question["form"])) or ""),
+            ("Takes", "" if answer else ", ".join(question["input"])),
+            ("Required", "" if answer else ", ".join(question["required"])),
+            ("Due", question["dueAt"]),
+            ("Answer", given or "Waiting"),
+            ("Reason", answer.get("reason")),
+            ("Input", to_json(answer["inputs"]) if answer.get("inputs") else ""),
+        ]
+    )
 
 
 def _overview(view: system.Overview) -> Record:
@@ -111,6 +143,9 @@ def _overview(view: system.Overview) -> Record:
         "schedulers": [_scheduler(each) for each in view.schedulers],
         "catchup": view.catchup and system.catchup_counts(view.catchup),
         "backlog": view.backlog,
+        "waiting": view.waiting,
+        "pause": view.maintenance.pause and maintenance.record_of(view.maintenance.pause),
+        "cordons": {name: maintenance.record_of(hold) for name, hold in view.maintenance.cordons.items()},
         "warnings": [each.message for each in view.troubles],
         "workers": [worker_record(each) for each in view.workers if not each.local],
         "queues": [_queue(each) for each in view.queues],
@@ -149,7 +184,10 @@ def _print_overview(view: Record) -> None:
     running = sum(queue["running"] for queue in view["queues"])
     queued = sum(queue["queued"] for queue in view["queues"])
     backlog = f", {output.counted(view['backlog'], 'slot')} in backlogs" if view["backlog"] else ""
-    print(f"Runs: {running} running, {queued} queued{backlog}")
+    waiting = f", {view['waiting']} waiting" if view["waiting"] else ""
+    print(f"Runs: {running} running, {queued} queued{waiting}{backlog}")
+    if view["cordons"]:
+        print(f"Cordoned: {output.printable(', '.join(view['cordons']))}")
     for warning in view["warnings"]:
         print(f"Warning: {output.printable(warning)}")
     _print_section(view["queues"], _QUEUES)

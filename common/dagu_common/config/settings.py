@@ -25,6 +25,7 @@ from dagu_common.config.kinds import (
     choice,
     integer,
 )
+from dagu_common.config.limits import POOLS, RATES
 from dagu_common.config.notifications import CHANNELS, ROUTES
 from dagu_common.config.service_links import is_service_variable
 from dagu_common.config.setting import Setting
@@ -144,6 +145,14 @@ class Config:
         QUEUES,
         "",
         "Named queues: a list of `name` and `max_concurrency`, or `batch=2,mail=5`.",
+    )
+
+    pools = Setting("pools", POOLS, "", "The size of each [pool](limits.md) that steps can name.")
+    rate_limits = Setting(
+        "rate_limits",
+        RATES,
+        "",
+        "Each [rate limit](limits.md) that steps can name, such as `partner: 100/1m`.",
     )
 
     scheduler_port = Setting(

@@ -18,6 +18,8 @@ class State(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     FAILED: _ClassVar[State]
     ABORTED: _ClassVar[State]
     SKIPPED: _ClassVar[State]
+    WAITING: _ClassVar[State]
+    REJECTED: _ClassVar[State]
 
 class StreamType(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     __slots__ = ()
@@ -32,6 +34,8 @@ PARTIALLY_SUCCEEDED: State
 FAILED: State
 ABORTED: State
 SKIPPED: State
+WAITING: State
+REJECTED: State
 STDOUT: StreamType
 STDERR: StreamType
 
@@ -177,7 +181,7 @@ class Definition(_message.Message):
     def __init__(self, hash: _Optional[str] = ..., name: _Optional[str] = ..., path: _Optional[str] = ..., source: _Optional[str] = ..., base: _Optional[str] = ..., document: _Optional[str] = ..., child: _Optional[bool] = ..., callable: _Optional[_Iterable[str]] = ..., working_dir: _Optional[str] = ...) -> None: ...
 
 class Task(_message.Message):
-    __slots__ = ("attempt_id", "run_id", "attempt", "definition", "params", "variables", "trigger", "scheduled_at", "root_dag", "root_run_id", "previous_status", "only_step", "will_retry", "handlers_only", "parent_attempt_id", "parent_step", "stop_on_disconnect", "size", "dependencies", "parent_run_id")
+    __slots__ = ("attempt_id", "run_id", "attempt", "definition", "params", "variables", "trigger", "scheduled_at", "root_dag", "root_run_id", "previous_status", "only_step", "will_retry", "handlers_only", "parent_attempt_id", "parent_step", "stop_on_disconnect", "size", "dependencies", "continues", "push_backs", "parent_run_id")
     class ParamsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -211,6 +215,8 @@ class Task(_message.Message):
     STOP_ON_DISCONNECT_FIELD_NUMBER: _ClassVar[int]
     SIZE_FIELD_NUMBER: _ClassVar[int]
     DEPENDENCIES_FIELD_NUMBER: _ClassVar[int]
+    CONTINUES_FIELD_NUMBER: _ClassVar[int]
+    PUSH_BACKS_FIELD_NUMBER: _ClassVar[int]
     PARENT_RUN_ID_FIELD_NUMBER: _ClassVar[int]
     attempt_id: int
     run_id: str
@@ -231,8 +237,10 @@ class Task(_message.Message):
     stop_on_disconnect: bool
     size: int
     dependencies: str
+    continues: bool
+    push_backs: _containers.RepeatedCompositeFieldContainer[Answer]
     parent_run_id: str
-    def __init__(self, attempt_id: _Optional[int] = ..., run_id: _Optional[str] = ..., attempt: _Optional[int] = ..., definition: _Optional[_Union[Definition, _Mapping]] = ..., params: _Optional[_Mapping[str, str]] = ..., variables: _Optional[_Mapping[str, str]] = ..., trigger: _Optional[str] = ..., scheduled_at: _Optional[int] = ..., root_dag: _Optional[str] = ..., root_run_id: _Optional[str] = ..., previous_status: _Optional[_Union[DAGRunStatus, _Mapping]] = ..., only_step: _Optional[str] = ..., will_retry: _Optional[bool] = ..., handlers_only: _Optional[bool] = ..., parent_attempt_id: _Optional[int] = ..., parent_step: _Optional[str] = ..., stop_on_disconnect: _Optional[bool] = ..., size: _Optional[int] = ..., dependencies: _Optional[str] = ..., parent_run_id: _Optional[str] = ...) -> None: ...
+    def __init__(self, attempt_id: _Optional[int] = ..., run_id: _Optional[str] = ..., attempt: _Optional[int] = ..., definition: _Optional[_Union[Definition, _Mapping]] = ..., params: _Optional[_Mapping[str, str]] = ..., variables: _Optional[_Mapping[str, str]] = ..., trigger: _Optional[str] = ..., scheduled_at: _Optional[int] = ..., root_dag: _Optional[str] = ..., root_run_id: _Optional[str] = ..., previous_status: _Optional[_Union[DAGRunStatus, _Mapping]] = ..., only_step: _Optional[str] = ..., will_retry: _Optional[bool] = ..., handlers_only: _Optional[bool] = ..., parent_attempt_id: _Optional[int] = ..., parent_step: _Optional[str] = ..., stop_on_disconnect: _Optional[bool] = ..., size: _Optional[int] = ..., dependencies: _Optional[str] = ..., continues: _Optional[bool] = ..., push_backs: _Optional[_Iterable[_Union[Answer, _Mapping]]] = ..., parent_run_id: _Optional[str] = ...) -> None: ...
 
 class Value(_message.Message):
     __slots__ = ("name", "data", "kind", "secrets")
@@ -256,8 +264,36 @@ class Value(_message.Message):
     secrets: _containers.RepeatedScalarFieldContainer[str]
     def __init__(self, name: _Optional[str] = ..., data: _Optional[bytes] = ..., kind: _Optional[_Union[Value.Kind, str]] = ..., secrets: _Optional[_Iterable[str]] = ...) -> None: ...
 
+class Wait(_message.Message):
+    __slots__ = ("kind", "until", "tries", "prompt", "result")
+    class Kind(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        APPROVAL: _ClassVar[Wait.Kind]
+        TASK: _ClassVar[Wait.Kind]
+        TIME: _ClassVar[Wait.Kind]
+        RETRY: _ClassVar[Wait.Kind]
+        REPEAT: _ClassVar[Wait.Kind]
+        CHILD: _ClassVar[Wait.Kind]
+    APPROVAL: Wait.Kind
+    TASK: Wait.Kind
+    TIME: Wait.Kind
+    RETRY: Wait.Kind
+    REPEAT: Wait.Kind
+    CHILD: Wait.Kind
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    UNTIL_FIELD_NUMBER: _ClassVar[int]
+    TRIES_FIELD_NUMBER: _ClassVar[int]
+    PROMPT_FIELD_NUMBER: _ClassVar[int]
+    RESULT_FIELD_NUMBER: _ClassVar[int]
+    kind: Wait.Kind
+    until: int
+    tries: int
+    prompt: str
+    result: State
+    def __init__(self, kind: _Optional[_Union[Wait.Kind, str]] = ..., until: _Optional[int] = ..., tries: _Optional[int] = ..., prompt: _Optional[str] = ..., result: _Optional[_Union[State, str]] = ...) -> None: ...
+
 class StepStatus(_message.Message):
-    __slots__ = ("name", "state", "started_at", "finished_at", "exit_code", "error", "retries", "executions", "outputs", "attempt", "checkpoint", "cpu_ms", "peak_memory", "peak_is_bound", "log_tail")
+    __slots__ = ("name", "state", "started_at", "finished_at", "exit_code", "error", "retries", "executions", "outputs", "attempt", "checkpoint", "cpu_ms", "peak_memory", "peak_is_bound", "wait", "log_tail")
     NAME_FIELD_NUMBER: _ClassVar[int]
     STATE_FIELD_NUMBER: _ClassVar[int]
     STARTED_AT_FIELD_NUMBER: _ClassVar[int]
@@ -272,6 +308,7 @@ class StepStatus(_message.Message):
     CPU_MS_FIELD_NUMBER: _ClassVar[int]
     PEAK_MEMORY_FIELD_NUMBER: _ClassVar[int]
     PEAK_IS_BOUND_FIELD_NUMBER: _ClassVar[int]
+    WAIT_FIELD_NUMBER: _ClassVar[int]
     LOG_TAIL_FIELD_NUMBER: _ClassVar[int]
     name: str
     state: State
@@ -287,8 +324,9 @@ class StepStatus(_message.Message):
     cpu_ms: int
     peak_memory: int
     peak_is_bound: bool
+    wait: Wait
     log_tail: str
-    def __init__(self, name: _Optional[str] = ..., state: _Optional[_Union[State, str]] = ..., started_at: _Optional[int] = ..., finished_at: _Optional[int] = ..., exit_code: _Optional[int] = ..., error: _Optional[str] = ..., retries: _Optional[int] = ..., executions: _Optional[int] = ..., outputs: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., attempt: _Optional[int] = ..., checkpoint: _Optional[str] = ..., cpu_ms: _Optional[int] = ..., peak_memory: _Optional[int] = ..., peak_is_bound: _Optional[bool] = ..., log_tail: _Optional[str] = ...) -> None: ...
+    def __init__(self, name: _Optional[str] = ..., state: _Optional[_Union[State, str]] = ..., started_at: _Optional[int] = ..., finished_at: _Optional[int] = ..., exit_code: _Optional[int] = ..., error: _Optional[str] = ..., retries: _Optional[int] = ..., executions: _Optional[int] = ..., outputs: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., attempt: _Optional[int] = ..., checkpoint: _Optional[str] = ..., cpu_ms: _Optional[int] = ..., peak_memory: _Optional[int] = ..., peak_is_bound: _Optional[bool] = ..., wait: _Optional[_Union[Wait, _Mapping]] = ..., log_tail: _Optional[str] = ...) -> None: ...
 
 class DAGRunStatus(_message.Message):
     __slots__ = ("state", "started_at", "finished_at", "error", "steps", "handlers", "items", "params", "warnings", "artifacts")
@@ -411,7 +449,7 @@ class LogAcks(_message.Message):
     def __init__(self, acks: _Optional[_Iterable[_Union[LogAck, _Mapping]]] = ...) -> None: ...
 
 class ChildRequest(_message.Message):
-    __slots__ = ("instance", "parent_attempt_id", "step", "dag", "params", "selector", "local", "item", "round", "retry", "rerun", "enqueue", "queue", "upload", "downloads", "traceparent", "tracestate")
+    __slots__ = ("instance", "parent_attempt_id", "step", "dag", "params", "selector", "local", "item", "round", "retry", "rerun", "enqueue", "queue", "upload", "downloads", "can_wait", "continues", "traceparent", "tracestate")
     class ParamsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -441,6 +479,8 @@ class ChildRequest(_message.Message):
     QUEUE_FIELD_NUMBER: _ClassVar[int]
     UPLOAD_FIELD_NUMBER: _ClassVar[int]
     DOWNLOADS_FIELD_NUMBER: _ClassVar[int]
+    CAN_WAIT_FIELD_NUMBER: _ClassVar[int]
+    CONTINUES_FIELD_NUMBER: _ClassVar[int]
     TRACEPARENT_FIELD_NUMBER: _ClassVar[int]
     TRACESTATE_FIELD_NUMBER: _ClassVar[int]
     instance: str
@@ -458,9 +498,11 @@ class ChildRequest(_message.Message):
     queue: str
     upload: str
     downloads: bool
+    can_wait: bool
+    continues: bool
     traceparent: str
     tracestate: str
-    def __init__(self, instance: _Optional[str] = ..., parent_attempt_id: _Optional[int] = ..., step: _Optional[str] = ..., dag: _Optional[str] = ..., params: _Optional[_Mapping[str, str]] = ..., selector: _Optional[_Mapping[str, str]] = ..., local: _Optional[bool] = ..., item: _Optional[str] = ..., round: _Optional[int] = ..., retry: _Optional[int] = ..., rerun: _Optional[bool] = ..., enqueue: _Optional[bool] = ..., queue: _Optional[str] = ..., upload: _Optional[str] = ..., downloads: _Optional[bool] = ..., traceparent: _Optional[str] = ..., tracestate: _Optional[str] = ...) -> None: ...
+    def __init__(self, instance: _Optional[str] = ..., parent_attempt_id: _Optional[int] = ..., step: _Optional[str] = ..., dag: _Optional[str] = ..., params: _Optional[_Mapping[str, str]] = ..., selector: _Optional[_Mapping[str, str]] = ..., local: _Optional[bool] = ..., item: _Optional[str] = ..., round: _Optional[int] = ..., retry: _Optional[int] = ..., rerun: _Optional[bool] = ..., enqueue: _Optional[bool] = ..., queue: _Optional[str] = ..., upload: _Optional[str] = ..., downloads: _Optional[bool] = ..., can_wait: _Optional[bool] = ..., continues: _Optional[bool] = ..., traceparent: _Optional[str] = ..., tracestate: _Optional[str] = ...) -> None: ...
 
 class ChildHandle(_message.Message):
     __slots__ = ("instance", "parent_attempt_id", "attempt_id", "downloads")
@@ -475,7 +517,7 @@ class ChildHandle(_message.Message):
     def __init__(self, instance: _Optional[str] = ..., parent_attempt_id: _Optional[int] = ..., attempt_id: _Optional[int] = ..., downloads: _Optional[bool] = ...) -> None: ...
 
 class ChildRun(_message.Message):
-    __slots__ = ("attempt_id", "dag", "run_id", "state", "error", "params", "outputs", "queue", "existed", "warnings", "size")
+    __slots__ = ("attempt_id", "dag", "run_id", "state", "error", "params", "outputs", "queue", "existed", "warnings", "size", "is_due")
     class ParamsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -494,6 +536,7 @@ class ChildRun(_message.Message):
     EXISTED_FIELD_NUMBER: _ClassVar[int]
     WARNINGS_FIELD_NUMBER: _ClassVar[int]
     SIZE_FIELD_NUMBER: _ClassVar[int]
+    IS_DUE_FIELD_NUMBER: _ClassVar[int]
     attempt_id: int
     dag: str
     run_id: str
@@ -505,7 +548,8 @@ class ChildRun(_message.Message):
     existed: bool
     warnings: _containers.RepeatedScalarFieldContainer[str]
     size: int
-    def __init__(self, attempt_id: _Optional[int] = ..., dag: _Optional[str] = ..., run_id: _Optional[str] = ..., state: _Optional[_Union[State, str]] = ..., error: _Optional[str] = ..., params: _Optional[_Mapping[str, str]] = ..., outputs: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., queue: _Optional[str] = ..., existed: _Optional[bool] = ..., warnings: _Optional[_Iterable[str]] = ..., size: _Optional[int] = ...) -> None: ...
+    is_due: bool
+    def __init__(self, attempt_id: _Optional[int] = ..., dag: _Optional[str] = ..., run_id: _Optional[str] = ..., state: _Optional[_Union[State, str]] = ..., error: _Optional[str] = ..., params: _Optional[_Mapping[str, str]] = ..., outputs: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., queue: _Optional[str] = ..., existed: _Optional[bool] = ..., warnings: _Optional[_Iterable[str]] = ..., size: _Optional[int] = ..., is_due: _Optional[bool] = ...) -> None: ...
 
 class Piece(_message.Message):
     __slots__ = ("digest", "size", "offset", "data")
@@ -662,3 +706,110 @@ class StateReply(_message.Message):
     entries: _containers.RepeatedCompositeFieldContainer[StateEntry]
     conflict: bool
     def __init__(self, entries: _Optional[_Iterable[_Union[StateEntry, _Mapping]]] = ..., conflict: _Optional[bool] = ...) -> None: ...
+
+class ClaimRequest(_message.Message):
+    __slots__ = ("instance", "attempt_id", "call", "operation", "step", "needs")
+    class Operation(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        TAKE: _ClassVar[ClaimRequest.Operation]
+        AWAIT: _ClassVar[ClaimRequest.Operation]
+        RELEASE: _ClassVar[ClaimRequest.Operation]
+    TAKE: ClaimRequest.Operation
+    AWAIT: ClaimRequest.Operation
+    RELEASE: ClaimRequest.Operation
+    class NeedsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: int
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[int] = ...) -> None: ...
+    INSTANCE_FIELD_NUMBER: _ClassVar[int]
+    ATTEMPT_ID_FIELD_NUMBER: _ClassVar[int]
+    CALL_FIELD_NUMBER: _ClassVar[int]
+    OPERATION_FIELD_NUMBER: _ClassVar[int]
+    STEP_FIELD_NUMBER: _ClassVar[int]
+    NEEDS_FIELD_NUMBER: _ClassVar[int]
+    instance: str
+    attempt_id: int
+    call: int
+    operation: ClaimRequest.Operation
+    step: str
+    needs: _containers.ScalarMap[str, int]
+    def __init__(self, instance: _Optional[str] = ..., attempt_id: _Optional[int] = ..., call: _Optional[int] = ..., operation: _Optional[_Union[ClaimRequest.Operation, str]] = ..., step: _Optional[str] = ..., needs: _Optional[_Mapping[str, int]] = ...) -> None: ...
+
+class ClaimReply(_message.Message):
+    __slots__ = ("granted",)
+    GRANTED_FIELD_NUMBER: _ClassVar[int]
+    granted: bool
+    def __init__(self, granted: _Optional[bool] = ...) -> None: ...
+
+class Question(_message.Message):
+    __slots__ = ("step", "step_id", "asked_in", "is_task", "prompt", "form", "inputs", "required", "timeout_ms", "max_bytes")
+    STEP_FIELD_NUMBER: _ClassVar[int]
+    STEP_ID_FIELD_NUMBER: _ClassVar[int]
+    ASKED_IN_FIELD_NUMBER: _ClassVar[int]
+    IS_TASK_FIELD_NUMBER: _ClassVar[int]
+    PROMPT_FIELD_NUMBER: _ClassVar[int]
+    FORM_FIELD_NUMBER: _ClassVar[int]
+    INPUTS_FIELD_NUMBER: _ClassVar[int]
+    REQUIRED_FIELD_NUMBER: _ClassVar[int]
+    TIMEOUT_MS_FIELD_NUMBER: _ClassVar[int]
+    MAX_BYTES_FIELD_NUMBER: _ClassVar[int]
+    step: str
+    step_id: str
+    asked_in: int
+    is_task: bool
+    prompt: str
+    form: str
+    inputs: _containers.RepeatedScalarFieldContainer[str]
+    required: _containers.RepeatedScalarFieldContainer[str]
+    timeout_ms: int
+    max_bytes: int
+    def __init__(self, step: _Optional[str] = ..., step_id: _Optional[str] = ..., asked_in: _Optional[int] = ..., is_task: _Optional[bool] = ..., prompt: _Optional[str] = ..., form: _Optional[str] = ..., inputs: _Optional[_Iterable[str]] = ..., required: _Optional[_Iterable[str]] = ..., timeout_ms: _Optional[int] = ..., max_bytes: _Optional[int] = ...) -> None: ...
+
+class Answer(_message.Message):
+    __slots__ = ("kind", "step", "asked_in", "by", "at", "inputs", "reason")
+    class Kind(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        APPROVED: _ClassVar[Answer.Kind]
+        REJECTED: _ClassVar[Answer.Kind]
+        PUSHED_BACK: _ClassVar[Answer.Kind]
+        COMPLETED: _ClassVar[Answer.Kind]
+        TIMED_OUT: _ClassVar[Answer.Kind]
+    APPROVED: Answer.Kind
+    REJECTED: Answer.Kind
+    PUSHED_BACK: Answer.Kind
+    COMPLETED: Answer.Kind
+    TIMED_OUT: Answer.Kind
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    STEP_FIELD_NUMBER: _ClassVar[int]
+    ASKED_IN_FIELD_NUMBER: _ClassVar[int]
+    BY_FIELD_NUMBER: _ClassVar[int]
+    AT_FIELD_NUMBER: _ClassVar[int]
+    INPUTS_FIELD_NUMBER: _ClassVar[int]
+    REASON_FIELD_NUMBER: _ClassVar[int]
+    kind: Answer.Kind
+    step: str
+    asked_in: int
+    by: str
+    at: int
+    inputs: str
+    reason: str
+    def __init__(self, kind: _Optional[_Union[Answer.Kind, str]] = ..., step: _Optional[str] = ..., asked_in: _Optional[int] = ..., by: _Optional[str] = ..., at: _Optional[int] = ..., inputs: _Optional[str] = ..., reason: _Optional[str] = ...) -> None: ...
+
+class AskRequest(_message.Message):
+    __slots__ = ("instance", "attempt_id", "question")
+    INSTANCE_FIELD_NUMBER: _ClassVar[int]
+    ATTEMPT_ID_FIELD_NUMBER: _ClassVar[int]
+    QUESTION_FIELD_NUMBER: _ClassVar[int]
+    instance: str
+    attempt_id: int
+    question: Question
+    def __init__(self, instance: _Optional[str] = ..., attempt_id: _Optional[int] = ..., question: _Optional[_Union[Question, _Mapping]] = ...) -> None: ...
+
+class AskReply(_message.Message):
+    __slots__ = ("answer",)
+    ANSWER_FIELD_NUMBER: _ClassVar[int]
+    answer: Answer
+    def __init__(self, answer: _Optional[_Union[Answer, _Mapping]] = ...) -> None: ...

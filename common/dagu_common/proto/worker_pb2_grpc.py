@@ -94,6 +94,16 @@ class CoordinatorStub:
                 request_serializer=dagu__common_dot_proto_dot_worker__pb2.StateRequest.SerializeToString,
                 response_deserializer=dagu__common_dot_proto_dot_worker__pb2.StateReply.FromString,
                 _registered_method=True)
+        self.Claim = channel.unary_unary(
+                '/dagu.worker.v1.Coordinator/Claim',
+                request_serializer=dagu__common_dot_proto_dot_worker__pb2.ClaimRequest.SerializeToString,
+                response_deserializer=dagu__common_dot_proto_dot_worker__pb2.ClaimReply.FromString,
+                _registered_method=True)
+        self.Ask = channel.unary_unary(
+                '/dagu.worker.v1.Coordinator/Ask',
+                request_serializer=dagu__common_dot_proto_dot_worker__pb2.AskRequest.SerializeToString,
+                response_deserializer=dagu__common_dot_proto_dot_worker__pb2.AskReply.FromString,
+                _registered_method=True)
 
 
 class CoordinatorServicer:
@@ -178,6 +188,20 @@ class CoordinatorServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Claim(self, request, context):
+        """Units of pools, locks and rate limits, which are the attempt's until it releases them or ends.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Ask(self, request, context):
+        """Puts a question to people. Repeating it is how its answer is fetched.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_CoordinatorServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -240,6 +264,16 @@ def add_CoordinatorServicer_to_server(servicer, server):
                     servicer.UseState,
                     request_deserializer=dagu__common_dot_proto_dot_worker__pb2.StateRequest.FromString,
                     response_serializer=dagu__common_dot_proto_dot_worker__pb2.StateReply.SerializeToString,
+            ),
+            'Claim': grpc.unary_unary_rpc_method_handler(
+                    servicer.Claim,
+                    request_deserializer=dagu__common_dot_proto_dot_worker__pb2.ClaimRequest.FromString,
+                    response_serializer=dagu__common_dot_proto_dot_worker__pb2.ClaimReply.SerializeToString,
+            ),
+            'Ask': grpc.unary_unary_rpc_method_handler(
+                    servicer.Ask,
+                    request_deserializer=dagu__common_dot_proto_dot_worker__pb2.AskRequest.FromString,
+                    response_serializer=dagu__common_dot_proto_dot_worker__pb2.AskReply.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -566,6 +600,60 @@ class Coordinator:
             '/dagu.worker.v1.Coordinator/UseState',
             dagu__common_dot_proto_dot_worker__pb2.StateRequest.SerializeToString,
             dagu__common_dot_proto_dot_worker__pb2.StateReply.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Claim(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/dagu.worker.v1.Coordinator/Claim',
+            dagu__common_dot_proto_dot_worker__pb2.ClaimRequest.SerializeToString,
+            dagu__common_dot_proto_dot_worker__pb2.ClaimReply.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Ask(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/dagu.worker.v1.Coordinator/Ask',
+            dagu__common_dot_proto_dot_worker__pb2.AskRequest.SerializeToString,
+            dagu__common_dot_proto_dot_worker__pb2.AskReply.FromString,
             options,
             channel_credentials,
             insecure,

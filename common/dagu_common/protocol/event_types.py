@@ -27,6 +27,7 @@ class EventType(StrEnum):
     RUN_ENQUEUED = "run.enqueued"
     RUN_RETRIED = "run.retried"
     RUN_STOPPED = "run.stopped"
+    RUN_ANSWERED = "run.answered"
     DAG_SUSPENDED = "dag.suspended"
     DAG_RESUMED = "dag.resumed"
     DAG_BACKFILLED = "dag.backfilled"
@@ -36,6 +37,10 @@ class EventType(StrEnum):
     STATE_CHANGED = "state.changed"
     WEBHOOK_CHANGED = "webhook.changed"
     CHANNEL_SKIPPED = "channel.skipped"
+    SYSTEM_PAUSED = "system.paused"
+    SYSTEM_UNPAUSED = "system.unpaused"
+    WORKER_CORDONED = "worker.cordoned"
+    WORKER_UNCORDONED = "worker.uncordoned"
 
 
 NEEDS_A_PERSON = frozenset(list(EventType)[: list(EventType).index(EventType.RUN_SUCCEEDED)])

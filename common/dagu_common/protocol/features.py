@@ -13,11 +13,15 @@ class Feature(StrEnum):
     CHECKPOINTS = "checkpoints"
     COMPARISONS = "comparisons"
     DEPENDENCIES = "dependencies"
-    EVENTS = "events"  # The keys for alerts and triggers, which a worker only has to accept.
+    EVENTS = (
+        "events"  # The keys for alerts, triggers and the order of runs, which a worker only has to accept.
+    )
     FAILURE_DETAILS = "failure_details"  # What handlers are told of the step that failed.
+    LIMITS = "limits"  # Pools, locks and rate limits.
     ON_DISCONNECT = "on_disconnect"
     RUNTIMES = "runtimes"  # Containers, SSH hosts and resource limits.
     TRACING = "tracing"
+    WAITS = "waits"  # Approvals, human tasks, and waits that free the worker.
 
 
 # Marks an extra among needs and features. A worker that has it is preferred, and any other says how to get

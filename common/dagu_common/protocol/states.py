@@ -16,6 +16,8 @@ class State(StrEnum):
     FAILED = "failed"
     ABORTED = "aborted"
     SKIPPED = "skipped"
+    WAITING = "waiting"
+    REJECTED = "rejected"
 
     @staticmethod
     def of(wire: int) -> "State":
@@ -23,7 +25,12 @@ class State(StrEnum):
 
     @property
     def finished(self) -> bool:
-        return self not in (State.NOT_STARTED, State.QUEUED, State.RUNNING, State.RETRYING)
+        return self not in (State.NOT_STARTED, State.QUEUED, State.RUNNING, State.RETRYING, State.WAITING)
+
+    @property
+    def at_rest(self) -> bool:
+        """No worker has anything more to do for the attempt."""
+        return self.finished or self is State.WAITING
 
     @property
     def successful(self) -> bool:

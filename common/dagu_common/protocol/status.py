@@ -22,8 +22,33 @@ def mark_failed(status: pb.DAGRunStatus, error: str, now: int) -> None:
     """Fail a run from outside, along with whatever it was running."""
     status.state, status.error, status.finished_at = pb.FAILED, error, now
     for step in all_steps(status):
-        if step.state in (pb.RUNNING, pb.RETRYING):
+        if step.state in (pb.QUEUED, pb.RUNNING, pb.RETRYING):
             step.state, step.error, step.finished_at = pb.FAILED, error, now
+
+
+def is_asking(step: pb.StepStatus) -> bool:
+    """Whether it has done its work, and waits for a person."""
+    return step.state == pb.WAITING and step.wait.kind in (pb.Wait.APPROVAL, pb.Wait.TASK)
+
+
+def describe_wait(step: pb.StepStatus) -> str:
+    """Such as `step "deploy" waits for approval`."""
+    until = rfc3339(step.wait.until)
+    what = {
+        pb.Wait.APPROVAL: "for approval",
+        pb.Wait.TASK: "for a person",
+        pb.Wait.RETRY: f"to be retried at {until}",
+        pb.Wait.REPEAT: f"to be repeated at {until}",
+        pb.Wait.CHILD: "for a child run that is waiting",
+    }
+    return f'step "{step.name}" waits {what.get(step.wait.kind, f"until {until}")}'
+
+
+def describe_answer(answer: pb.Answer) -> str:
+    """Such as `rejected by ann: not on a Friday`."""
+    verb = pb.Answer.Kind.Name(answer.kind).lower().replace("_", " ")
+    text = answer.reason if answer.kind == pb.Answer.TIMED_OUT else f"{verb} by {answer.by}"
+    return f"{text}: {answer.reason}" if answer.reason and answer.by else text
 
 
 def add_warning(status: pb.DAGRunStatus, text: str) -> None:
@@ -42,7 +67,7 @@ def outputs_of(status: pb.DAGRunStatus) -> list[pb.Value]:
 def describe_outcome(step: pb.StepStatus) -> str:
     """Such as `failed in 1.2s after 2 retries: exit status 3`."""
     text = State.of(step.state).replace("_", " ")
-    if step.started_at and step.finished_at and step.state != pb.SKIPPED:
+    if step.started_at and step.finished_at and step.state not in (pb.SKIPPED, pb.WAITING):
         text += f" in {format_elapsed(step.finished_at - step.started_at)}"
     if step.retries:
         text += f" after {step.retries} {'retry' if step.retries == 1 else 'retries'}"

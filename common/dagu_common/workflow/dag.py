@@ -6,9 +6,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from dagu_common.json_text import as_text
+from dagu_common.clock import MINUTE
+from dagu_common.workflow.approvals import RESERVED_VARIABLE, from_here_on
+from dagu_common.workflow.dag_values import read_consts, read_labels, read_registries, read_switch_or_duration
 from dagu_common.workflow.fields import (
-    IDENTIFIER,
     VARIABLE_NAME,
     Count,
     Dependencies,
@@ -30,71 +31,16 @@ from dagu_common.workflow.otel import Otel
 from dagu_common.workflow.params import Params
 from dagu_common.workflow.policies import Conditions, RunRetry
 from dagu_common.workflow.problems import NodeError
-from dagu_common.workflow.references import Scope
 from dagu_common.workflow.schedule import CircuitBreaker, Entry, Schedule
 from dagu_common.workflow.step import Defaults, LogOutput, Step
 from dagu_common.workflow.targets import Container, RegistryAuth
 from dagu_common.workflow.watching import DagTrigger, Expect, Notify, Webhook
-from dagu_common.yamltree import typed
 
 DAG_NAME = re.compile(r"(?!\.{1,2}$)[^\x00-\x1f\x7f/\\\ud800-\udfff]{1,128}")
 DAG_NAME_RULE = "be 1 to 128 characters, with no slash"
-_RESERVED = re.compile(r"DAGU_.*|DAG_(NAME|RUN_.*|PARAMS_JSON|WAITING_STEPS|PUSHBACK.*|SCHEDULE_.*)")
+MAX_PRIORITY = 1000
+_LONG_WAIT = 5 * MINUTE
 _PROVIDERS = ("vault", "kubernetes", "aws", "gcp", "azure", "alibaba")
-
-
-def _labels(value: Any) -> list[str]:
-    labels = []
-    for item in listed(value):
-        if isinstance(item, dict) and all(isinstance(each, str | None) for each in item.values()):
-            labels += [f"{key}={each}" if each else key for key, each in item.items()]
-        elif isinstance(item, str):
-            labels += re.split(r"[,\s]+" if "=" in item and item is value else r"[,\n]", item)
-        else:
-            raise ValueError("expected text, a list or a flat map")
-    return list(dict.fromkeys(" ".join(label.split()) for label in labels if label.strip()))
-
-
-def _consts(value: Any) -> dict[str, str]:
-    if not isinstance(value, list) or not all(isinstance(item, dict) and len(item) == 1 for item in value):
-        raise ValueError('expected list form, in which each item is a single "name: value"')
-    consts: dict[str, str] = {}
-    size = 0
-    for item in value:
-        [(name, text)] = item.items()
-        if not IDENTIFIER.fullmatch(name):
-            rule = "start with a letter and hold only letters, digits and _"
-            raise NodeError(name, f'the key "{name}" must {rule}')
-        if f"consts.{name}" in consts:
-            raise NodeError(name, f'"{name}" is defined twice')
-        if not isinstance(text, str) or _is_not_finite(text):
-            raise NodeError(name, f'"{name}" must be a literal string, a finite number or a boolean')
-        parts = []
-        for piece in Scope(named=consts).pieces(_canonical(typed(text)), variables=False):
-            parts.append(piece if isinstance(piece, str) else piece.text)
-            size += len(parts[-1])
-            if size > 8 << 20:
-                raise ValueError("once expanded they pass the limit of 8 MiB")
-        consts[f"consts.{name}"] = "".join(parts)
-    return consts
-
-
-def _is_not_finite(text: str) -> bool:
-    return bool(getattr(text, "plain", False) and re.fullmatch(r"(?i)[-+]?\.(inf|nan)", text))
-
-
-def _canonical(value: str | float | bool) -> str:
-    """A number is inserted in its shortest decimal form."""
-    if not isinstance(value, float):
-        return as_text(value)
-    from decimal import Decimal
-
-    return format(Decimal(repr(value)).normalize(), "f")
-
-
-def _registries(value: Any) -> Any:
-    """One text is a whole config.json of Docker's, and is kept under a name that no registry has."""
-    return {"": value} if isinstance(value, str) else value
 
 
 def _nested(steps: Iterable[Step | None]) -> Iterator[Step]:
@@ -123,7 +69,7 @@ class Secret(Node):
             in_dagu = self.provider.startswith(_PROVIDERS)
             verdict = "dagu-py does not support the" if in_dagu else "there is no"
             raise ValueError(f'{verdict} secret provider "{self.provider}"; use env or file')
-        if _RESERVED.fullmatch(self.name):
+        if RESERVED_VARIABLE.fullmatch(self.name):
             raise ValueError(f'the secret name "{self.name}" is reserved for variables that Dagu manages')
         return self
 
@@ -134,6 +80,7 @@ class Handlers(Node):
     failure: Step | None = None
     abort: Step | None = None
     exit: Step | None = None
+    wait: Step | None = None
 
 
 class Smtp(Node):
@@ -153,10 +100,9 @@ class Mail(Node):
 
 
 class MailOn(Node):
-    lacking = {"wait": "approvals"}
-
     failure: bool = False
     success: bool = False
+    wait: bool = False
 
 
 class RunConfig(Node):
@@ -174,14 +120,13 @@ class Dag(Node):
         **dict.fromkeys(("llm", "tasks", "harness", "harnesses"), "LLM steps and agents"),
         "kubernetes": "Kubernetes steps",
         "tools": "managed tools",
-        "wait_mail": "approvals",
     }
 
     name: Annotated[str, matching(DAG_NAME, DAG_NAME_RULE)] = ""
     description: str = ""
     on_disconnect: Literal["continue", "stop"] = "continue"
     group: str = ""
-    labels: Annotated[tuple[str, ...], shaped(_labels, str | list[Any] | dict[str, Any])] = ()
+    labels: Annotated[tuple[str, ...], shaped(read_labels, str | list[Any] | dict[str, Any])] = ()
 
     schedule: Annotated[Schedule | None, written_as(str | list[str | Entry] | Entry | Schedule)] = None
     catchup_window: Duration = 0
@@ -200,6 +145,9 @@ class Dag(Node):
     queue: Annotated[str, matching(re.compile(".{0,255}"), "be one line of at most 255 characters")] = ""
     disable_queue: bool = False
     max_active_runs: Annotated[int, Field(ge=-1, le=1_000_000)] = 1  # -1 is no limit.
+    priority: Annotated[int, Field(ge=-MAX_PRIORITY, le=MAX_PRIORITY)] = 0
+    concurrency_key: Filled | None = None
+    durable_waits: Annotated[bool | int | None, shaped(read_switch_or_duration, bool | str)] = None
     worker_selector: Selector = {}
     retry_policy: RunRetry | None = None
     hist_retention_days: Annotated[int, Field(ge=-1_000_000, le=1_000_000)] = 0  # 0 is 30; below is for ever.
@@ -207,7 +155,7 @@ class Dag(Node):
     run_config: RunConfig | None = None
 
     params: Annotated[Params | None, written_as(str | list[Any] | dict[str, Any])] = None
-    consts: Annotated[dict[str, str], shaped(_consts, list[dict[str, Any]])] = {}  # Keyed `consts.name`.
+    consts: Annotated[dict[str, str], shaped(read_consts, list[dict[str, Any]])] = {}  # Keyed `consts.name`.
     env: Env = ()
     dotenv: Texts = (".env",)
     secrets: tuple[Secret, ...] = ()
@@ -216,7 +164,7 @@ class Dag(Node):
     artifacts: Artifacts | None = None
     container: Annotated[Container | None, written_as(str | Container)] = None
     registry_auths: Annotated[
-        dict[str, RegistryAuth], shaped(_registries, str | dict[str, str | RegistryAuth])
+        dict[str, RegistryAuth], shaped(read_registries, str | dict[str, str | RegistryAuth])
     ] = {}
     resources: Resources | None = None
     shell: Words = ()
@@ -245,6 +193,7 @@ class Dag(Node):
     mail_on: MailOn | None = None
     error_mail: Mail | None = None
     info_mail: Mail | None = None
+    wait_mail: Mail | None = None
 
     classic_: bool = False  # Set by the loader: the file predates `run:` and `action:`.
     own_env_: frozenset[str] = frozenset()  # Set by the loader: the names that are not base.yaml's alone.
@@ -267,6 +216,13 @@ class Dag(Node):
             raise ValueError("two secrets have the same name")
         if any(step and step.checkpoint for _, step in self.handler_on or ()):
             raise ValueError('a handler cannot have a "checkpoint", since no retry keeps its result')
+        if any(step and step.asks for _, step in self.handler_on or ()):
+            raise ValueError("a handler cannot wait for a person")
+        for each in (step for step in self.steps if step.approval):
+            if each.name not in self.rewound_by(each):
+                raise ValueError(
+                    f'"rewind_to" of step "{each.name}" must name it, or a step that it depends on'
+                )
         is_off = self.artifacts and self.artifacts.enabled is False
         if is_off and (step := next((each for each in self.every_step() if each.uses_artifacts), None)):
             raise ValueError(f'step "{step.name}" uses artifacts, but "artifacts.enabled" is false')
@@ -275,6 +231,24 @@ class Dag(Node):
     def every_step(self) -> Iterator[Step]:
         """Handlers and the bodies of `foreach` steps too."""
         return _nested((*self.steps, *(step for _, step in self.handler_on or ())))
+
+    def rewound_by(self, step: Step) -> set[str]:
+        """The steps that run again when this one is pushed back."""
+        return from_here_on(self.steps, (step.approval and step.approval.rewind_to) or step.name)
+
+    def is_durable(self, wait: int, *, by_default: bool) -> bool:
+        """Whether a wait of this length frees the worker. A container or a timeout would not outlive that."""
+        if self.durable_waits is None:
+            return by_default and wait > _LONG_WAIT and not self.container and not self.timeout_sec
+        if isinstance(self.durable_waits, bool):
+            return self.durable_waits and wait > _LONG_WAIT
+        return wait > self.durable_waits
+
+    @property
+    def stops_on_disconnect(self) -> bool:
+        """In a container that steps share, the one that holds a lock cannot be stopped alone."""
+        locks_in_container = self.container and any(step.lock for step in self.every_step())
+        return self.on_disconnect == "stop" or bool(locks_in_container)
 
     @property
     def fills_work_dir(self) -> bool:

@@ -30,7 +30,9 @@ def with_needs(documents: Mapping[str, Dag], text: str, actions: Actions) -> dic
     keys = {key for node in (*documents.values(), *steps) for key in node.model_fields_set}
     needed = {
         Feature.ACTIONS: keys & {"actions", "step_types", "s3", "redis"} or any(map(_is_later, steps)),
-        Feature.EVENTS: keys & {"notify", "expect", "triggers", "webhook"},
+        Feature.EVENTS: keys & {"notify", "expect", "triggers", "webhook", "priority", "concurrency_key"},
+        Feature.LIMITS: keys & {"pool", "lock", "rate_limit"},
+        Feature.WAITS: "durable_waits" in keys or any(map(_waits, documents.values())),
         Feature.RUNTIMES: keys & {"container", "ssh", "registry_auths", "resources"},
         Feature.ARTIFACTS: collecting or any(_configures_artifacts(dag) for dag in documents.values()),
         Feature.CALENDARS: any(dag.schedule and dag.schedule.uses_calendars for dag in documents.values()),
@@ -64,6 +66,12 @@ def _is_later(step: Step) -> bool:
             and "urlencoded" in str(step.with_.get("headers")).lower()
         )
     return step.action.partition(".")[0] not in _FIRST_FAMILIES
+
+
+def _waits(dag: Dag) -> bool:
+    tells = (dag.handler_on and dag.handler_on.wait) or (dag.mail_on and dag.mail_on.wait)
+    has_mail = dag.wait_mail and dag.wait_mail.model_fields_set
+    return bool(tells or has_mail) or any(step.asks for step in dag.steps)
 
 
 def _extras(dag: Dag, actions: Actions) -> tuple[str, ...]:

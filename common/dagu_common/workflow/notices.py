@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from dagu_common.files.paths import source_fault
 from dagu_common.text import did_you_mean
+from dagu_common.workflow.approvals import HUMAN_TASK
 from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.fields import Node
 from dagu_common.workflow.policies import NUMBER, Repeat, RunRetry, StepRetry
@@ -25,15 +26,17 @@ _ARTIFACTS_VARIABLE, _ARTIFACTS_OFF = "DAG_RUN_ARTIFACTS_DIR", '"artifacts.enabl
 # What Dagu provides and no run of ours has, by reference or variable, with the feature that it belongs to.
 _LACKING = {
     **dict.fromkeys(("context.profile.name", "context.profile.resolved_at"), "runtime profiles"),
-    **dict.fromkeys(("context.pushback.iteration", "context.pushback.previous_stdout_file"), "approvals"),
-    **dict.fromkeys(("DAG_PUSHBACK", "DAG_PUSHBACK_ITERATION", "DAG_WAITING_STEPS"), "approvals"),
+    **dict.fromkeys(
+        ("context.pushback.previous_stdout_file", "DAG_PUSHBACK_PREVIOUS_STDOUT_FILE"),
+        "a file with the output from before a push-back",
+    ),
     **dict.fromkeys(("DAG_DOCS_DIR", "DAG_WIKI_DIR"), "wiki pages"),
     "context.trigger.actor": "user accounts",
 }
 _ROOT_FIELDS = ("dotenv", "shell", "shell_args", "working_dir", "preconditions", "worker_selector")
 _STEP_FIELDS = (
     *("run", "with_", "working_dir", "preconditions", "retry_policy", "repeat_policy"),
-    *("parallel", "stdout", "stderr", "output", "worker_selector", "ssh"),
+    *("parallel", "stdout", "stderr", "output", "worker_selector", "ssh", "pool", "lock", "rate_limit"),
 )
 _OFFERING = ("data.", "git.", "redis.")  # These actions have outputs that no step declares.
 _LITERAL = ("expected", "select")
@@ -57,6 +60,11 @@ class Notice(NamedTuple):
 _Verdict = tuple[str, str, bool] | None
 
 
+def _form_fields(step: Step) -> Iterable[str]:
+    form = step.with_.get("form") if step.action == HUMAN_TASK else None
+    return (form.get("properties") or ()) if isinstance(form, dict) else ()
+
+
 class _Graph:
     """Sibling steps, and the `foreach` step around them if they are a body."""
 
@@ -64,6 +72,7 @@ class _Graph:
         self.outer = outer
         self.by_id = {step.id: step for step in steps if step.id}
         self.outputs = {(step.id, output.name) for step in steps for output in step.outputs}
+        self.outputs |= {(step.id, name) for step in steps for name in _form_fields(step)}
         self._bit = {step.name: 1 << index for index, step in enumerate(steps)}
         self._ancestors = dict.fromkeys(self._bit, 0)
         edges = {step.name: step.depends for step in steps}
@@ -132,8 +141,9 @@ def _inspect_dag(dag: Dag) -> Iterator[Notice]:
     for name in _ROOT_FIELDS:
         yield from _inspect(name, getattr(dag, name), place)
     place = place.seeing(["PWD", "DAG_RUN_STEP_NAME", *(step.variable for step in dag.every_step())])
+    place = place.seeing(name for step in dag.steps if step.approval for name in step.approval.input)
     yield from _inspect_steps("steps", dag.steps, replace(place, graph=_Graph(dag.steps)))
-    ended = replace(place.seeing(FAILURE_VARIABLES.values()), has_ended=True)
+    ended = replace(place.seeing([*FAILURE_VARIABLES.values(), "DAG_WAITING_STEPS"]), has_ended=True)
     for event, step in dag.handler_on or ():
         if step:
             yield from _inspect_step(f"handler_on.{event}", step, place if event == "init" else ended)

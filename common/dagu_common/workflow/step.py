@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Protocol, Self
 
 from pydantic import Field, model_validator
 
+from dagu_common.workflow.approvals import HUMAN_TASK, Approval
 from dagu_common.workflow.fields import (
     Dependencies,
     Env,
@@ -22,6 +23,7 @@ from dagu_common.workflow.fields import (
     shaped,
     written_as,
 )
+from dagu_common.workflow.holding import Names, Pools
 from dagu_common.workflow.policies import Conditions, ContinueOn, Repeat, StepRetry
 from dagu_common.workflow.problems import NodeError
 from dagu_common.workflow.targets import Container, Ssh
@@ -180,7 +182,6 @@ class Defaults(Node):
 class Step(Defaults):
     lacking = {
         **dict.fromkeys(("agent", "llm", "messages"), "LLM steps"),
-        "approval": "approvals",
         "inputs": "build workflows",
     }
 
@@ -206,6 +207,10 @@ class Step(Defaults):
     worker_selector: Selector | None = None
     parallel: Annotated[Parallel | None, written_as(str | list[Any] | Parallel)] = None
     foreach: Foreach | None = None
+    pool: Pools = ()
+    lock: Names = ()
+    rate_limit: Names = ()
+    approval: Approval | None = None
     router_: str = ""  # Set by the loader: the step that chooses whether this one runs.
 
     @model_validator(mode="after")
@@ -231,7 +236,21 @@ class Step(Defaults):
             raise ValueError(f'"{key}" needs a step that runs a command; {self.action} runs on the worker')
         if self.foreach and any(step.checkpoint for step in self.foreach.steps):
             raise ValueError('"checkpoint" belongs on the "foreach" step: a retry keeps no step of its body')
+        if self.foreach and any(step.asks for step in self.foreach.steps):
+            raise ValueError(
+                'a step of a "foreach" cannot wait for a person; call a child DAG with "parallel"'
+            )
+        if self.action == HUMAN_TASK and not self.id:
+            raise ValueError('a human task needs an "id"')
         return self
+
+    @property
+    def asks(self) -> bool:
+        return self.approval is not None or self.action == HUMAN_TASK
+
+    @property
+    def is_limited(self) -> bool:
+        return bool(self.pool or self.lock or self.rate_limit)
 
     @property
     def uses_artifacts(self) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 from dagu_common.text import did_you_mean
+from dagu_common.workflow.approvals import HUMAN_TASK
 from dagu_common.workflow.custom_actions import Custom, written_out
 from dagu_common.workflow.fields import listed, own_keys, read
 from dagu_common.workflow.order import Implied, link_steps, name_steps
@@ -18,10 +19,15 @@ MAX_STEPS = 5000
 _LACKING = {
     **dict.fromkeys(("k8s", "kubernetes"), "Kubernetes steps"),
     **dict.fromkeys(("chat", "llm", "agent", "harness"), "LLM steps"),
-    **dict.fromkeys(("human", "hitl"), "approvals"),
+    "hitl": 'the older step type "hitl"; use "approval" or "human.task"',
     **dict.fromkeys(("gha", "github_action", "github-action"), "GitHub Actions"),
     "duckdb": "remote actions",
 }
+_NOT_OF_TASKS = (
+    *("container", "ssh", "retry_policy", "repeat_policy", "timeout_sec", "signal_on_stop", "foreach"),
+    *("approval", "stdout", "stderr", "log_output", "output", "output_variable", "output_schema", "outputs"),
+    *("mail_on_error", "pool", "lock", "rate_limit"),
+)
 # The key of a DAG that has options for each of these families.
 SHARED_KEYS = {"s3": "s3", "redis": "redis", "ssh": "ssh", "sftp": "ssh"}
 
@@ -73,10 +79,6 @@ class StepsReader:
         handlers = own_keys(node, self._problems, HANDLER_RENAMES)
         for event, given in list(handlers.items()):
             handlers[event] = None
-            if event == "wait":
-                self._problems.unsupported(event, "approvals")
-                del handlers[event]
-                continue
             for step in self._translate([given], node):
                 if depends := step.pop("depends", None):
                     self._problems.warn(depends, f'"depends" has no effect in the {event} handler')
@@ -107,7 +109,12 @@ class StepsReader:
         self._problems.count_growth(item, *self._defaults_size, '"defaults" copied into each step')
 
     def _build(self, step: Map, subject: str, visible: Collection[str]) -> Step | None:
-        for key, default in self._defaults.items():
+        foreign = _NOT_OF_TASKS if step["action"] == HUMAN_TASK else ()
+        for key in (each for each in step if each in foreign):
+            self._problems.add(
+                key, f'{subject} is a human task, so it cannot have "{key.removesuffix("_variable")}"'
+            )
+        for key, default in (each for each in self._defaults.items() if each[0] not in foreign):
             if key in ("env", "preconditions") and key in step:
                 step[key] = [*listed(default), *listed(step[key])]
             else:

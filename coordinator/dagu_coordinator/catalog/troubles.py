@@ -33,6 +33,8 @@ def gather(tx: Tx, here: Iterable[Trouble] = ()) -> list[Trouble]:
         )
         if errors := list(calendars.errors(tx).values()):
             found.append(Trouble(Kind.CALENDARS, f"{_some(errors)}; slots that need it are skipped"))
+    if pause := lease.read(tx).maintenance.pause:
+        found.append(Trouble(Kind.PAUSED, f"everything was paused {pause}"))
     if overdue := outlooks.overdue(tx):
         found.append(Trouble(Kind.OVERDUE_DAGS, f"overdue for a success: {_some(overdue)}"))
     if tripped := breakers.tripped(tx):

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 from dagu_coordinator.store import lease, queues, workers
 from dagu_coordinator.store.lease import Lease
+from dagu_coordinator.store.maintenance import Hold
 from dagu_coordinator.store.queues import Line
 from dagu_coordinator.store.records import ANYWHERE, LOCAL, PINNED, Priority, describe_labels, labels_of
 from dagu_coordinator.store.transaction import Tx
@@ -27,6 +28,13 @@ class NoWorker(NamedTuple):
         return self.reason
 
 
+class Paused(NamedTuple):
+    pause: Hold
+
+    def __str__(self) -> str:
+        return f"everything was paused {self.pause}"
+
+
 class Admission:
     """Occupancy is counted from the running attempts themselves, so it cannot drift."""
 
@@ -34,6 +42,7 @@ class Admission:
         self, held: Lease, occupancy: Iterable[tuple[str, str, int, int]], workers: Sequence[Worker]
     ) -> None:
         self.workers, self.policy, self._lease = list(workers), held.policy, held
+        self.maintenance = held.maintenance
         self.occupants: Counter[str] = Counter()
         self.load: Counter[str] = Counter()
         for instance, queue, priority, count in occupancy:
@@ -61,7 +70,11 @@ class Admission:
             return 0
         return self.policy.queues.get(line.queue, max(line.queue_limit, 0))
 
-    def place(self, line: Line) -> Worker | QueueFull | NoWorker:
+    def place(self, line: Line) -> Worker | QueueFull | NoWorker | Paused:
+        pause, _, cordons = self.maintenance
+        is_pinned = line.selector.startswith(PINNED)
+        if pause and line.queue and not is_pinned:  # Children and handlers have no queue, and go on.
+            return Paused(pause)
         limit = self.limit(line)
         if 0 < limit <= self.occupants[line.queue]:
             return QueueFull(line.queue, limit)
@@ -69,6 +82,10 @@ class Admission:
         eligible = [worker for worker in self.workers if self._matches(worker, selector)]
         if not eligible:
             return NoWorker(_nobody_for(selector))
+        if cordons and not is_pinned:
+            first = eligible[0].worker_id
+            if not (eligible := [worker for worker in eligible if worker.worker_id not in cordons]):
+                return NoWorker(f"every worker that could take it is cordoned: {first} {cordons[first]}")
         if line.needs:
             lacking = min((worker.lacks(line.needs) for worker in eligible), key=len)
             if lacking:

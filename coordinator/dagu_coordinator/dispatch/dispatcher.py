@@ -1,4 +1,4 @@
-"""Giving queued attempts to workers, first come first served among those that can start.
+"""Giving queued attempts to workers, by priority and then by age, among those that can start.
 
 Only the lines that can move are read, so the cost does not depend on how many runs wait in the others.
 """
@@ -57,11 +57,13 @@ class _Walk:
         self.placed: dict[int, Worker] = {}
         self._tx, self._reader, self._admission, self._free = tx, reader, admission, admission.free_slots
         self._fronts: dict[Head, deque[int]] = {}
-        self._next: list[tuple[int, int, Head]] = []  # A heap: the first attempt that is left of each front.
+        self._next: list[
+            tuple[int, int, int, Head]
+        ] = []  # A heap: the first attempt that is left of each front.
         movable = self._movable(reader.heads)
         unread = next(movable, None)
         while len(self.placed) < MAX_CLAIMS and (unread or self._next):
-            if not unread or (self._next and self._next[0][:2] < unread[:2]):
+            if not unread or (self._next and self._next[0][:3] < unread[:3]):
                 self._place_next()
             elif room := self._room(unread.priority):
                 self._read([unread, *islice(movable, room - 1)])
@@ -102,10 +104,10 @@ class _Walk:
         for head, ids in zip(heads, self._reader.fronts(counts), strict=True):
             self._fronts[head] = deque(ids)
             if ids:
-                heapq.heappush(self._next, (head.priority, ids[0], head))
+                heapq.heappush(self._next, (head.priority, head.rank, ids[0], head))
 
     def _place_next(self) -> None:
-        priority, attempt_id, head = heapq.heappop(self._next)
+        priority, rank, attempt_id, head = heapq.heappop(self._next)
         if not isinstance(worker := self._admission.place(head.line), Worker):
             return
         self._admission.admit(head.line, worker)
@@ -114,7 +116,7 @@ class _Walk:
         front = self._fronts[head]
         front.popleft()
         if front:
-            heapq.heappush(self._next, (priority, front[0], head))
+            heapq.heappush(self._next, (priority, rank, front[0], head))
 
 
 def _assign(

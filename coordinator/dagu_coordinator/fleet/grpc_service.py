@@ -96,6 +96,14 @@ class CoordinatorService:
         async with self._guarded(context):
             return await self._answers.use_state(request)
 
+    async def Claim(self, request: pb.ClaimRequest, context: Context) -> pb.ClaimReply:
+        async with self._guarded(context):
+            return await self._answers.claims.answer(request)
+
+    async def Ask(self, request: pb.AskRequest, context: Context) -> pb.AskReply:
+        async with self._guarded(context):
+            return await self._answers.ask(request)
+
     async def _listen(self, session: WorkerSession, context: Context) -> None:
         try:
             while (message := await context.read()) is not grpc.aio.EOF:

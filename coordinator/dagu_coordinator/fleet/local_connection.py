@@ -65,6 +65,12 @@ class LocalConnection:
     async def use_state(self, request: pb.StateRequest) -> pb.StateReply:
         return await self._calls.use_state(request)
 
+    async def claim(self, request: pb.ClaimRequest) -> pb.ClaimReply:
+        return await self._calls.claims.answer(request)
+
+    async def ask(self, request: pb.AskRequest) -> pb.AskReply:
+        return await self._calls.ask(request)
+
     async def close(self) -> None:
         if self._session:
             self._manager.close(self._session)

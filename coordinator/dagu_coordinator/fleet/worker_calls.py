@@ -7,8 +7,9 @@ from dagu_common.errors import UnavailableError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.connection import INLINE_BYTES
 from dagu_coordinator.catalog.catalog import Catalog
-from dagu_coordinator.fleet import log_intake, state_calls, status_intake
+from dagu_coordinator.fleet import log_intake, question_calls, state_calls, status_intake
 from dagu_coordinator.fleet.blob_calls import BlobCalls
+from dagu_coordinator.fleet.claim_calls import ClaimCalls
 from dagu_coordinator.fleet.transfers import Transfers
 from dagu_coordinator.runs.children import Children
 from dagu_coordinator.runs.dependencies import Dependencies
@@ -25,6 +26,7 @@ class WorkerCalls:
     ) -> None:
         self.children, self.transfers = Children(catalog, store, dependencies), Transfers(store)
         self.blobs = BlobCalls(catalog.config, store, blobs)
+        self.claims = ClaimCalls(catalog.config, store)
         self._store, self._logs = store, logs
         self._log_fault = 0.0, ""
 
@@ -66,6 +68,9 @@ class WorkerCalls:
         reply = await state_calls.answer(self._store, whole)
         await self.transfers.forget(request)
         return reply
+
+    async def ask(self, request: pb.AskRequest) -> pb.AskReply:
+        return await question_calls.answer(self._store, request)
 
 
 def _announced(child: pb.ChildRun, downloads: bool) -> pb.ChildRun:

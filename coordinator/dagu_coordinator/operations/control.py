@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from dagu_common.errors import ConflictError, NotFoundError
+from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.event_types import EventType
 from dagu_common.protocol.states import State
 from dagu_common.text import shorten
@@ -64,6 +65,10 @@ def retry(installation: Installation, dag: str, run_id: str, step: str = "", her
     if only_step and found.status.steps and only_step not in {each.name for each in found.status.steps}:
         raise ConflictError(f'"{only_step}" is a handler or part of a foreach, and cannot be retried alone')
 
+    for other in found.status.steps if only_step else ():
+        if other.name != only_step and (other.state == pb.REJECTED or other.HasField("wait")):
+            raise ConflictError(f'step "{other.name}" was waiting or was rejected, so retry the whole run')
+
     def add(tx: Tx) -> Attempt:
         run = records.by_id(tx, found.attempt.id) or found.attempt  # An import may have renumbered it.
         selector = runs.selector_of(tx, run.run)
@@ -107,7 +112,7 @@ def stop(installation: Installation, dag: str, run_id: str = "", reason: str = _
 
 
 def stop_all(installation: Installation, dag: str) -> list[Attempt]:
-    """Stop every run of a DAG that is running, queued or waiting for a retry."""
+    """Stop every run of a DAG that is running, queued, waiting or due for a retry."""
     by = actor()
     return installation.store.write(
         lambda tx: _stop(tx, records.active(tx, shorten(dag, 512)), _ON_REQUEST, by)

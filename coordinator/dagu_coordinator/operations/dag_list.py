@@ -10,6 +10,7 @@ from dagu_common.text import shorten
 from dagu_common.workflow.dag import Dag
 from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.operations import history, scheduling
+from dagu_coordinator.operations.reasons import why_waiting
 from dagu_coordinator.schedule.rules import STOP
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import breakers, lease, outlooks, schedules, summaries
@@ -85,7 +86,7 @@ def standings(installation: Installation, files: Sequence[DagFile], results: int
             partial(_standing, config=installation.config, file=file, zone=zone, results=results)
             for file in files
         )
-        why = history.why_waiting(tx, [each.latest for each in found if each.latest])
+        why = why_waiting(tx, [each.latest for each in found if each.latest])
         return [each._replace(waiting=why.get(each.latest.id, "")) if each.latest else each for each in found]
 
     history.repair(installation)

@@ -6,32 +6,37 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from dagu_common.errors import InvalidError, NotFoundError
 from dagu_common.proto import worker_pb2 as pb
+from dagu_common.protocol.features import Feature
 from dagu_common.protocol.states import State
-from dagu_common.protocol.status import all_steps
+from dagu_common.protocol.status import all_steps, describe_answer, is_asking
 from dagu_common.text import did_you_mean, shorten
-from dagu_coordinator.dispatch.admission import Admission
 from dagu_coordinator.fleet.zombies import Zombies
+from dagu_coordinator.operations.reasons import why_waiting
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.store import definitions, records, statuses, summaries
+from dagu_coordinator.store import definitions, questions, records, statuses, summaries
 from dagu_coordinator.store.logs import LogKey
-from dagu_coordinator.store.queues import Line
+from dagu_coordinator.store.questions import Asked
 from dagu_coordinator.store.records import Attempt, Cause
 from dagu_coordinator.store.search import Filter, newest_run, select_runs
 from dagu_coordinator.store.transaction import Tx
-from dagu_coordinator.store.workers import Worker
 
 if TYPE_CHECKING:
     from dagu_common.workflow.step import Step
 
 LATEST = "latest"
-ABOUT_TO_START = "about to start"  # Why a queued run waits, when nothing holds it up.
+_ANSWERED = {
+    pb.Answer.REJECTED: pb.REJECTED,
+    pb.Answer.TIMED_OUT: pb.FAILED,
+    pb.Answer.PUSHED_BACK: pb.NOT_STARTED,
+}
 
 
 class Details(NamedTuple):
     attempt: Attempt
     status: pb.DAGRunStatus
     attempts: list[Attempt]  # All of the run's, oldest first.
-    waiting: str  # Why it is still queued, if it is.
+    waiting: str  # What it or its steps wait for, if anything.
+    questions: Sequence[Asked] = ()  # All of the run's, oldest first.
 
     def log_key(self, step: str, stream: str) -> LogKey:
         """A step that a retry kept has its log in the attempt that ran it."""
@@ -115,11 +120,26 @@ def read_details(tx: Tx, dag: str, run_id: str, number: int | None = None) -> De
     attempt = next((each for each in attempts if each.number == (number or run.number)), None)
     if attempt is None:
         raise NotFoundError(f"run {run.run_id} of {dag} has no attempt {number}")
-    status = statuses.read(tx, attempt.id)
+    # Until a continuation has reported, its run stands where it did.
+    is_pending = attempt.cause is Cause.CONTINUED and attempt.finished_at is None and not attempt.sequence
+    status = statuses.read(tx, attempt.resumes or 0 if is_pending else attempt.id)
+    asked = questions.of_run(tx, run.run) if attempt.uses(Feature.WAITS) else []
+    _show_answers(status, attempt, asked)
     for later in attempts:
         if later.cause is Cause.HANDLERS and later.resumes == attempt.id:
             status = _with_handlers(status, statuses.read(tx, later.id))
-    return Details(attempt, status, attempts, why_waiting(tx, [attempt]).get(attempt.id, ""))
+    return Details(attempt, status, attempts, why_waiting(tx, [attempt]).get(attempt.id, ""), asked)
+
+
+def _show_answers(status: pb.DAGRunStatus, attempt: Attempt, asked: list[Asked]) -> None:
+    """A stored step stays waiting until a worker acts on its answer, and so that a retry can ask again."""
+    answers = {each.key: each.answer for each in asked if each.answer} if attempt.finished_at is None else {}
+    for step in (each for each in status.steps if each.state == pb.WAITING):
+        if attempt.state.finished:
+            step.state, step.error = pb.ABORTED, "the run ended while it was waiting"
+        elif is_asking(step) and (answer := answers.get((step.name, step.attempt))):
+            step.state = _ANSWERED.get(answer.kind, step.wait.result)
+            step.error = describe_answer(answer) if answer.kind in _ANSWERED else ""
 
 
 def _with_handlers(status: pb.DAGRunStatus, later: pb.DAGRunStatus) -> pb.DAGRunStatus:
@@ -196,16 +216,3 @@ def step_named(installation: Installation, found: Details, reference: str) -> st
 
 def waiting_reasons(installation: Installation, attempts: Sequence[Attempt]) -> dict[int, str]:
     return installation.store.read(lambda tx: why_waiting(tx, attempts))
-
-
-def why_waiting(tx: Tx, attempts: Sequence[Attempt]) -> dict[int, str]:
-    """For each of these that is queued, what the dispatcher's own rule says of it."""
-    queued = [attempt for attempt in attempts if attempt.state is State.QUEUED]
-    if not queued:
-        return {}
-    admission = Admission.read(tx)
-    reasons = {}
-    for attempt in queued:
-        place = admission.place(Line.of(attempt))
-        reasons[attempt.id] = ABOUT_TO_START if isinstance(place, Worker) else str(place)
-    return reasons

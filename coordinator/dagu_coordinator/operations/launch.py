@@ -7,6 +7,7 @@ from typing import NamedTuple
 from dagu_common.errors import InvalidError
 from dagu_common.protocol.states import Trigger
 from dagu_common.text import shorten
+from dagu_common.workflow.dag import MAX_PRIORITY
 from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.operations import history
 from dagu_coordinator.runs import inputs
@@ -21,6 +22,7 @@ class Request(NamedTuple):
     queue: str = ""
     labels: Sequence[str] = ()  # To add to the DAG's own.
     trigger: Trigger = Trigger.MANUAL
+    priority: int | None = None  # In place of the DAG's own.
 
 
 class Prepared(NamedTuple):
@@ -37,6 +39,10 @@ def check(installation: Installation, file: DagFile, request: Request) -> Prepar
     """The first half of `prepare`, which is quick and stores nothing."""
     definition, dag = file.valid()
     run = inputs.new_run(definition, dag, request.params, request.run_id, request.queue)
+    if request.priority is not None:
+        if abs(request.priority) > MAX_PRIORITY:
+            raise InvalidError(f"a priority must be from -{MAX_PRIORITY} to {MAX_PRIORITY}")
+        run = replace(run, rank=-request.priority)
     warnings = inputs.param_warnings(definition, dag, request.params)
     other_base = installation.catalog.base.warning(definition.base)
     return Prepared(_marked(run, request.labels, request.trigger), [*warnings, *filter(None, [other_base])])

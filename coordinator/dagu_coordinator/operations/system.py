@@ -8,9 +8,11 @@ from dagu_common.protocol.states import State
 from dagu_coordinator.catalog import troubles
 from dagu_coordinator.dispatch.admission import Admission
 from dagu_coordinator.operations import history
+from dagu_coordinator.operations.reasons import why_waiting
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.store import lease, queues, records, schedules, workers
+from dagu_coordinator.store import lease, queues, records, schedules, waits, workers
 from dagu_coordinator.store.catalog_state import Trouble
+from dagu_coordinator.store.maintenance import Hold, Maintenance
 from dagu_coordinator.store.queues import Line
 from dagu_coordinator.store.records import Attempt, Priority
 from dagu_coordinator.store.schedules import Progress
@@ -34,6 +36,7 @@ class WorkerView(NamedTuple):
     status: str  # healthy, draining or disconnected
     seen_at: int
     silence: int
+    cordon: Hold | None
 
     @property
     def health(self) -> str:
@@ -58,6 +61,8 @@ class Overview(NamedTuple):
     workers: list[WorkerView]
     queues: list[QueueView]
     troubles: list[Trouble]
+    maintenance: Maintenance
+    waiting: int  # Runs.
 
 
 def overview(installation: Installation) -> Overview:
@@ -70,11 +75,12 @@ def catchup_counts(progress: Progress) -> dict[str, int]:
 
 
 def active(installation: Installation, dag: str = "", limit: int = 1000) -> list[tuple[Attempt, str]]:
-    """Running attempts, then queued ones in their order, each with why it waits."""
+    """Running attempts, then queued ones in their order, then waiting ones, each with why it waits."""
 
     def read(tx: Tx) -> list[tuple[Attempt, str]]:
         found = queues.in_order(tx, State.RUNNING, limit, dag=dag)
-        return _with_reasons(tx, found + queues.in_order(tx, State.QUEUED, limit - len(found), dag=dag))
+        found += queues.in_order(tx, State.QUEUED, limit - len(found), dag=dag)
+        return _with_reasons(tx, found + waits.waiting(tx, dag, limit - len(found)))
 
     history.repair(installation)
     return installation.store.read(read)
@@ -89,16 +95,16 @@ def has_scheduler(installation: Installation) -> bool:
 
 
 def queued(
-    installation: Installation, queue: str, limit: int, after: tuple[int, int] = (0, 0)
+    installation: Installation, queue: str, limit: int, after: queues.Order = queues.FIRST
 ) -> list[tuple[Attempt, str]]:
-    """What waits in one queue, or in all of them, from `after` a priority and an id, each with why."""
+    """What waits in one queue, or in all of them, each with why."""
     return installation.store.read(
         lambda tx: _with_reasons(tx, queues.in_order(tx, State.QUEUED, limit, queue=queue, after=after))
     )
 
 
 def _with_reasons(tx: Tx, found: list[Attempt]) -> list[tuple[Attempt, str]]:
-    reasons = history.why_waiting(tx, found)
+    reasons = why_waiting(tx, found)
     return [(attempt, reasons.get(attempt.id, "")) for attempt in found]
 
 
@@ -111,6 +117,8 @@ def _overview(tx: Tx) -> Overview:
         workers=_workers(tx, admission),
         queues=_queues(tx, admission),
         troubles=troubles.gather(tx),
+        maintenance=admission.maintenance,
+        waiting=waits.count(tx),
     )
 
 
@@ -141,6 +149,7 @@ def _workers(tx: Tx, admission: Admission) -> list[WorkerView]:
             status=status if all(each.instance in connected for each in processes) else "disconnected",
             seen_at=seen_at,
             silence=max(0, tx.now - seen_at),
+            cordon=admission.maintenance.cordons.get(first.worker_id),
         )
         views.append(view)
     return views

@@ -23,7 +23,7 @@ from dagu_coordinator.operations import webhooks as managed
 from dagu_coordinator.runs import inputs
 from dagu_coordinator.schedule.triggers import completions, firing, policy
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.store import firings, records, runs, schedules, triggers, webhooks
+from dagu_coordinator.store import firings, lease, records, runs, schedules, triggers, webhooks
 from dagu_coordinator.store.firings import Firing
 from dagu_coordinator.store.slot_records import Outcome
 from dagu_coordinator.store.transaction import Tx
@@ -174,7 +174,8 @@ def _fire(tx: Tx, run: runs.NewRun, overlap: str) -> Firing:
         schedules.dag_row(tx, run.dag),
         Firing.new(run.dag, run.run_id, Trigger.WEBHOOK, "a webhook", run.variables),
     )
-    if not firings.pending(tx, run.dag, 1):  # Or it would pass those before it.
+    # It must not pass those before it.
+    if not firings.pending(tx, run.dag, 1) and not lease.read(tx).maintenance.pause:
         busy = overlap != "queue" and firing.is_busy(tx, run.dag)
         [fired] = policy.decide([fired], overlap, suspended=bool(row and row.suspended), busy=busy) or [fired]
     if fired.outcome == Outcome.DISPATCHED:

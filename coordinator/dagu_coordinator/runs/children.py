@@ -14,6 +14,7 @@ from dagu_common.errors import ConflictError, DaguError, InvalidError, Unavailab
 from dagu_common.json_text import to_json
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.connection import LOCAL_WORKER
+from dagu_common.protocol.features import Feature
 from dagu_common.protocol.states import State, Trigger
 from dagu_common.protocol.status import outputs_of
 from dagu_common.protocol.trace_context import TRACEPARENT, TRACESTATE, trace_variables
@@ -24,7 +25,17 @@ from dagu_coordinator.catalog.catalog import Catalog
 from dagu_coordinator.catalog.lookup import find_listed
 from dagu_coordinator.runs import inputs
 from dagu_coordinator.runs.dependencies import Dependencies
-from dagu_coordinator.store import definitions, lease, lifecycle, records, runs, statuses, workers
+from dagu_coordinator.store import (
+    claims,
+    definitions,
+    lease,
+    lifecycle,
+    records,
+    runs,
+    statuses,
+    waits,
+    workers,
+)
 from dagu_coordinator.store.records import (
     LOCAL,
     PINNED,
@@ -66,7 +77,7 @@ class Children:
         self._waiting[ended] = handle.attempt_id
         try:
             child = await self._look_up(handle)
-            if State.of(child.state).finished:
+            if State.of(child.state).at_rest:
                 return child
             await ended
         finally:
@@ -83,12 +94,12 @@ class Children:
         return await self._store.submit(stop_child)
 
     async def once(self) -> float:
-        """Wake those whose child has finished, with one look at the store for all of them."""
+        """Wake those whose child has finished or waits, with one look at the store for all of them."""
         if waiting := dict(self._waiting):
             ids = list(waiting.values())
-            unfinished = await asyncio.to_thread(self._store.read, lambda tx: records.unfinished(tx, ids))
+            under_way = await asyncio.to_thread(self._store.read, lambda tx: records.under_way(tx, ids))
             for ended, attempt_id in waiting.items():
-                if attempt_id not in unfinished and not ended.done():
+                if attempt_id not in under_way and not ended.done():
                     ended.set_result(None)
         return 5
 
@@ -176,10 +187,15 @@ def _create(tx: Tx, request: pb.ChildRequest, run: NewRun) -> pb.ChildRun:
         selector = _selector(tx, parent, run)
         placement = Placement(Priority.CHILD, selector=selector, invocation=f"{parent.id}.{request.retry}")
         runs.note_children(tx, parent)
+        run = _under(tx, parent, run, request)
     if existing is None:
         runs.create(tx, replace(run, parent=parent), placement)  # An import may have renumbered it.
+    elif run.awaited and existing.state is State.WAITING:
+        if waits.is_due(tx, existing):
+            waits.resume(tx, [existing], placement)
     elif (
         run.awaited
+        and not request.continues
         and existing.invocation != placement.invocation
         and (request.rerun or not existing.state.successful)
     ):
@@ -191,6 +207,23 @@ def _create(tx: Tx, request: pb.ChildRequest, run: NewRun) -> pb.ChildRun:
     child = _describe(tx, records.latest(tx, run.dag, run.run_id) or parent)
     child.existed = existing is not None
     return child
+
+
+def _under(tx: Tx, parent: Attempt, run: NewRun, request: pb.ChildRequest) -> NewRun:
+    """The child as its callers bind it. It is refused if it would wait for one of them."""
+    if Feature.WAITS in run.needs.split(",") and not request.can_wait:
+        raise InvalidError(
+            f"{run.dag} may have to wait, and worker {parent.worker_id} is too old to wait with it"
+        )
+    for above in (
+        [parent, *(each for each, _ in records.ancestors(tx, parent))] if run.concurrency_key else ()
+    ):
+        if (above.dag, above.concurrency_key) == (run.dag, run.concurrency_key):
+            raise InvalidError(
+                f'it needs the concurrency key "{run.concurrency_key}", which its caller holds'
+            )
+    is_locked = parent.uses(Feature.LIMITS) and claims.around(tx, claims.locking(tx), parent, request.step)
+    return replace(run, stops_on_disconnect=True) if is_locked else run
 
 
 def _wanted(request: pb.ChildRequest, run: NewRun) -> str:
@@ -217,9 +250,11 @@ def _selector(tx: Tx, parent: Attempt, run: NewRun) -> str:
             f"{run.dag} needs a worker with {describe_labels(labels)}, and no coordinator is running"
         )
     fitting = [each for each in remote if each.session and labels.items() <= each.labels.items()]
-    # A draining worker gets only what is pinned to it, and its run cannot end without this child.
+    # A draining or cordoned worker gets only what is pinned to it, and its run cannot end without this child.
     fitting = [each for each in fitting if not each.lacks(run.needs)]
-    if all(each.draining for each in fitting) and any(each.instance == parent.instance for each in fitting):
+    cordons = lease.read(tx).maintenance.cordons
+    are_closed = all(each.draining or each.worker_id in cordons for each in fitting)
+    if are_closed and any(each.instance == parent.instance for each in fitting):
         return beside_parent
     return run.selector
 
@@ -258,4 +293,5 @@ def _describe(tx: Tx, child: Attempt) -> pb.ChildRun:
         outputs=outputs_of(status),
         warnings=status.warnings,
         queue=child.queue,
+        is_due=waits.is_due(tx, child),
     )

@@ -38,17 +38,19 @@ def new_run(
         definition=definition,
         params=params,
         queue=shorten(queue or dag.queue or dag.name, _MAX_QUEUE_NAME),
-        queue_limit=0 if dag.disable_queue and not queue else dag.max_active_runs or 1,
+        queue_limit=0 if dag.disable_queue and not queue else _own_limit(dag),
         selector=encode_selector(_resolve_selector(dag, params)),
         retry=json.dumps([policy.limit, *policy.waits]) if policy and policy.limit else "",
         alerts=dag.has_alerts,
         labels=tuple(shorten(label, 255) for label in dag.labels),
         keep=keep_of(dag),
         command=DEFAULT_COMMAND,
-        stops_on_disconnect=dag.on_disconnect == "stop",
+        stops_on_disconnect=dag.stops_on_disconnect,
         needs=",".join(sorted(dag.needs_)),
         notify=notify_of(dag),
         within=within_of(dag),
+        rank=-dag.priority,
+        concurrency_key=_resolve_key(dag, params),
     )
 
 
@@ -107,12 +109,38 @@ def encode_selector(labels: Mapping[str, str]) -> str:
 def _resolve_selector(dag: Dag, params: Mapping[str, str]) -> Mapping[str, str]:
     if not any("$" in key + value for key, value in dag.worker_selector.items()):
         return dag.worker_selector
+    scope = _scope(dag, params)
+    return {scope.expand(key): scope.expand(value) for key, value in dag.worker_selector.items()}
+
+
+def _own_limit(dag: Dag) -> int:
+    """A key would decide nothing among runs that go one at a time anyway."""
+    is_keyed = dag.concurrency_key and "max_active_runs" not in dag.model_fields_set
+    return -1 if is_keyed else dag.max_active_runs or 1
+
+
+def _resolve_key(dag: Dag, params: Mapping[str, str]) -> str:
+    if not dag.concurrency_key:
+        return ""
+    scope = _scope(dag, params)
+    for piece in scope.pieces(dag.concurrency_key):
+        if isinstance(piece, str) and (unset := re.search(r"\$\{[^}]*\}", piece)):
+            raise InvalidError(f"concurrency_key needs {unset[0]}, which has no value")
+    key = scope.expand(dag.concurrency_key)
+    if not key or shorten(key, _MAX_QUEUE_NAME) != key:
+        raise InvalidError(
+            f'concurrency_key must be 1 to {_MAX_QUEUE_NAME} bytes of text, not "{shorten(key, 60)}"'
+        )
+    return key
+
+
+def _scope(dag: Dag, params: Mapping[str, str]) -> Scope:
     variables = dict(params)
     named = dag.consts | {f"params.{name}": value for name, value in params.items()}
     scope = Scope(ChainMap(variables, os.environ), named)
     for name, text in dag.env:
         variables[name] = scope.expand(text)[:4096]
-    return {scope.expand(key): scope.expand(value) for key, value in dag.worker_selector.items()}
+    return scope
 
 
 def new_run_id() -> str:

@@ -115,7 +115,10 @@ def gather(tx: Tx, row: DagRow, dag: Dag, held: Lease) -> Facts:
         breaker=breaker,
         probing=bool(probe and probe.active),
         # A time that is still to come was noted before the clock was set back.
-        watching_since=max((at for at in (held.acquired_at, row.resumed_at) if at <= tx.now), default=0),
+        watching_since=max(
+            (at for at in (held.acquired_at, row.resumed_at, held.maintenance.unpaused_at) if at <= tx.now),
+            default=0,
+        ),
         last_tick=row.changed_at,
         forgo_until=row.forgo_until,
         pauses=entry_pauses.load(tx, row.name),
@@ -147,9 +150,9 @@ def _decide(
 ) -> tuple[list[_Due], list[tuple[str, pb.Definition]]]:
     held, loader, zone, ready = setting
     for row in rows:
-        if not row.firing:
+        if not row.firing or held.maintenance.pause:  # Unpausing wakes them all.
             schedules.update_dag(tx, row.name, wake_at=None)
-    rows = [row for row in rows if row.firing]
+    rows = [row for row in rows if row.firing and not held.maintenance.pause]
     stored = tx.together(partial(definitions.load, hash=row.definition or "") for row in rows)
     dags = list(map(loader.load, stored))
     known = tx.together(
@@ -169,7 +172,7 @@ def _decide(
             alerts.of_backlog(tx, dag, {rule.key: rule for rule in rules}, due.plan.actions)
             wanted += _carry_out(tx, definition, dag, {rule.key: rule for rule in rules}, due, frozen)
     _create(tx, wanted)
-    resumed = {row.name: row.resumed_at for row in rows}
+    resumed = {row.name: max(row.resumed_at, held.maintenance.unpaused_at) for row in rows}
     for due in decided:
         _record(tx, due)
         alerts.of_decisions(tx, due.name, due.decisions, resumed[due.name])

@@ -12,7 +12,7 @@ from dagu_coordinator.events import expectations
 from dagu_coordinator.events.delivery import Deliveries
 from dagu_coordinator.events.heartbeat import Heartbeat
 from dagu_coordinator.fleet.zombies import Zombies
-from dagu_coordinator.runs import blob_upkeep, housekeeping, retries
+from dagu_coordinator.runs import blob_upkeep, housekeeping, retries, wakeups
 from dagu_coordinator.schedule.scheduler import Scheduler
 from dagu_coordinator.service.duty_loop import repeat
 from dagu_coordinator.service.installation import Installation
@@ -40,6 +40,7 @@ class ActiveDuties:
             store.alarm(Topic.DEADLINE),
             store.alarm(Topic.FIRING | Topic.SCHEDULE),
         )
+        self._wait_stored = store.alarm(Topic.RETRY)
         self._deliveries = Deliveries(self._config, store, installation.logs)
         self.discovery = Discovery(installation.catalog, store, self._schedule_changed.set)
         self._scheduler: Scheduler | None = None
@@ -93,6 +94,7 @@ class ActiveDuties:
             ("calendars", scheduler.calendars.once, None),
             ("triggers", _once_synced(scheduler, scheduler.firings.once), self._fired),
             ("retries", partial(retries.once, self._store, term), self._retry_stored),
+            ("waits", partial(wakeups.once, self._store, term), self._wait_stored),
             ("expectations", partial(expectations.once, self._store, term), self._deadline_stored),
         ]
         if self._config.heartbeat_url:

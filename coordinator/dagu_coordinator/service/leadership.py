@@ -13,10 +13,11 @@ from dagu_common.errors import UnavailableError
 from dagu_common.health import Health
 from dagu_common.locks import Owner, owner_of
 from dagu_common.protocol.event_types import EventType
+from dagu_coordinator.fleet.claim_calls import limits_of
 from dagu_coordinator.service.active_duties import ActiveDuties
 from dagu_coordinator.service.duty_loop import repeat
 from dagu_coordinator.service.installation import Installation
-from dagu_coordinator.store import channels, events, lease
+from dagu_coordinator.store import channels, claims, events, lease
 from dagu_coordinator.store.events import Event
 from dagu_coordinator.store.lease import FencedError, Policy
 from dagu_coordinator.store.transaction import Topic, Tx
@@ -96,6 +97,7 @@ class Leadership:
         term = lease.acquire(tx, self._me.instance, self._policy, self._config.lease_stale, dead)
         if term:
             channels.register(tx, self._config.channels)
+            claims.publish(tx, limits_of(self._config))
             message = f"the active scheduler is now process {self._me.pid} on {self._me.host}"
             events.add(tx, Event(EventType.SCHEDULER_CHANGED, message))
         return term

@@ -23,6 +23,7 @@ class Kind(StrEnum):
     OVERDUE_DAGS = "overdue_dags"
     TRIGGER_CIRCLE = "trigger_circle"
     FILE_TRIGGERS = "file_triggers"
+    PAUSED = "paused"
 
 
 class Trouble(NamedTuple):

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 from dagu_common.clock import DAY
 from dagu_common.errors import DaguError
+from dagu_coordinator.store import maintenance
+from dagu_coordinator.store.maintenance import Maintenance
 from dagu_coordinator.store.transaction import Topic, Tx
 
 
@@ -32,6 +34,7 @@ class Lease(NamedTuple):
     renewed_at: int
     last_tick: int
     policy: Policy
+    maintenance: Maintenance
 
 
 class Scheduler(NamedTuple):
@@ -43,9 +46,9 @@ class Scheduler(NamedTuple):
 
 
 def read(tx: Tx) -> Lease:
-    sql = "SELECT holder, term, acquired_at, renewed_at, last_tick, policy FROM lease"
-    [(*fields, published)] = tx.rows(sql)
-    return Lease._make((*fields, _parse(published)))
+    sql = "SELECT holder, term, acquired_at, renewed_at, last_tick, policy, maintenance FROM lease"
+    [(*fields, published, held)] = tx.rows(sql)
+    return Lease._make((*fields, _parse(published), maintenance.parse(held)))
 
 
 def policy(tx: Tx) -> Policy:

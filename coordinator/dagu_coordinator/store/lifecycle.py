@@ -2,7 +2,8 @@
 
 What always holds:
 - State moves only along TRANSITIONS, by an update that names the state it leaves.
-- A finished attempt never changes its outcome. A retry is a new attempt.
+- A finished attempt never changes its outcome. A retry is a new attempt, and so is the rest of a
+  run that was waiting.
 - An attempt goes back to the queue only if it provably never started.
 - What a finish causes (a retry, alerts, the breaker, the backlog) commits with it.
 """
@@ -19,17 +20,22 @@ from google.protobuf.message import DecodeError
 from dagu_common.backoff import Backoff
 from dagu_common.clock import SECOND
 from dagu_common.proto import worker_pb2 as pb
+from dagu_common.protocol.features import Feature
 from dagu_common.protocol.states import State
-from dagu_common.protocol.status import mark_failed
+from dagu_common.protocol.status import is_asking, mark_failed
 from dagu_coordinator.store import (
     breakers,
+    claims,
     lease,
     outlooks,
+    questions,
     queues,
     records,
     runs,
     schedules,
     statuses,
+    turns,
+    waits,
     workers,
 )
 from dagu_coordinator.store.records import Attempt, Cause, Priority
@@ -38,7 +44,8 @@ from dagu_coordinator.store.workers import Worker
 
 TRANSITIONS = {
     State.QUEUED: {State.RUNNING, State.ABORTED, State.FAILED},
-    State.RUNNING: {State.QUEUED, State.SUCCEEDED, State.PARTIALLY_SUCCEEDED, State.FAILED, State.ABORTED},
+    State.RUNNING: {State.QUEUED, *(each for each in State if each.at_rest)} - {State.SKIPPED},
+    State.WAITING: {State.ABORTED},
 }
 
 
@@ -78,21 +85,43 @@ def finish_all(tx: Tx, endings: Sequence[Ending], with_backlog: set[str]) -> Non
     """For attempts that were just read. With a status go its sequence, note and `alerts_held`."""
     if not endings:
         return
-    final = [attempt for each in endings if (attempt := _end(tx, each)).retry_at is None]
+    waiting = [each for each in endings if each.state is State.WAITING]
+    over = [each for each in endings if each.state is not State.WAITING]
+    final = [attempt for each in over if (attempt := _end(tx, each)).retry_at is None]
+    for each in waiting:
+        _suspend(tx, each)
     tx.notify(Topic.QUEUE | Topic.FINISHED | Topic.PROGRESS)
     for dag in with_backlog.intersection(each.attempt.dag for each in endings):
         schedules.wake(tx, dag)
     scheduled = {attempt.dag for attempt in final if attempt.entry is not None}
-    parents = [each.attempt.run for each in endings if each.attempt.has_children]
+    parents = [each.attempt.run for each in over if each.attempt.has_children]
     answers = tx.together(
         [
-            *(partial(_awaited_children, run=run) for run in parents),
+            *(partial(records.awaited_children, run=run) for run in parents),
             *(partial(breakers.load, dag=dag) for dag in scheduled),  # So that `conclude` has them at hand.
         ]
     )
     for child in chain.from_iterable(answers[: len(parents)]):
-        stop(tx, child, "its parent run ended")
+        if not child.stops:
+            stop(tx, child, "its parent run ended")
+    if any(_may_free_units(each.attempt) for each in endings):
+        claims.release_ended(tx)
     conclude(tx, final)
+    for each in waiting:
+        waits.reconsider(tx, each.attempt.run)
+
+
+def _may_free_units(attempt: Attempt) -> bool:
+    """Its own, or a lock that its parent left to it."""
+    return attempt.uses(Feature.LIMITS) or bool(attempt.root and attempt.stops_on_disconnect)
+
+
+def _suspend(tx: Tx, ending: Ending) -> None:
+    attempt, steps = ending.attempt, pb.DAGRunStatus.FromString(ending.status or b"").steps
+    columns: dict[str, object] = {"status": ending.status, "sequence": attempt.sequence}
+    columns |= {"alerts_held": attempt.alerts_held, "has_artifacts": attempt.has_artifacts}
+    tx.defer(f"{_moving(attempt, State.WAITING, columns)} = ?", *columns.values(), attempt.id)
+    questions.withdraw(tx, attempt.run, keep={(each.name, each.attempt) for each in steps if is_asking(each)})
 
 
 def _end(tx: Tx, ending: Ending) -> Attempt:
@@ -100,6 +129,8 @@ def _end(tx: Tx, ending: Ending) -> Attempt:
     delay = retry_delay(attempt, lease.policy(tx).retry_window) if state is State.FAILED else None
     retry_at = None if delay is None else tx.now + delay
     columns: dict[str, object] = {"finished_at": tx.now, "error": error, "retry_at": retry_at}
+    if attempt.wake_at is not None:
+        columns["wake_at"] = None
     if status is not None:
         columns |= {"status": status, "sequence": attempt.sequence}
         columns |= {"alerts_held": attempt.alerts_held, "note": attempt.note}
@@ -109,11 +140,6 @@ def _end(tx: Tx, ending: Ending) -> Attempt:
     if retry_at is not None:
         tx.notify(Topic.RETRY)
     return attempt._replace(state=state, error=error, retry_at=retry_at)
-
-
-def _awaited_children(tx: Tx, run: int) -> list[Attempt]:
-    where = "r.parent = ? AND r.root IS NOT NULL AND a.finished_at + 0 IS NULL AND a.latest = 1"
-    return records.select(tx, f"{where} AND a.stops = 0", run, by_run=True)
 
 
 def retry_delay(attempt: Attempt, window: int) -> int | None:
@@ -144,18 +170,36 @@ def conclude(tx: Tx, attempts: Sequence[Attempt]) -> None:
             if attempt.completed or attempt.state is State.FAILED:
                 manual = attempt.cause is Cause.MANUAL
                 breakers.count(tx, attempt.dag, attempt.run_id, attempt.completed, manual)
+        if attempt.uses(Feature.WAITS):
+            questions.withdraw(tx, attempt.run)
     runs.add_attempts(tx, alerting)
+    turns.settle(tx, ((each.dag, each.concurrency_key) for each in concluded))
 
 
 def stop(tx: Tx, attempt: Attempt, reason: str) -> None:
-    """Abort a queued attempt, ask a running one's worker to stop it, or call off a retry."""
-    if attempt.state is State.QUEUED:
+    """Abort a queued or waiting attempt, ask a running one's worker to stop it, or call off a retry."""
+    if attempt.state is State.WAITING or (attempt.state is State.QUEUED and attempt.cause is Cause.CONTINUED):
+        _abort_halfway(tx, attempt, reason)
+    elif attempt.state is State.QUEUED:
         finish(tx, attempt, State.ABORTED, reason)
     elif attempt.state is State.RUNNING:
         tx.defer("UPDATE attempts SET stops = stops + 1, stop_reason = ? WHERE id = ?", reason, attempt.id)
         tx.notify(Topic.STOP)
     elif attempt.retry_at is not None:
         give_up_retry(tx, attempt._replace(stops=1))
+
+
+def _abort_halfway(tx: Tx, attempt: Attempt, reason: str) -> None:
+    """It has run steps and has no worker, so another attempt runs its handlers."""
+    if not (current := records.by_id(tx, attempt.id)) or not current.active:
+        return
+    status = statuses.read(tx, attempt.id if attempt.sequence else attempt.resumes or 0)
+    status.state, status.error, status.finished_at = pb.ABORTED, reason, tx.now
+    finish(tx, current, State.ABORTED, reason, status.SerializeToString())
+    if attempt.alerts_held:
+        runs.add_attempt(tx, attempt, Cause.HANDLERS)
+    if attempt.root and attempt.parent:
+        waits.reconsider(tx, attempt.parent)
 
 
 def give_up_retry(tx: Tx, attempt: Attempt) -> None:
@@ -203,9 +247,12 @@ def abandon_worker(tx: Tx, instance: str, error: str) -> list[Attempt]:
 def replace_worker(tx: Tx, instance: str, error: str) -> None:
     """As `abandon_worker`, but its lease is not over: what must not run beside its retry waits for that."""
     attempts = running_on(tx, instance)
-    if any(attempt.stops_on_disconnect for attempt in attempts):
+    bound = {each.attempt for each in claims.locking(tx)} | {
+        each.id for each in attempts if each.stops_on_disconnect
+    }
+    if any(attempt.id in bound for attempt in attempts):
         workers.mark_replaced(tx, instance)
-        attempts = [each for each in attempts if not each.stops_on_disconnect]
+        attempts = [each for each in attempts if each.id not in bound]
     else:
         workers.remove(tx, instance)
     _abandon_all(tx, instance, attempts, error)

@@ -53,6 +53,8 @@ def _outcome(run: Attempt) -> Event | None:
         return Event.of_run(EventType.RUN_FAILED, run, f"{run.dag} failed{tries}: {run.error}")
     if run.state is State.ABORTED:
         return Event.of_run(EventType.RUN_ABORTED, run, f"{run.dag} was aborted: {run.error}")
+    if run.state is State.REJECTED:
+        return Event.of_run(EventType.RUN_ABORTED, run, f"{run.dag} was rejected: {run.error}")
     return None  # A step was retried alone, and others have yet to run.
 
 

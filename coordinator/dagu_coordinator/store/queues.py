@@ -16,8 +16,9 @@ from dagu_coordinator.store.transaction import Topic, Tx, batched, marks
 
 PAGE = 128
 _MAX_EXCLUDED = 500  # In one NOT IN list. The rest are read, and refused again.
-_KEY = "priority, queue, queue_limit, selector, needs"
-_OF_LINE = "priority = ? AND queue = ? AND queue_limit = ? AND selector = ? AND needs = ?"
+_KEY = "priority, queue, queue_limit, selector, needs, rank"
+_IN_LINE = "state = 'queued' AND parked = ''"
+_OF_LINE = "priority = ? AND queue = ? AND queue_limit = ? AND selector = ? AND needs = ? AND rank = ?"
 _ADD = f"""INSERT INTO queue_lines SELECT {_KEY}, min(id) FROM attempts WHERE {{}} GROUP BY {_KEY}
            ON CONFLICT ({_KEY}) DO UPDATE SET head = excluded.head WHERE excluded.head < queue_lines.head"""
 
@@ -30,18 +31,31 @@ class Line(NamedTuple):
     queue_limit: int  # For a queue that is not configured; -1 is any number. 0 skips the wait in any queue.
     selector: str
     needs: str = ""
+    rank: int = 0
 
     @staticmethod
     def of(attempt: Attempt) -> "Line":
-        return Line(attempt.priority, attempt.queue, attempt.queue_limit, attempt.selector, attempt.needs)
+        return Line(
+            attempt.priority,
+            attempt.queue,
+            attempt.queue_limit,
+            attempt.selector,
+            attempt.needs,
+            attempt.rank,
+        )
 
 
 class Head(NamedTuple):
     """They sort in the order in which attempts start."""
 
     priority: int
+    rank: int
     id: int
     line: Line
+
+
+Order = tuple[int, int, int]  # A priority, a rank and an id.
+FIRST: Order = (-1, 0, 0)
 
 
 def occupancy(tx: Tx) -> list[tuple[str, str, int, int]]:
@@ -59,12 +73,12 @@ def usage(tx: Tx) -> dict[str, tuple[int, int]]:
 
 
 def in_order(
-    tx: Tx, state: State, limit: int, *, dag: str = "", queue: str = "", after: tuple[int, int] = (0, 0)
+    tx: Tx, state: State, limit: int, *, dag: str = "", queue: str = "", after: Order = FIRST
 ) -> list[Attempt]:
-    """Queued or running attempts as the dispatcher takes them, from `after` a priority and an id."""
+    """Queued or running attempts as the dispatcher takes them."""
     filters = {column: shorten(value, 512) for column, value in (("dag", dag), ("queue", queue)) if value}
     where = f"a.state = '{state}'" + "".join(f" AND a.{column} = ?" for column in filters)
-    where += " AND (a.priority, a.id) > (?, ?) ORDER BY a.priority, a.id LIMIT ?"
+    where += " AND (a.priority, a.rank, a.id) > (?, ?, ?) ORDER BY a.priority, a.rank, a.id LIMIT ?"
     return records.select(tx, where, *filters.values(), *after, limit)
 
 
@@ -72,22 +86,22 @@ def heads(tx: Tx, after: Head | None = None, unserved: Sequence[str] = ()) -> li
     """A page of lines, without those that have one of these selectors."""
     selectors = unserved[:_MAX_EXCLUDED]
     others = f"AND selector NOT IN ({marks(selectors)})" if selectors else ""
-    sql = f"""SELECT head, {_KEY} FROM queue_lines WHERE (priority, head) > (?, ?) {others}
-              ORDER BY priority, head LIMIT {PAGE}"""
-    rows = tx.rows(sql, *(after[:2] if after else (-1, 0)), *selectors)
-    return [Head(row[1], row[0], Line._make(row[1:])) for row in rows]
+    sql = f"""SELECT head, {_KEY} FROM queue_lines WHERE (priority, rank, head) > (?, ?, ?) {others}
+              ORDER BY priority, rank, head LIMIT {PAGE}"""
+    rows = tx.rows(sql, *(after[:3] if after else FIRST), *selectors)
+    return [Head(row[1], row[-1], row[0], Line._make(row[1:])) for row in rows]
 
 
 def front(tx: Tx, head: Head, count: int) -> list[int]:
     """The first attempts of a line. Asking for a range leaves the database no other index to take."""
-    sql = f"""SELECT id, {_KEY} FROM attempts WHERE state = 'queued' AND ({_KEY}, id) >= (?, ?, ?, ?, ?, ?)
+    sql = f"""SELECT id, {_KEY} FROM attempts WHERE {_IN_LINE} AND ({_KEY}, id) >= (?, ?, ?, ?, ?, ?, ?)
               ORDER BY {_KEY}, id LIMIT ?"""
     return [row[0] for row in tx.rows(sql, *head.line, head.id, count) if row[1:] == head.line]
 
 
 def front_in_full(tx: Tx, head: Head, count: int) -> list[Attempt]:
     key = ", ".join(f"a.{column}" for column in (*Line._fields, "id"))
-    where = f"a.state = 'queued' AND ({key}) >= (?, ?, ?, ?, ?, ?) ORDER BY {key} LIMIT ?"
+    where = f"{_IN_LINE} AND ({key}) >= (?, ?, ?, ?, ?, ?, ?) ORDER BY {key} LIMIT ?"
     return [
         each for each in records.select(tx, where, *head.line, head.id, count) if Line.of(each) == head.line
     ]
@@ -95,8 +109,11 @@ def front_in_full(tx: Tx, head: Head, count: int) -> list[Attempt]:
 
 def pinned_to(tx: Tx, instance: str) -> list[Attempt]:
     lines = tx.rows(f"SELECT {_KEY} FROM queue_lines WHERE selector = ?", records.PINNED + instance)
-    where = " AND ".join(["a.state = 'queued'", *(f"a.{column} = ?" for column in Line._fields)])
-    return [attempt for line in lines for attempt in records.select(tx, where, *line)]
+    where = " AND ".join([_IN_LINE, *(f"a.{column} = ?" for column in Line._fields)])
+    parked = records.select(
+        tx, "state = 'queued' AND parked <> '' AND a.selector = ?", records.PINNED + instance
+    )
+    return [attempt for line in lines for attempt in records.select(tx, where, *line)] + parked
 
 
 def advance(tx: Tx, line: Line, head: int | None) -> None:
@@ -109,20 +126,22 @@ def advance(tx: Tx, line: Line, head: int | None) -> None:
 def join(tx: Tx, runs: Sequence[int]) -> None:
     """Note that these runs have attempts that were just queued."""
     for some in batched(runs):
-        tx.defer(_ADD.format(f"run IN ({marks(some)}) AND {records.in_state(State.QUEUED)}"), *some)
+        tx.defer(
+            _ADD.format(f"run IN ({marks(some)}) AND {records.in_state(State.QUEUED)} AND parked = ''"), *some
+        )
     tx.notify(Topic.QUEUE)
 
 
 def drop_empty_lines(tx: Tx) -> None:
     """The dispatcher drops only those that it could have served."""
     key = " AND ".join(f"a.{column} = queue_lines.{column}" for column in Line._fields)
-    members = f"SELECT 1 FROM attempts a WHERE state = 'queued' AND {key}"
+    members = f"SELECT 1 FROM attempts a WHERE {_IN_LINE} AND {key}"
     tx.defer(f"DELETE FROM queue_lines WHERE NOT EXISTS ({members})")
 
 
 def find_lines(tx: Tx) -> None:
     """Take in what an older release has queued. It costs as much as the queue is long."""
-    if tx.run(_ADD.format("state = 'queued'")):
+    if tx.run(_ADD.format(_IN_LINE)):
         tx.notify(Topic.QUEUE)
 
 

@@ -1,12 +1,13 @@
 """Runs and attempts as they are read from the store."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from enum import IntEnum, StrEnum
 from functools import lru_cache
 from typing import NamedTuple
 
 from dagu_common.errors import InvalidError
+from dagu_common.protocol.features import Feature
 from dagu_common.protocol.states import State, Trigger
 from dagu_coordinator.store.transaction import Row, Tx, batched, marks
 
@@ -36,6 +37,7 @@ class Cause(StrEnum):
     FIRST = "first"
     AUTOMATIC = "automatic"
     MANUAL = "manual"
+    CONTINUED = "continued"  # The one before it was waiting.
     HANDLERS = "handlers"  # It only raises the alerts for a failed attempt, and never becomes the latest.
 
 
@@ -60,6 +62,9 @@ class Attempt(NamedTuple):
     queue_limit: int
     selector: str
     needs: str
+    rank: int
+    parked: str
+    wake_at: int | None
     resumes: int | None
     only_step: str
     invocation: str
@@ -96,11 +101,15 @@ class Attempt(NamedTuple):
     dependencies: str
     notify: str
     late: str
+    concurrency_key: str
 
     @property
     def param_values(self) -> dict[str, str]:
         values: dict[str, str] = json.loads(self.params)
         return values
+
+    def uses(self, feature: Feature) -> bool:
+        return feature in self.needs.split(",")
 
     @property
     def retry_limit(self) -> int:
@@ -129,7 +138,7 @@ class Attempt(NamedTuple):
 
     @property
     def active(self) -> bool:
-        """Queued, running, or waiting for an automatic retry."""
+        """Queued, running, waiting, or due for an automatic retry."""
         return self.finished_at is None or self.retry_at is not None
 
 
@@ -194,7 +203,7 @@ def running(tx: Tx) -> list[Attempt]:
 
 
 def active(tx: Tx, dag: str) -> list[Attempt]:
-    """A DAG's attempts that are queued or running, then those that wait for an automatic retry."""
+    """A DAG's attempts that are queued, running or waiting, then those that wait for an automatic retry."""
     live = sorted(select(tx, "a.dag = ? AND a.finished_at IS NULL", dag))
     return live + select(tx, "a.retry_at IS NOT NULL AND a.dag = ?", dag)
 
@@ -207,16 +216,30 @@ def has_runs(tx: Tx, dag: str) -> bool:
     return bool(tx.value("SELECT 1 FROM runs WHERE dag = ? LIMIT 1", dag))
 
 
-def unfinished(tx: Tx, ids: Sequence[int]) -> set[int]:
+def under_way(tx: Tx, ids: Sequence[int]) -> set[int]:
+    """Those that are queued or running."""
     found: set[int] = set()
     for some in batched(ids):
-        rows = tx.rows(f"SELECT id, finished_at FROM attempts WHERE id IN ({marks(some)})", *some)
-        found.update(attempt_id for attempt_id, finished_at in rows if not finished_at)
+        rows = tx.rows(f"SELECT id, state FROM attempts WHERE id IN ({marks(some)})", *some)
+        found.update(attempt_id for attempt_id, state in rows if not State(state).at_rest)
     return found
 
 
 def children(tx: Tx, run: int, limit: int) -> list[Attempt]:
     return select(tx, "r.parent = ? AND a.latest = 1 ORDER BY r.id LIMIT ?", run, limit, by_run=True)
+
+
+def ancestors(tx: Tx, attempt: Attempt) -> Iterator[tuple[Attempt, str]]:
+    """Each run that waits for this one, nearest first, with the step that does."""
+    while attempt.root and attempt.parent and (parent := latest_of(tx, attempt.parent)):
+        yield parent, attempt.parent_step
+        attempt = parent
+
+
+def awaited_children(tx: Tx, run: int) -> list[Attempt]:
+    """Those that have not ended."""
+    where = "r.parent = ? AND r.root IS NOT NULL AND a.finished_at + 0 IS NULL AND a.latest = 1"
+    return select(tx, where, run, by_run=True)
 
 
 def descendant(tx: Tx, run: int, run_id: str) -> Attempt | None:

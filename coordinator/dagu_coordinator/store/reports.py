@@ -13,7 +13,7 @@ from dagu_coordinator.store.lifecycle import TRANSITIONS, Ending
 from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.store.transaction import Topic, Tx
 
-_FINAL_STATES = {pb.State.Value(state.name) for state in TRANSITIONS[State.RUNNING] if state.finished}
+_FINAL_STATES = {pb.State.Value(state.name) for state in TRANSITIONS[State.RUNNING] if state.at_rest}
 
 
 class Reports(NamedTuple):
@@ -55,6 +55,14 @@ def apply(tx: Tx, batches: Sequence[Reports]) -> list[list[int]]:
                 else:
                     _save_whole(tx, attempt, report)
     lifecycle.finish_all(tx, _endings(tx, list(ending.values())), with_backlog)
+    for attempt, report, _ in ending.values():
+        # It came to wait before the stop reached it.
+        if (
+            attempt.stops
+            and report.status.state == pb.WAITING
+            and (now := records.latest_of(tx, attempt.run))
+        ):
+            lifecycle.stop(tx, now, tx.value("SELECT stop_reason FROM attempts WHERE id = ?", attempt.id))
     return fenced
 
 
@@ -83,6 +91,8 @@ def _endings(tx: Tx, ending: list[tuple[Attempt, pb.StatusReport, bool]]) -> lis
             alerts_held=attempt.alerts_held or report.handlers_skipped,
             has_artifacts=bool(status.artifacts),
         )
+        if status.state == pb.WAITING:  # Here it says whether a stop would have handlers to run.
+            ended = ended._replace(alerts_held=report.handlers_skipped)
         endings.append(
             Ending(ended, State.of(status.state), shorten(status.error, 2000), status.SerializeToString())
         )

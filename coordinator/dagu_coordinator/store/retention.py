@@ -115,6 +115,7 @@ def remove(tx: Tx, roots: Sequence[int]) -> int:
             for table in ("progress", "log_archives"):
                 tx.defer(f"DELETE FROM {table} WHERE attempt IN ({attempts})", *ids)
             owners.release(tx, ids)
+            tx.defer(f"DELETE FROM questions WHERE run IN ({marks(ids)})", *ids)
             tx.defer(f"DELETE FROM attempts WHERE run IN ({marks(ids)})", *ids)
             tx.defer(f"DELETE FROM runs WHERE id IN ({marks(ids)})", *ids)
     definitions.drop_unused(tx, hashes)

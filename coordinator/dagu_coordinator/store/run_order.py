@@ -11,7 +11,14 @@ from typing import NamedTuple
 from dagu_coordinator.store.transaction import Tx
 
 # Every column that holds the id of a run.
-REFERENCES = (("runs", "id"), ("runs", "parent"), ("runs", "root"), ("attempts", "run"), ("run_blobs", "run"))
+REFERENCES = (
+    ("runs", "id"),
+    ("runs", "parent"),
+    ("runs", "root"),
+    ("attempts", "run"),
+    ("run_blobs", "run"),
+    ("questions", "run"),
+)
 
 
 class Room(NamedTuple):

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 from dagu_common.errors import ConflictError, UnavailableError
 from dagu_common.proto import worker_pb2 as pb
+from dagu_common.protocol.features import Feature
 from dagu_common.protocol.states import State, Trigger
-from dagu_coordinator.store import deadlines, definitions, queues, retention
+from dagu_coordinator.store import deadlines, definitions, queues, retention, turns
 from dagu_coordinator.store.blobs import copies, owners
 from dagu_coordinator.store.records import Attempt, Cause, Priority, label_column
 from dagu_coordinator.store.transaction import Tx, inserts
@@ -44,6 +45,8 @@ class NewRun:
     dependencies: str = ""  # The digest of a tree.
     notify: str = ""  # Its own routes, as JSON.
     within: deadlines.Within = deadlines.ANY_TIME
+    rank: int = 0  # Its priority, negated.
+    concurrency_key: str = ""
     due_at: int | None = None  # Of its slot, which a calendar may have moved.
 
 
@@ -78,6 +81,8 @@ class _Asked(NamedTuple):
     queue_limit: int
     selector: str
     needs: str
+    rank: int
+    concurrency_key: str
     attempts: int
 
 
@@ -132,6 +137,7 @@ def create_missing(tx: Tx, new: Sequence[NewRun], placement: Placement = ORDINAR
         tx, ((run.dag, run.run_id, (is_live and run.due_at) or tx.now, run.within) for run in expected)
     )
     queues.join(tx, list(created))
+    turns.settle(tx, ((run.dag, run.concurrency_key) for run in created.values()))
     return [key is not None for key in keys]
 
 
@@ -162,6 +168,8 @@ def _columns(run: NewRun, now: int) -> dict[str, object]:
         "needs": run.needs,
         "dependencies": run.dependencies,
         "notify": run.notify,
+        "rank": run.rank,
+        "concurrency_key": run.concurrency_key,
     }
 
 
@@ -185,6 +193,8 @@ def _placed(run: NewRun | _Asked, cause: Cause, placement: Placement, now: int) 
         "queue_limit": 0 if placement.skip_queue else limit,
         "selector": run.selector if placement.selector is None else placement.selector,
         "needs": run.needs,
+        "rank": run.rank,
+        "parked": "" if cause is Cause.HANDLERS else run.concurrency_key,
         "invocation": placement.invocation,
         "queued_at": now,
     }
@@ -209,7 +219,8 @@ def add_attempts(tx: Tx, wanted: Sequence[Further]) -> None:
     ):
         previous, resumes, retries_used = each.previous, None, 0
         if asked is None:
-            raise ConflictError(f"run {previous.run_id} of {previous.dag} is still queued or running")
+            doing = "waiting" if previous.state is State.WAITING else "queued or running"
+            raise ConflictError(f"run {previous.run_id} of {previous.dag} is still {doing}")
         if each.resume:
             # An attempt that never reported has nothing to add to the one that it resumed.
             resumes = previous.id if previous.sequence else previous.resumes
@@ -218,10 +229,22 @@ def add_attempts(tx: Tx, wanted: Sequence[Further]) -> None:
             resumes = previous.id
         own = {"run": previous.run, "dag": previous.dag, "number": asked.attempts + 1, "resumes": resumes}
         own |= {"only_step": each.only_step, "retries_used": retries_used}
-        rows.append(own | _placed(asked, each.cause, each.placement, tx.now))
+        rows.append(own | _placed(asked, each.cause, each.placement, tx.now) | _carried(each, asked))
     if rows:
         tx.insert_all("attempts", rows)
         queues.join(tx, [each.previous.run for each in wanted])
+        turns.settle(tx, ((str(row["dag"]), str(row["parked"])) for row in rows))
+
+
+def _carried(further: Further, asked: _Asked) -> dict[str, object]:
+    """What a continuation must know, should it be stopped before it starts."""
+    if further.cause is not Cause.CONTINUED:
+        return {"has_children": 0, "alerts_held": 0}
+    return {
+        "has_children": further.previous.has_children,
+        "alerts_held": further.previous.alerts_held,
+        "needs": ",".join(sorted({*filter(None, asked.needs.split(",")), Feature.WAITS.value})),
+    }
 
 
 def _supersede(tx: Tx, further: Further) -> _Asked | None:
@@ -229,7 +252,7 @@ def _supersede(tx: Tx, further: Further) -> _Asked | None:
              WHERE id = ? AND latest + 0 = 1 AND finished_at IS NOT NULL"""
     if not tx.run(sql, further.cause is Cause.HANDLERS, further.previous.id):
         return None
-    sql = """SELECT queue, queue_limit, selector, needs,
+    sql = """SELECT queue, queue_limit, selector, needs, rank, concurrency_key,
                     (SELECT max(number) FROM attempts WHERE run = runs.id)
              FROM runs WHERE id = ?"""
     return _Asked._make(tx.rows(sql, further.previous.run)[0])

@@ -32,7 +32,10 @@ class Topic(Flag):
     EVENT = auto()
     DEADLINE = auto()
     FIRING = auto()
-    EVERYTHING = QUEUE | STOP | PROGRESS | FINISHED | SCHEDULE | RETRY | LEASE | EVENT | DEADLINE | FIRING
+    GRANT = auto()
+    EVERYTHING = (
+        QUEUE | STOP | PROGRESS | FINISHED | SCHEDULE | RETRY | LEASE | EVENT | DEADLINE | FIRING | GRANT
+    )
 
 
 class OutageError(UnavailableError):

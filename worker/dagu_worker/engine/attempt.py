@@ -7,40 +7,35 @@ import asyncio
 import os
 import signal
 from collections.abc import Awaitable, Mapping
-from contextlib import suppress
-from dataclasses import replace
+from contextlib import AsyncExitStack
 
 from dagu_common import clock, logfmt
 from dagu_common.errors import DaguError
 from dagu_common.file_names import run_directory
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.protocol.states import State
-from dagu_common.protocol.status import all_steps, run_log
+from dagu_common.protocol.features import Feature
+from dagu_common.protocol.status import all_steps
 from dagu_common.text import shorten
-from dagu_worker.engine import attempt_files, run_mail
-from dagu_worker.engine.failure import with_failure
-from dagu_worker.engine.flow import Flow
-from dagu_worker.engine.graph import Passage
+from dagu_worker.engine import attempt_files
+from dagu_worker.engine.handlers import Handlers, Outcome
 from dagu_worker.engine.resources import Resources
+from dagu_worker.engine.resumption import resume
 from dagu_worker.engine.run import MAX_ERROR_BYTES, Run
 from dagu_worker.engine.run_container import RunContainer
-from dagu_worker.engine.step_runner import StepRunner
 from dagu_worker.files.run_files import RunFiles
 from dagu_worker.link.delivery import Delivery
 from dagu_worker.link.link import Link
-from dagu_worker.removal import remove_file, remove_tree
+from dagu_worker.removal import remove_tree
 from dagu_worker.runtimes.cgroups import Cgroup
 from dagu_worker.runtimes.guard import Deadline
 from dagu_worker.runtimes.runtime import Supervision
 from dagu_worker.tracing.run_trace import RunTrace, begin_trace
 from dagu_worker.values.conditions import first_unmet
-from dagu_worker.values.environment import Environment
 from dagu_worker.values.outputs import Output
 from dagu_worker.values.run_environment import RunEnvironment, run_context, usable_directory
 
-Outcome = tuple[pb.State, str]
-_LOST_TOUCH = "its worker lost touch with the coordinator, and on_disconnect is stop"
 _SUCCESSFUL = (pb.SUCCEEDED, pb.PARTIALLY_SUCCEEDED)
+_GOING_WELL = (*_SUCCESSFUL, pb.WAITING)
 
 
 class Attempt:
@@ -58,9 +53,7 @@ class Attempt:
         self._trace: RunTrace | None = None
         self._work_dir = ""
         self._files: RunFiles | None = None
-        self._handler_variables: dict[str, str] = {}
-        self._wrote_run_log = False
-        self._log_file = resources.spool.new_path("run.log")
+        self._closing = AsyncExitStack()
 
     def stop(self, reason: str, *, fenced: bool = False, failed: bool = False) -> None:
         """Stop the steps and go on to the handlers. Stopping again stops a handler."""
@@ -80,11 +73,13 @@ class Attempt:
             self._resources.runtime.extend(self._deadline, deadline)
 
     def lapse(self) -> None:
+        if self._has_lapsed:  # Each step with a lock calls this.
+            return
         logfmt.warning(
             "Stopping a run because no coordinator confirms our heartbeats", run_id=self._task.run_id
         )
         self._has_lapsed = True
-        self.halt(_LOST_TOUCH)
+        self.halt(self._lost_touch)
 
     async def run(self) -> None:
         status = self._status
@@ -101,13 +96,18 @@ class Attempt:
         self._link.lease.enforce()  # The guard may have killed a step while this process was frozen.
         self._link.lease.release(self)
         if self._has_lapsed:
-            state, error, self._delivery.handlers_skipped = pb.FAILED, _LOST_TOUCH, True
+            state, error, self._delivery.handlers_skipped = pb.FAILED, self._lost_touch, True
         await self._clean_up(keep=self._resources.local and state not in _SUCCESSFUL)
         status.state, status.error = state, shorten(error, 2 * MAX_ERROR_BYTES)
         status.finished_at = clock.now()
         if self._trace:
             self._trace.end(state, error)
         self._delivery.finish()
+
+    @property
+    def _lost_touch(self) -> str:
+        why = "on_disconnect is stop" if self._deadline else "a step held a lock"
+        return f"its worker lost touch with the coordinator, and {why}"
 
     async def _run_whole(self) -> Outcome:
         if self._task.size:
@@ -118,11 +118,15 @@ class Attempt:
         resources, task = self._resources, self._task
         dag = resources.loader.load(task.definition)
         self._delivery.dag = dag.name
-        self._run = Run(resources, task, dag, self._link, self._delivery)
-        self._flow = self._resume()
+        self._run = Run(resources, task, dag, self._link, self._delivery, self.lapse)
+        self._flow = resume(self._run)
+        self._handlers = Handlers(self._run, self._flow)
+        self._closing.callback(self._handlers.close)
+        if Feature.LIMITS in dag.needs_:
+            self._closing.push_async_callback(self._run.claims.close)
         self._work_dir = self._make_work_dir()
         self._files = self._run.files = attempt_files.open_files(self._run, self._work_dir)
-        paths = {"work_dir": self._work_dir, "log_file": self._log_file}
+        paths = {"work_dir": self._work_dir, "log_file": self._handlers.log_file}
         if dag.collects_:
             paths["artifacts_dir"] = self._run.artifacts.directory
         context = run_context(task, dag, self._status.started_at, paths)
@@ -138,7 +142,8 @@ class Attempt:
         state, error = self._stopped or await self._stoppable(self._run_steps_in_time())
         self._link.lease.enforce()
         if task.handlers_only:
-            state, error = pb.FAILED, task.previous_status.error
+            before = task.previous_status
+            state, error = pb.ABORTED if before.state == pb.ABORTED else pb.FAILED, before.error
         error = self._run.explain(error) if error else ""
         for step in all_steps(self._status):
             if step.state == pb.ABORTED and not step.error:
@@ -146,7 +151,7 @@ class Attempt:
                 step.error = error
                 if state == pb.FAILED:
                     self._run.tails.keep(step, fails_run=True)
-        if state in _SUCCESSFUL:  # Before a handler is told so.
+        if state in _GOING_WELL:  # Before a handler is told so.
             state, error = await self._save_artifacts(state, error)
         return await self._save_artifacts(*await self._conclude(state, error))
 
@@ -164,7 +169,7 @@ class Attempt:
         if self._stopped:
             self._files.mover.calls.hurry()
         outcome, fault = await self._stoppable(save(self._files))
-        if fault and state in _SUCCESSFUL:
+        if fault and state in _GOING_WELL:
             return outcome, self._run.explain(fault)
         if fault and fault not in error:
             self._run.warn(
@@ -178,7 +183,7 @@ class Attempt:
 
     async def _cleared(self) -> None:
         """Before each command."""
-        if self._deadline and not self._has_lapsed:
+        if not self._has_lapsed:
             self._link.lease.enforce()
         if self._has_lapsed:
             await asyncio.Future()  # It is about to be cancelled.
@@ -190,21 +195,6 @@ class Attempt:
 
     def _grace(self) -> float:
         return 0 if self._halted else self._run.dag.max_clean_up_time_sec
-
-    def _resume(self) -> Flow:
-        task, steps = self._task, self._run.dag.steps
-        statuses = [self._status.steps.add(name=step.name) for step in steps]
-        flow = Flow(self._run, steps, statuses, reported=True)
-        if task.previous_status.artifacts:
-            self._status.artifacts = task.previous_status.artifacts
-        previous = {status.name: status for status in task.previous_status.steps}
-        for index, status in enumerate(statuses):
-            before = previous.get(status.name, status)
-            if _is_kept(task, before):
-                if before is not status:
-                    status.CopyFrom(before)
-                flow.keep(index)
-        return flow
 
     def _make_work_dir(self) -> str:
         if not self._resources.local:
@@ -254,81 +244,42 @@ class Attempt:
             self._flow.restore_outputs()
             return pb.FAILED, ""
         if run.mentions_own_files:
-            self._write_run_log()
-        if run.dag.delay_sec:
+            self._handlers.write_log()
+        if run.dag.delay_sec and not self._task.continues:
             self._delivery.changed()
             await asyncio.sleep(run.dag.delay_sec)
-        if run.dag.preconditions and (unmet := await first_unmet(run.dag.preconditions, environment)):
+        conditions = () if self._task.continues else run.dag.preconditions
+        if conditions and (unmet := await first_unmet(conditions, environment)):
             return pb.ABORTED, unmet
         if self._container:
             await self._container.open()
-        state, error = await self._run_handler("init", environment, pb.RUNNING)
+        state, error = await self._handlers.run("init", environment, pb.RUNNING)
         if state == pb.FAILED:
             return pb.ABORTED, error
-        if self._handler_variables:
-            environment = environment.seeing({**environment.scope.variables, **self._handler_variables})
+        if self._handlers.variables:
+            environment = environment.seeing({**environment.scope.variables, **self._handlers.variables})
         await self._flow.run(environment, run.dag.max_active_steps)
         return self._flow.outcome()
 
     async def _conclude(self, state: pb.State, error: str) -> Outcome:
-        """Run the handlers for an outcome. One that fails turns a success into a failure."""
         dag = self._run.dag
+        if state == pb.WAITING:  # Should the run be stopped while it waits, an attempt must come for these.
+            self._delivery.handlers_skipped = bool(
+                dag.handler_on and (dag.handler_on.abort or dag.handler_on.exit)
+            )
         if self._no_handlers or not (dag.handler_on or dag.mail_on):
             return state, error
         if self._files and self._stopped:
             self._files.mover.calls.hurry()
-        environment = self._flow.environment_after(self._run_environment.current, declared=False)
-        is_whole = not (state == pb.PARTIALLY_SUCCEEDED and error)  # Steps are left after `retry --step`.
-        for event in _events(state, self._task.will_retry) if is_whole else ("exit",):
-            if self._no_handlers:
-                break
-            told = replace(environment, scope=with_failure(environment.scope, self._run, state, error))
-            handler_state, handler_error = await self._stoppable(self._run_handler(event, told, state))
-            if state in _SUCCESSFUL and handler_state in (pb.FAILED, pb.ABORTED):
-                state, error = handler_state, handler_error
-        is_final = not self._task.will_retry if state == pb.FAILED else is_whole
-        if dag.mail_on and not self._no_handlers and is_final:
-            await run_mail.report_run(self._run, environment, state, error)
-        return state, error
-
-    async def _run_handler(self, event: str, environment: Environment, state: pb.State) -> Outcome:
-        step = getattr(self._run.dag.handler_on, event, None)
-        if step is None:
-            return pb.SKIPPED, ""
-        self._write_run_log()
-        scope = replace(
-            environment.scope,
-            variables={
-                **self._handler_variables,
-                **environment.scope.variables,
-                "DAG_RUN_STATUS": State.of(state).value,
-            },
-            named={**environment.scope.named, "context.run.status": State.of(state).value},
+        environment = self._run_environment.current
+        return await self._handlers.conclude(
+            (state, error), environment, self._stoppable, lambda: self._no_handlers
         )
-        status = self._status.handlers.add(name=step.name)
-        self._delivery.changed(urgent=True)
-        runner = StepRunner(self._run, step, status, replace(environment, scope=scope), self._flow.run_body)
-        passage = await runner.run()
-        status.outputs.extend(self._run.seal(runner.outputs))
-        self._handler_variables |= {
-            each.name: each.text for each in runner.outputs if each.kind == pb.Value.VARIABLE
-        }
-        if status.state == pb.FAILED:
-            self._run.tails.keep(status, fails_run=passage is Passage.BLOCK)
-        if passage is Passage.BLOCK:
-            return pb.FAILED, f"the {event} handler failed: {status.error}"
-        return pb.SUCCEEDED, ""
-
-    def _write_run_log(self) -> None:
-        self._wrote_run_log = True
-        with suppress(OSError), open(self._log_file, "w", encoding="utf-8") as file:
-            file.write(run_log(self._status))
 
     async def _clean_up(self, *, keep: bool) -> None:
         if self._cgroup:
             self._cgroup.close()
-        if self._wrote_run_log:
-            remove_file(self._log_file)
+        await self._closing.aclose()
         if self._files:
             await attempt_files.close_files(self._run, self._files, self._work_dir)
         if self._work_dir and not self._resources.local:
@@ -339,21 +290,3 @@ class Attempt:
             except OSError:
                 if not keep:
                     await asyncio.to_thread(remove_tree, self._work_dir)
-
-
-def _is_kept(task: pb.Task, before: pb.StepStatus) -> bool:
-    """Whether a step keeps the result that it had before this attempt, and does not run."""
-    if task.handlers_only:
-        return True
-    if task.only_step:
-        return before.name != task.only_step
-    return before.state in _SUCCESSFUL
-
-
-def _events(state: pb.State, will_retry: bool) -> tuple[str, ...]:
-    """The handlers that an outcome calls for, in order."""
-    if state in _SUCCESSFUL:
-        return "success", "exit"
-    if state != pb.FAILED:
-        return "abort", "exit"
-    return ("exit",) if will_retry else ("failure", "exit")

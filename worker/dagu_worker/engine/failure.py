@@ -13,7 +13,7 @@ from dagu_worker.engine.run import Run
 
 def with_failure(scope: Scope, run: Run, state: pb.State, error: str) -> Scope:
     """What does not apply is set and empty, so that one exit handler serves every outcome."""
-    error = error if state in (pb.FAILED, pb.ABORTED) else ""
+    error = error if state in (pb.FAILED, pb.ABORTED, pb.REJECTED) else ""
     step = (
         (_blamed_step(run, error) or _blamed_handler(run, error) or _first_failed(run, error))
         if error
@@ -35,8 +35,8 @@ def with_failure(scope: Scope, run: Run, state: pb.State, error: str) -> Scope:
 
 
 def _blamed_step(run: Run, error: str) -> pb.StepStatus | None:
-    failed = (step for step in run.delivery.status.steps if step.state == pb.FAILED)
-    return next((step for step in failed if error.startswith(f'step "{step.name}" failed: ')), None)
+    failed = (step for step in run.delivery.status.steps if step.state in (pb.FAILED, pb.REJECTED))
+    return next((step for step in failed if error.startswith(f'step "{step.name}"')), None)
 
 
 def _blamed_handler(run: Run, error: str) -> pb.StepStatus | None:

@@ -8,12 +8,16 @@ from dagu_common import clock
 from dagu_common.errors import DaguError
 from dagu_common.json_text import to_json
 from dagu_common.proto import worker_pb2 as pb
+from dagu_common.protocol.states import State
+from dagu_common.protocol.status import is_asking
 from dagu_common.workflow.step import Step
 from dagu_worker.concurrency import cancel_all
-from dagu_worker.engine import run_mail
+from dagu_worker.engine import asking, run_mail
 from dagu_worker.engine.graph import Graph, Passage, upstream
+from dagu_worker.engine.parking import Parking
 from dagu_worker.engine.run import Run
 from dagu_worker.engine.step_runner import StepRunner, passage_of_skipped
+from dagu_worker.errors import RejectedError, StepError, SuspendedError
 from dagu_worker.steps.action import BodyResult
 from dagu_worker.steps.router import CHOSEN
 from dagu_worker.values.environment import Environment
@@ -35,6 +39,8 @@ class Flow:
         self._outputs: dict[int, list[Output]] = {}
         self._ancestors: dict[int, int] = {}  # As bit sets, which keeps a long chain cheap.
         self._kept: set[int] = set()
+        self._is_rejected = False
+        self._carried: set[int] = set()
         self._blocked: list[int] = []
 
     def keep(self, index: int) -> None:
@@ -51,27 +57,36 @@ class Flow:
         if status.state == pb.FAILED and not forgiven:
             self._blocked.append(index)
 
+    def carry(self, index: int) -> None:
+        """Go on from a step's status. Unlike a kept one, it still decides for the steps after it."""
+        self._carried.add(index)
+        self._run.count_outputs(list(self._statuses[index].outputs))
+
     async def run(self, environment: Environment, limit: int = 0) -> None:
         self.restore_outputs()
         graph = Graph(self._depends, limit, self._kept)
-        finished: asyncio.Queue[asyncio.Task[Passage]] = asyncio.Queue()
+        finished: asyncio.Queue[asyncio.Task[Passage] | None] = asyncio.Queue()
+        parking = Parking(
+            self._run.delivery, graph if self._reported else None, lambda: finished.put_nowait(None)
+        )
         running: dict[asyncio.Task[Passage], int] = {}
         try:
             while not graph.done:
                 if not graph.can_start:
-                    task = await finished.get()
-                    graph.finish(running.pop(task), task.result())
+                    parking.close_if_idle()
+                    if task := await finished.get():
+                        graph.finish(running.pop(task), task.result())
                 else:
                     index, passage = graph.start()
                     if passage is not Passage.OPEN:
                         graph.finish(index, self._pass_over(index, passage))
-                    elif running or graph.can_start:
-                        task = asyncio.create_task(self._run_step(index, environment))
+                    elif running or graph.has_ready:
+                        task = asyncio.create_task(self._run_step(index, environment, parking))
                         task.add_done_callback(finished.put_nowait)
                         running[task] = index
                         await asyncio.sleep(0)  # A wide fan-out must leave room for heartbeats and reaping.
                     else:
-                        graph.finish(index, await self._run_step(index, environment))
+                        graph.finish(index, await self._run_step(index, environment, parking))
                 if not graph.done:
                     self._run.delivery.changed(urgent=True)
         except BaseException:
@@ -93,17 +108,21 @@ class Flow:
         )
 
     def restore_outputs(self) -> None:
-        for index in sorted(self._kept, key=lambda index: self._statuses[index].finished_at):
+        for index in sorted(self._kept | self._carried, key=lambda index: self._statuses[index].finished_at):
             if values := self._statuses[index].outputs:
                 self._outputs[index] = [
                     Output(each.kind, each.name, self._run.secrets.unseal(each)) for each in values
                 ]
 
     def outcome(self) -> tuple[pb.State, str]:
+        if rejected := next((each for each in self._statuses if each.state == pb.REJECTED), None):
+            return pb.REJECTED, f'step "{rejected.name}": {rejected.error}'
         if self._blocked:
             first = self._statuses[self._blocked[0]]
             return pb.FAILED, f'step "{first.name}" failed: {first.error}'
         states = {status.state for status in self._statuses}
+        if pb.WAITING in states:
+            return pb.WAITING, ""
         if states & {pb.ABORTED, pb.NOT_STARTED} or any(map(self._is_skipped_in_vain, self._kept)):
             return pb.PARTIALLY_SUCCEEDED, "some steps have not run; retry the whole run to run them"
         if states & {pb.FAILED, pb.PARTIALLY_SUCCEEDED}:
@@ -125,34 +144,68 @@ class Flow:
         if passage is Passage.SKIP:
             status.state, status.error = pb.SKIPPED, _SKIPPED_UPSTREAM
             return passage_of_skipped(self._steps[index])
-        status.state, status.error = pb.ABORTED, "an upstream step failed"
+        status.state, status.error = (
+            pb.ABORTED,
+            "an upstream step was rejected" if self._is_rejected else "an upstream step failed",
+        )
         return Passage.BLOCK
 
-    async def _run_step(self, index: int, environment: Environment) -> Passage:
-        step, status = self._steps[index], self._statuses[index]
+    async def _run_step(self, index: int, environment: Environment, parking: Parking) -> Passage:
+        run, step, status = self._run, self._steps[index], self._statuses[index]
         if step.router_ and not self._is_chosen(step):
             status.state, status.finished_at = pb.SKIPPED, clock.now()
             status.error = f'step "{step.router_}" did not route to it'
             return Passage.OPEN  # So that a step after several routes runs, whichever was taken.
+        if index in self._carried and status.state != pb.WAITING:  # A failure that blocks ends in no wait.
+            return passage_of_skipped(step) if status.state == pb.SKIPPED else Passage.OPEN
         if self._depends[index]:
             environment = self._seeing(
                 environment, self._producers_for(index), self._ancestors_of(index), declared=True
             )
-        runner = StepRunner(self._run, step, status, environment, self.run_body, in_body=not self._reported)
-        passage = await runner.run()
-        if runner.outputs:
-            try:
-                if self._reported:
-                    status.outputs.extend(self._run.seal(runner.outputs))
-                self._outputs[index] = runner.outputs
-            except DaguError as error:
-                status.state, status.error, passage = pb.FAILED, str(error), Passage.BLOCK
+        passage = Passage.WAIT
+        if not is_asking(status):
+            told = asking.after_push_backs(run, step, environment) if self._reported else environment
+            runner = StepRunner(run, step, status, told, self.run_body, parking, in_body=not self._reported)
+            passage = self._take(index, await runner.run(), runner.outputs)
+            if step.asks and State.of(status.state).successful:
+                asking.begin(run, step, status, told)
+        if is_asking(status):
+            passage = await self._ask(index, environment, parking)
+        self._is_rejected |= status.state == pb.REJECTED
         if passage is Passage.BLOCK:
             self._blocked.append(index)
         if status.state == pb.FAILED:
-            self._run.tails.keep(status, fails_run=self._reported and passage is Passage.BLOCK)
+            run.tails.keep(status, fails_run=self._reported and passage is Passage.BLOCK)
         if status.state == pb.FAILED and step.mail_on_error:
-            await run_mail.report_step(self._run, environment, status)
+            await run_mail.report_step(run, environment, status)
+        return passage
+
+    async def _ask(self, index: int, environment: Environment, parking: Parking) -> Passage:
+        step, status = self._steps[index], self._statuses[index]
+        try:
+            given = await asking.settle(self._run, step, status, environment, parking)
+        except SuspendedError:
+            return Passage.WAIT
+        except RejectedError as reason:
+            status.state, status.error = pb.REJECTED, self._run.explain(reason)
+            return Passage.BLOCK
+        except DaguError as error:
+            status.state, status.error = pb.FAILED, self._run.explain(error)
+            # Only a timeout is forgiven: no fault of ours may stand in for a person's yes.
+            is_forgiven = isinstance(error, StepError) and step.continue_on and step.continue_on.failure
+            return Passage.OPEN if is_forgiven else Passage.BLOCK
+        return self._take(index, Passage.OPEN, given)
+
+    def _take(self, index: int, passage: Passage, outputs: list[Output]) -> Passage:
+        status = self._statuses[index]
+        try:
+            if outputs and self._reported:
+                status.outputs.extend(self._run.seal(outputs))
+        except DaguError as error:
+            status.state, status.error = pb.FAILED, str(error)
+            return Passage.BLOCK
+        if outputs:
+            self._outputs[index] = [*self._outputs.get(index, ()), *outputs]
         return passage
 
     def _is_chosen(self, step: Step) -> bool:

@@ -11,6 +11,7 @@ class Passage(IntEnum):
     OPEN = 0
     SKIP = 1
     BLOCK = 2
+    WAIT = 3  # It has not finished, and will not in this attempt.
 
 
 class Graph:
@@ -21,7 +22,7 @@ class Graph:
 
     def __init__(self, depends: Sequence[Sequence[int]], limit: int = 0, kept: Collection[int] = ()) -> None:
         self._limit = limit or len(depends)
-        self._running = 0
+        self._running = self._parked = 0
         self._kept = kept
         self._dependents: list[list[int]] = [[] for _ in depends]
         self._waiting = [0] * len(depends)
@@ -39,11 +40,24 @@ class Graph:
 
     @property
     def done(self) -> bool:
+        return self.is_idle and not self._parked
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether every step that is left is parked, or is behind one that is."""
         return not self._ready and not self._running
 
     @property
+    def has_ready(self) -> bool:
+        return bool(self._ready)
+
+    @property
+    def has_room(self) -> bool:
+        return self._running < self._limit
+
+    @property
     def can_start(self) -> bool:
-        return bool(self._ready) and self._running < self._limit
+        return self.has_ready and self.has_room
 
     def start(self) -> tuple[int, Passage]:
         """A step whose dependencies have all finished, and what they mean for it."""
@@ -53,8 +67,15 @@ class Graph:
 
     def finish(self, step: int, passage: Passage) -> None:
         self._running -= 1
-        if self._dependents[step]:
+        if self._dependents[step] and passage is not Passage.WAIT:
             self._release(step, passage)
+
+    def park(self) -> None:
+        """A step that only waits does not count against the limit."""
+        self._running, self._parked = self._running - 1, self._parked + 1
+
+    def unpark(self) -> None:
+        self._running, self._parked = self._running + 1, self._parked - 1
 
     def _release(self, step: int, passage: Passage) -> None:
         ended = [(step, passage)]

@@ -1,5 +1,6 @@
 """What the steps of one attempt share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -7,6 +8,7 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.status import add_warning
 from dagu_common.text import shorten
 from dagu_common.workflow.dag import Dag
+from dagu_common.workflow.step import Step
 from dagu_worker.engine.log_tails import LogTails
 from dagu_worker.engine.resources import Resources
 from dagu_worker.engine.run_container import RunContainer
@@ -14,6 +16,7 @@ from dagu_worker.errors import StepError
 from dagu_worker.files.artifacts import Artifacts
 from dagu_worker.files.run_files import RunFiles
 from dagu_worker.link.child_calls import ChildCalls
+from dagu_worker.link.claim_calls import ClaimCalls
 from dagu_worker.link.delivery import Delivery
 from dagu_worker.link.link import Link
 from dagu_worker.link.spool import LogStream
@@ -35,6 +38,7 @@ class Run:
     dag: Dag
     link: Link
     delivery: Delivery
+    lapse: Callable[[], None]  # End the attempt at once, because its lease has run out.
     files: RunFiles | None = None
     own_container: RunContainer | None = None
     trace: RunTrace | None = None
@@ -60,6 +64,19 @@ class Run:
     @cached_property
     def state(self) -> StateCalls:
         return StateCalls(self.link, self.task.attempt_id)
+
+    @cached_property
+    def claims(self) -> ClaimCalls:
+        return ClaimCalls(self.link, self.task.attempt_id)
+
+    @cached_property
+    def push_backs(self) -> list[tuple[pb.Answer, Step, set[str]]]:
+        """Each with the step that was pushed back, and the names of those that run again for it."""
+        pushed = {each.step for each in self.task.push_backs}
+        steps = {
+            step.name: (step, self.dag.rewound_by(step)) for step in self.dag.steps if step.name in pushed
+        }
+        return [(each, *steps[each.step]) for each in self.task.push_backs]
 
     @cached_property
     def tails(self) -> LogTails:

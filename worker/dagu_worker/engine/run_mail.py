@@ -27,8 +27,10 @@ _MAX_LISTED_STEPS = 200
 async def report_run(run: Run, environment: Environment, state: pb.State, error: str) -> None:
     """Send what `mail_on` asks for. The attempt ends only after it, so a lost worker does not lose it."""
     dag, wanted = run.dag, run.dag.mail_on
-    if wanted and wanted.failure and state == pb.FAILED:
+    if wanted and wanted.failure and state in (pb.FAILED, pb.REJECTED):
         settings = dag.error_mail
+    elif wanted and wanted.wait and state == pb.WAITING:
+        settings = dag.wait_mail or dag.info_mail or dag.error_mail
     elif wanted and wanted.success and State.of(state).successful:
         settings = dag.info_mail or dag.error_mail
     else:
@@ -95,7 +97,7 @@ async def _compose(
     sender, prefix, *to = await environment.resolve_all([settings.from_, settings.prefix, *settings.to])
     recipients = addresses(*to)
     if not recipients:
-        raise StepError('there is no recipient: set "to" under "error_mail" or "info_mail"')
+        raise StepError('there is no recipient: set "to" under "error_mail", "info_mail" or "wait_mail"')
     started = (task.previous_status if task.handlers_only else run.delivery.status).started_at
     facts = {
         "DAG": run.dag.name,

@@ -1,38 +1,39 @@
 """One step from start to end: preconditions, retries, repeats, and whether a failure is forgiven."""
 
 import asyncio
-import os
 import signal
-from collections.abc import Awaitable, Iterator
+from collections.abc import Awaitable
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import TypeVar
 
 from dagu_common import clock, extras, logfmt
 from dagu_common.backoff import Backoff
 from dagu_common.errors import DaguError, explain
-from dagu_common.file_names import file_name, run_directory
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.trace_context import TRACEPARENT
-from dagu_common.text import from_bytes, snake_case
+from dagu_common.text import snake_case
 from dagu_common.workflow.fields import Node, parse
-from dagu_common.workflow.patterns import matcher
-from dagu_common.workflow.policies import NUMBER, Condition, ContinueOn, Repeat, StepRetry
-from dagu_common.workflow.step import SHELL, Step
+from dagu_common.workflow.policies import NUMBER, Condition, Repeat, StepRetry
+from dagu_common.workflow.step import Step
+from dagu_worker.engine.forgiveness import forgives
 from dagu_worker.engine.graph import Passage
+from dagu_worker.engine.holding import holding
+from dagu_worker.engine.parking import Parking
+from dagu_worker.engine.pauses import StepPauses
 from dagu_worker.engine.run import Run
-from dagu_worker.errors import SkippedError, StepError
-from dagu_worker.file_access import joined
+from dagu_worker.engine.step_environment import StepFiles, environment_of, open_copies
+from dagu_worker.errors import RejectedError, SkippedError, StepError, SuspendedError
 from dagu_worker.removal import remove_file
+from dagu_worker.runtimes.guard import Deadline
 from dagu_worker.runtimes.process_tree import ProcessTree
 from dagu_worker.runtimes.usage import Usage
 from dagu_worker.steps import ACTIONS
 from dagu_worker.steps.action import Action, RunBody, StepContext
-from dagu_worker.steps.shell import step_shell
 from dagu_worker.values import outputs
 from dagu_worker.values.conditions import first_unmet
 from dagu_worker.values.environment import Environment
 from dagu_worker.values.output_stream import OutputStream
-from dagu_worker.values.run_environment import set_variables, usable_directory
 
 T = TypeVar("T")
 _TIMED_OUT = 124  # As timeout(1) reports it.
@@ -46,6 +47,7 @@ class StepRunner:
         status: pb.StepStatus,
         environment: Environment,
         run_body: RunBody,
+        parking: Parking,
         *,
         in_body: bool = False,
     ) -> None:
@@ -63,8 +65,11 @@ class StepRunner:
         self._output_file = run.resources.spool.new_path("outputs")
         self._dag_shell = environment.shell
         self._usage = Usage()
+        self._pauses = StepPauses(run, status, parking)
+        self._lock_deadline = Deadline() if step.lock and not environment.supervision.deadline else None
         self._supervision = replace(
             environment.supervision,
+            deadline=self._lock_deadline or environment.supervision.deadline,
             signal=signal.Signals[step.signal_on_stop],
             tree=ProcessTree(),
             usage=self._usage,
@@ -75,11 +80,12 @@ class StepRunner:
     async def run(self) -> Passage:
         status = self._status
         await self._supervision.cleared()
-        status.state, status.started_at, status.attempt = pb.RUNNING, clock.now(), self._run.task.attempt
+        status.state, status.attempt = pb.RUNNING, self._run.task.attempt
+        status.started_at = status.started_at or clock.now()
         self._run.delivery.changed()
         try:
             await self._prepare()
-            conditions = self._step.preconditions
+            conditions = () if self._pauses.resumed else self._step.preconditions
             if conditions and (unmet := await self._in_time(first_unmet(conditions, self._asking()))):
                 raise SkippedError(unmet)
             await self._repeat()
@@ -87,6 +93,11 @@ class StepRunner:
         except SkippedError as reason:
             status.state, status.error = pb.SKIPPED, self._run.explain(reason)
             return passage_of_skipped(self._step)
+        except SuspendedError:
+            return Passage.WAIT
+        except RejectedError as reason:
+            status.state, status.error = pb.REJECTED, self._run.explain(reason)
+            return Passage.BLOCK
         except DaguError as error:
             return await self._fail(error)
         except asyncio.CancelledError:
@@ -103,46 +114,15 @@ class StepRunner:
             self._run.resources.runtime.release(self._supervision)
             self._usage.record(status)
             remove_file(self._output_file)
-            status.finished_at = clock.now()
+            status.finished_at = 0 if status.state == pb.WAITING else clock.now()
             if self._run.trace and self._span:
                 self._run.trace.end_step(self._span, status)
 
     async def _prepare(self) -> None:
-        step, environment = self._step, self._environment
-        stdout_file, stderr_file = self._stdout.log.path, self._stderr.log.path
-        named = {
-            "context.step.name": step.name,
-            "context.paths.step_output_file": self._output_file,
-            "context.paths.step_stdout_file": stdout_file,
-            "context.paths.step_stderr_file": stderr_file,
-        }
-        if step.id:
-            named["context.step.id"] = step.id
-        variables = {**environment.scope.variables, "PWD": environment.cwd}
-        variables["DAG_RUN_STEP_NAME"] = variables["DAG_STEP_NAME"] = step.name
-        if self._span:
-            variables[TRACEPARENT] = self._span.context.traceparent
-        scope = replace(environment.scope, variables=variables, named={**environment.scope.named, **named})
-        environment = replace(environment, scope=scope, supervision=self._supervision)
-        if step.working_dir and not (step.ssh or step.action == "ssh.run"):  # Then it is that host's.
-            preview = {name: scope.expand(text) for name, text in step.env if name not in variables}
-            wanted = joined(
-                environment.cwd,
-                await environment.seeing(variables | preview).resolve(step.working_dir, blank=False),
-            )
-            variables["PWD"] = usable_directory(os.path.normpath(wanted))
-            environment = replace(environment, cwd=variables["PWD"])
-        if step.env:
-            await set_variables(variables, step.env, environment)
-        variables.update(
-            DAG_RUN_STEP_STDOUT_FILE=stdout_file,
-            DAG_RUN_STEP_STDERR_FILE=stderr_file,
-            DAG_EXECUTION_LOG_PATH=stdout_file,
-            DAGU_OUTPUT_FILE=self._output_file,
-        )
-        if step.action == SHELL and step.with_:
-            environment = replace(environment, shell=step_shell(step, environment))
-        self._environment = environment
+        files = StepFiles(self._stdout.log.path, self._stderr.log.path, self._output_file)
+        provided = {TRACEPARENT: self._span.context.traceparent} if self._span else {}
+        supervised = replace(self._environment, supervision=self._supervision)
+        self._environment = await environment_of(self._step, supervised, files, provided)
         if self._run.mentions_own_files:
             self._stdout.log.existing_path()
             self._stderr.log.existing_path()
@@ -156,25 +136,13 @@ class StepRunner:
             else environment
         )
 
-    async def _open_files(self) -> None:
-        run, environment = self._run, self._asking()
-        log_dir = run.dag.log_dir and await environment.resolve_path(run.dag.log_dir)
-        for stream, output, redirect in (
-            ("stdout", self._stdout, self._step.stdout),
-            ("stderr", self._stderr, self._step.stderr),
-        ):
-            if redirect and redirect.path:
-                output.also_to(await environment.resolve_path(redirect.path))
-            if redirect and redirect.artifact:
-                path = await environment.resolve(redirect.artifact, blank=False)
-                output.also_as(run.artifacts.path_of(path))
-            if log_dir and (stream == "stdout" or output is not self._stdout):
-                directory = run_directory(log_dir, run.dag.name, run.task.run_id)
-                output.also_to(os.path.join(directory, f"{file_name(self._status.name)}.{stream}"))
-
     async def _repeat(self) -> None:
         policy, status = self._step.repeat_policy, self._status
-        await self._open_files()
+        await open_copies(self._run, self._step, status.name, self._asking(), self._stdout, self._stderr)
+        if (resumed := self._pauses.resumed) and resumed.kind in (pb.Wait.RETRY, pb.Wait.REPEAT):
+            await self._pauses.until(resumed.kind, resumed.until)
+            self._pauses.resumed, status.error = None, ""
+            status.retries += resumed.kind == pb.Wait.RETRY
         if not policy or not policy.mode:
             await self._retry()
             return
@@ -186,11 +154,11 @@ class StepRunner:
                 await self._retry()
             except DaguError as error:
                 failure = error
-            status.executions += 1
+            status.executions, self._pauses.tries = status.executions + 1, 0
             if status.executions == limit or not await self._repeats(policy, failure):
                 break
             self._run.delivery.changed()
-            await asyncio.sleep(waits.delay(status.executions - 1))
+            await self._pauses.between_executions(pb.Wait.REPEAT, waits.delay(status.executions - 1))
         if failure:
             raise failure
 
@@ -213,7 +181,7 @@ class StepRunner:
             return
         limit = await self._number(policy.limit, "retry_policy.limit")
         waits = await self._waits(policy, "retry_policy")
-        for done in range(int(limit)):
+        for done in range(self._pauses.tries, int(limit)):
             try:
                 await self._execute()
             except DaguError as error:
@@ -221,7 +189,8 @@ class StepRunner:
                     raise
                 status.state, status.error = pb.RETRYING, self._run.explain(error)
                 self._run.delivery.changed()
-                await asyncio.sleep(waits.delay(done))
+                self._pauses.tries = done + 1
+                await self._pauses.between_executions(pb.Wait.RETRY, waits.delay(done))
                 status.state, status.error, status.retries = pb.RUNNING, "", status.retries + 1
                 self._run.delivery.changed()
             else:
@@ -232,13 +201,26 @@ class StepRunner:
         step, run = self._step, self._run
         action = ACTIONS[step.action]
         context = StepContext(
-            run, step, self._status, self._environment, self._stdout, self._stderr, self._run_body
+            run,
+            step,
+            self._status,
+            self._environment,
+            self._stdout,
+            self._stderr,
+            self._run_body,
+            self._pauses,
         )
-        await self._supervision.cleared()
-        self._reset()
+        scope = self._environment.scope
+        held = (
+            holding(run, step, self._status, scope, self._lock_deadline) if step.is_limited else nullcontext()
+        )
         try:
-            await self._in_time(self._act(action, context))
+            async with held:
+                await self._supervision.cleared()
+                self._reset()
+                await self._in_time(self._act(action, context))
         finally:
+            self._pauses.resumed = None
             self._stdout.flush()
             self._stderr.flush()
         self._stdout.check_files()
@@ -305,7 +287,9 @@ class StepRunner:
         status.state, status.error, status.exit_code = pb.FAILED, self._run.explain(error), _exit_code(error)
         self.outputs = []
         rule = step.continue_on
-        forgiven = rule is not None and await self._forgives(rule)
+        forgiven = rule is not None and await forgives(
+            rule, status.exit_code, self._stdout.log, self._last_start
+        )
         succeeds = forgiven and rule is not None and rule.mark_success
         # A fan-out's summary says which items failed, and older files read what a forgiven step printed.
         has_output = step.parallel or step.foreach or succeeds or (forgiven and self._environment.classic)
@@ -315,25 +299,6 @@ class StepRunner:
         if succeeds:
             return await self._succeed(pb.SUCCEEDED)
         return Passage.OPEN if forgiven else Passage.BLOCK
-
-    async def _forgives(self, rule: ContinueOn) -> bool:
-        if rule.failure or self._status.exit_code in rule.exit_code:
-            return True
-        return bool(rule.output) and await asyncio.to_thread(self._printed, rule.output)
-
-    def _printed(self, texts: tuple[str, ...]) -> bool:
-        return any(
-            matcher(text[3:])(line) if text.startswith("re:") else text in line
-            for line in self._stdout_lines()
-            for text in texts
-        )
-
-    def _stdout_lines(self) -> Iterator[str]:
-        if self._stdout.log.size:
-            with open(self._stdout.log.existing_path(), "rb") as file:
-                file.seek(self._last_start)
-                while line := file.readline(1 << 20):
-                    yield from_bytes(line).rstrip("\r\n")
 
     async def _number(self, text: str, key: str) -> float:
         environment = self._asking()

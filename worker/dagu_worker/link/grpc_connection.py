@@ -165,6 +165,14 @@ class RemoteConnection:
         reply: pb.StateReply = await self._call(self._bulk_stub.UseState, request, _BLOB_SECONDS)
         return reply
 
+    async def claim(self, request: pb.ClaimRequest) -> pb.ClaimReply:
+        reply: pb.ClaimReply = await self._call(self._stub.Claim, request, _CHILD_SECONDS)
+        return reply
+
+    async def ask(self, request: pb.AskRequest) -> pb.AskReply:
+        reply: pb.AskReply = await self._call(self._bulk_stub.Ask, request, _BLOB_SECONDS)
+        return reply
+
     async def close(self) -> None:
         for channel in self._channels:
             await channel.close()

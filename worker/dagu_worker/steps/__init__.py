@@ -24,6 +24,7 @@ FAMILIES = {
     "foreach": "foreach",
     "git": "git.actions",
     "http": "http.request",
+    "human": "human",
     "jq": "jq.action",
     "log": "log",
     "mail": "mail.send",

@@ -54,6 +54,18 @@ class RunContext(Protocol):
     def round_of(self, status: pb.StepStatus) -> int: ...
 
 
+class Pauses(Protocol):
+    """How a step waits so that its worker can be freed. Either may raise SuspendedError."""
+
+    resumed: pb.Wait | None  # What it was waiting for when an earlier attempt ended.
+
+    def frees_worker(self, milliseconds: int, *, by_default: bool) -> bool: ...
+
+    async def until(self, kind: pb.Wait.Kind, end: int) -> None: ...
+
+    async def park(self, kind: pb.Wait.Kind, wake: Callable[[], Awaitable[None]]) -> None: ...
+
+
 class BodyResult(NamedTuple):
     error: str | None  # Why it failed, if it did.
     scope: Scope  # It sees what the body's steps left.
@@ -74,6 +86,7 @@ class StepContext:
     stdout: OutputStream
     stderr: OutputStream  # The same object as stdout when logs are merged.
     run_body: RunBody
+    pauses: Pauses
     outputs: list[Output] = field(default_factory=list)
     partial: bool = False  # Set to end as partially succeeded.
 

@@ -11,6 +11,7 @@ from pydantic import AfterValidator, Field
 
 from dagu_common import VERSION, clock
 from dagu_common.json_text import to_json
+from dagu_common.proto import worker_pb2 as pb
 from dagu_common.text import to_bytes
 from dagu_common.workflow.fields import Duration, Filled, Node, matching, shaped
 from dagu_worker.errors import StepError
@@ -107,10 +108,21 @@ def _steady_now() -> int:
     return int(lease.now() * clock.SECOND)
 
 
+async def _waited_without_worker(context: StepContext, options: DurationOptions | UntilOptions) -> bool:
+    """A step's timeout, and what it holds, last only as long as its attempt."""
+    pauses, step, now = context.pauses, context.step, clock.now()
+    end = pauses.resumed.until if pauses.resumed else end_of(options, now)
+    is_long = pauses.frees_worker(end - now, by_default=True) and not (step.timeout_sec or step.is_limited)
+    if is_durable := bool(pauses.resumed) or is_long:
+        await pauses.until(pb.Wait.TIME, end)
+    return is_durable
+
+
 @action("wait.duration")
 async def duration(context: StepContext, options: DurationOptions) -> None:
     """[Wait](file-actions.md#waits) for a length of time."""
-    await sleep_until(end_of(options, _steady_now()), _steady_now)
+    if not await _waited_without_worker(context, options):
+        await sleep_until(end_of(options, _steady_now()), _steady_now)
     context.stdout.print(
         to_json({"operation": "duration", "duration": clock.format_duration(options.duration)})
     )
@@ -119,7 +131,8 @@ async def duration(context: StepContext, options: DurationOptions) -> None:
 @action("wait.until")
 async def until(context: StepContext, options: UntilOptions) -> None:
     """[Wait](file-actions.md#waits) until a time, by the worker's clock."""
-    await sleep_until(end_of(options, 0), clock.now)  # With no start, a clock set back cannot prolong it.
+    if not await _waited_without_worker(context, options):
+        await sleep_until(end_of(options, 0), clock.now)  # With no start, a clock set back cannot prolong it.
     context.stdout.print(to_json({"operation": "until", "until": clock.rfc3339(options.until)}))
 
 

@@ -113,9 +113,15 @@ def is_busy(tx: Tx, dag: str) -> bool:
 
 
 def _answers(tx: Tx, name: str, loader: Loader) -> tuple[pb.Definition, Dag, list[Firing]] | None:
-    """The firings of a file that is broken or gone wait for it."""
+    """The firings of a file that is broken or gone wait for it, and all wait for the end of a pause."""
     row = schedules.dag_row(tx, name)
-    if not row or not row.definition or row.error or row.gone_at is not None:
+    if (
+        lease.read(tx).maintenance.pause
+        or not row
+        or not row.definition
+        or row.error
+        or row.gone_at is not None
+    ):
         return None
     definition = definitions.load(tx, row.definition)
     overlap = policy.overlap_of(dag := loader.load(definition))

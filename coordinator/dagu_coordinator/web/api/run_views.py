@@ -23,9 +23,11 @@ _SHARED_NUMBERS = {
     State.ABORTED: 3,
     State.SUCCEEDED: 4,
     State.PARTIALLY_SUCCEEDED: 6,
+    State.WAITING: 7,
+    State.REJECTED: 8,
 }
 RUN_NUMBERS = {**_SHARED_NUMBERS, State.QUEUED: 5}
-STEP_NUMBERS = {**_SHARED_NUMBERS, State.SKIPPED: 5, State.RETRYING: 9}
+STEP_NUMBERS = {**_SHARED_NUMBERS, State.QUEUED: 0, State.SKIPPED: 5, State.RETRYING: 9}
 
 
 def instant(value: int | None) -> str:

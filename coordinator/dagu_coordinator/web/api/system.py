@@ -13,6 +13,7 @@ from dagu_common.errors import NotFoundError
 from dagu_common.text import shorten
 from dagu_coordinator.operations import system
 from dagu_coordinator.operations.system import QueueView, SchedulerView, WorkerView
+from dagu_coordinator.store.queues import FIRST
 from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.web import metrics
 from dagu_coordinator.web.api import responses, run_views
@@ -77,15 +78,15 @@ def list_queued(
     installation: Reading,
     name: str,
     limit: PageSize = 100,
-    cursor: Annotated[str, Query(pattern="^([0-9]-[0-9]{1,18})?$")] = "",
+    cursor: Annotated[str, Query(pattern="^([0-9]-[0-9]{1,18}(--?[0-9]{1,4})?)?$")] = "",
 ) -> responses.QueuePage:
     """The runs that wait in a queue, in order, each with why."""
-    priority, attempt = map(int, (cursor or "0-0").split("-"))
-    found = system.queued(installation, name, limit + 1, (priority, attempt))
+    priority, attempt, rank = map(int, [*(cursor or "0-0").split("-", 2), "0"][:3])
+    found = system.queued(installation, name, limit + 1, (priority, rank, attempt) if cursor else FIRST)
     page: responses.QueuePage = {"items": [run_views.summary(run, reason) for run, reason in found[:limit]]}
     if len(found) > limit:
         last, _ = found[limit - 1]
-        page["nextCursor"] = f"{last.priority}-{last.id}"
+        page["nextCursor"] = f"{last.priority}-{last.id}-{last.rank}"
     return page
 
 

@@ -3,12 +3,14 @@
 import asyncio
 import re
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from dagu_common.errors import DaguError
 from dagu_common.json_text import as_text, to_json
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import UNMET, State
+from dagu_common.protocol.status import is_asking
 from dagu_common.protocol.trace_context import TRACEPARENT, TRACESTATE, trace_variables
 from dagu_common.text import from_bytes, shorten
 from dagu_common.workflow.fields import LOCAL, Filled, Json, Node
@@ -17,7 +19,7 @@ from dagu_common.workflow.param_text import (
     format_params,
 )
 from dagu_worker.concurrency import fan_out
-from dagu_worker.errors import SkippedError, StepError
+from dagu_worker.errors import RejectedError, SkippedError, StepError
 from dagu_worker.steps.action import StepContext, action
 from dagu_worker.steps.dag.child_inputs import item_params, items_of, params_of
 from dagu_worker.values.outputs import read_json
@@ -26,6 +28,7 @@ _RUNS_OWN = re.compile(
     r"[0-9]+|PWD|ITEM|DAGU_(?:OUTPUT_FILE|PARAMS_JSON)|DAG_(?:NAME|REQUEST_ID|PARAMS_JSON|\w+_LOG_PATH)"
     r"|DAG_(?:RUN|STEP|FAILED_STEP|SCHEDULE)_\w+"
 )
+_POLL_SECONDS, _SECONDS_PER_CHILD = 1.0, 0.02
 _STOP_SECONDS = 10  # On top of the grace period: how long a stopped parent waits for its child.
 
 
@@ -56,6 +59,8 @@ async def run(context: StepContext, options: RunOptions) -> None:
     report = {"summary": summary, "results": results, "outputs": outputs} if parallel else results[0]
     context.stdout.print(to_json(report))
     context.partial = any(child.state == pb.PARTIALLY_SUCCEEDED for child in children)
+    if rejected := next((child for child in failed if child.state == pb.REJECTED), None):
+        raise RejectedError(f"{rejected.dag} ({rejected.run_id}) was rejected: {rejected.error}")
     if failed:
         first = failed[0]
         count = f"{len(failed)} of {len(children)} child runs did not succeed; " if parallel else ""
@@ -72,10 +77,25 @@ async def _run_children(context: StepContext, requests: list[pb.ChildRequest]) -
     parallel = context.step.parallel
     with context.run.children.passing(context.status.name, _inheritable(context)):
         limit = parallel.max_concurrent if parallel else 1
-        children = await fan_out(requests, limit, lambda request: _run_child(context, request))
+        children = await fan_out(requests, limit, partial(_run_child, context))
+        while waiting := [index for index, child in enumerate(children) if child.state == pb.WAITING]:
+            await context.pauses.park(
+                pb.Wait.CHILD, partial(_until_due, context, [children[at] for at in waiting])
+            )
+            again = await fan_out([requests[at] for at in waiting], limit, partial(_run_child, context))
+            for index, child in zip(waiting, again, strict=True):
+                children[index] = child
     for child in children:
         _pass_on_warnings(context, child)
     return children
+
+
+async def _until_due(context: StepContext, waiting: list[pb.ChildRun]) -> None:
+    while True:
+        await asyncio.sleep(max(_POLL_SECONDS, len(waiting) * _SECONDS_PER_CHILD))
+        for child in waiting:
+            if (child := await context.run.children.wait(child)).is_due or child.state != pb.WAITING:
+                return
 
 
 def _inheritable(context: StepContext) -> dict[str, str]:
@@ -127,6 +147,7 @@ async def _requests(context: StepContext, options: RunOptions) -> list[pb.ChildR
     for item in await items_of(parallel, context.environment) if parallel else [None]:
         request = await _request(context, options, item)
         request.round, request.retry, request.rerun = round_, calls, rerun
+        request.can_wait, request.continues = True, context.pauses.resumed is not None
         requests.setdefault((request.dag, to_json(sorted(request.params.items()))), request)
     return list(requests.values())
 
@@ -170,7 +191,10 @@ def _resumes(task: pb.Task, step: str) -> bool:
     return any(
         (step == each.name or step.startswith(f"{each.name}["))
         and each.started_at
-        and each.state in (pb.FAILED, pb.ABORTED)
+        and (
+            each.state in (pb.FAILED, pb.ABORTED, pb.REJECTED)
+            or (each.state == pb.WAITING and not is_asking(each))
+        )
         for each in task.previous_status.steps
     )
 
@@ -184,7 +208,7 @@ async def _run_child(context: StepContext, request: pb.ChildRequest) -> pb.Child
         _pass_on_warnings(context, child)
         if stop:
             await calls.stop(child)
-        return child if State.of(child.state).finished else await calls.wait(child)
+        return child if State.of(child.state).at_rest else await calls.wait(child)
 
     try:
         return await finish(stop=False)
