@@ -3,28 +3,16 @@
 from enum import StrEnum
 from typing import Annotated, Any
 
-import typer
-
-from dagu_cli import options, output
+from dagu_cli import options, output, run_filters
 from dagu_cli.json_records import CSV_COLUMNS, run_record, worker_record
-from dagu_cli.options import Format, FormatOption, command, format_option, option, parse_time, run_id_option
+from dagu_cli.options import Format, FormatOption, command, format_option, option
 from dagu_common import clock
 from dagu_common.config import Config
-from dagu_common.errors import NotFoundError
-from dagu_common.protocol.states import State, Trigger
 from dagu_coordinator.operations import dags, system
 from dagu_coordinator.operations import history as runs
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store.logs import STREAMS
-from dagu_coordinator.store.search import Filter
 
-_RUN_STATES = [state for state in State if state not in (State.NOT_STARTED, State.RETRYING, State.SKIPPED)]
-_STATES = {
-    **{state.value: state for state in (*_RUN_STATES, State.NOT_STARTED)},
-    "success": State.SUCCEEDED,
-    "failure": State.FAILED,
-    **dict.fromkeys(("cancel", "canceled", "cancelled"), State.ABORTED),
-}
 _RUN = {
     "DAG": "name",
     "RUN ID": "dagRunId",
@@ -34,7 +22,6 @@ _RUN = {
 }
 _HISTORY = {**_RUN, "STARTED": "startedAt", "DURATION": "duration", "WORKER": "workerId", "ERROR": "error"}
 _ACTIVE = {**_RUN, "QUEUE": "queue", "WORKER": "workerId", "DURATION": "duration", "WAITING": "waiting"}
-PartialRunId = Annotated[str, run_id_option(help="Only runs whose id contains this.")]
 
 
 class HistoryFormat(StrEnum):
@@ -47,24 +34,13 @@ class HistoryFormat(StrEnum):
 def history(
     installation: Installation,
     dag: options.DagArgument = "",
-    status: Annotated[
-        list[str] | None, option(metavar="LIST", help=f"Only these of {', '.join(_RUN_STATES)}.")
-    ] = None,
-    trigger: Annotated[
-        Trigger | None, option(metavar="TYPE", help=f"Only runs started by one of {', '.join(Trigger)}.")
-    ] = None,
-    labels: Annotated[
-        list[str] | None,
-        option("--labels", "--tags", metavar="LIST", help="Only runs with all of these labels."),
-    ] = None,
-    run_id: PartialRunId = "",
-    since: Annotated[
-        str, option("--from", metavar="TIME", help="Only runs created at or after this date or time.")
-    ] = "",
-    until: Annotated[
-        str, option("--to", metavar="TIME", help="Only runs created up to this date or time.")
-    ] = "",
-    last: Annotated[str, option(metavar="DURATION", help="Only runs of the last 24h, 7d and so on.")] = "",
+    status: run_filters.StatusOption = None,
+    trigger: run_filters.TriggerOption = None,
+    labels: run_filters.LabelsOption = None,
+    run_id: run_filters.PartialRunId = "",
+    since: run_filters.SinceOption = "",
+    until: run_filters.UntilOption = "",
+    last: run_filters.LastOption = "",
     limit: Annotated[
         int, option("--limit", "-l", min=1, max=10**7, metavar="N", help="The most runs. Default: 100.")
     ] = 100,
@@ -74,17 +50,7 @@ def history(
 
     Example: dagu history etl --status failed,aborted --last 7d
     """
-    if last and (since or until):
-        raise typer.BadParameter("--last cannot be used with --from or --to")
-    wanted = Filter(
-        dag=dag and _name_or_as_given(installation, dag),
-        states=[_state(word) for word in " ".join(options.split_lists(status)).lower().split()],
-        triggers=[trigger] if trigger else [],
-        labels=options.split_lists(labels),
-        run_id=run_id,
-        since=parse_time(since, "--from", installation.config.zone) if since else _ago(last),
-        until=parse_time(until, "--to", installation.config.zone, end=True) if until else None,
-    )
+    wanted = run_filters.wanted(installation, dag, status, trigger, labels, run_id, since, until, last)
     found = [run_record(run) for run in runs.search(installation, wanted, limit)]
     if format is HistoryFormat.JSON:
         output.print_json(found)
@@ -97,27 +63,6 @@ def history(
 def _with_late(columns: dict[str, str], found: list[dict[str, Any]]) -> dict[str, str]:
     *others, last = columns.items()
     return dict([*others, ("LATE TO", "late"), last]) if any(each["late"] for each in found) else columns
-
-
-def _name_or_as_given(installation: Installation, dag: str) -> str:
-    """A DAG that does not exist has an empty history, which is no error."""
-    try:
-        return dags.name_of(installation, dag)
-    except NotFoundError:
-        return dag
-
-
-def _state(word: str) -> State:
-    if word not in _STATES:
-        raise typer.BadParameter(f'"{word}" is not one of {", ".join(_RUN_STATES)}', param_hint="--status")
-    return _STATES[word]
-
-
-def _ago(duration: str) -> int | None:
-    try:
-        return clock.now() - clock.parse_duration(duration) if duration else None
-    except ValueError as error:
-        raise typer.BadParameter(str(error), param_hint="--last") from None
 
 
 @command(Config.dags_dir)
@@ -145,11 +90,13 @@ def logs(
 def ps(
     installation: Installation,
     dag: Annotated[str, option("--dag", "-d", metavar="DAG", help="Only this DAG's runs.")] = "",
-    run_id: PartialRunId = "",
+    run_id: run_filters.PartialRunId = "",
     format: FormatOption = Format.TABLE,
 ) -> None:
     """List running, queued and waiting runs, and what each waits for."""
-    active = system.active(installation, dag and _name_or_as_given(installation, dag), limit=1_000_000)
+    active = system.active(
+        installation, dag and run_filters.name_or_as_given(installation, dag), limit=1_000_000
+    )
     found = [{**run_record(run), "waiting": why} for run, why in active if run_id in run.run_id]
     if format is Format.JSON:
         output.print_json(found)
