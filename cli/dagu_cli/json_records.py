@@ -36,6 +36,8 @@ def run_record(run: Attempt) -> dict[str, Any]:
         "error": run.error,
         "startedBy": run.started_by,
         "late": run.late,
+        "actor": run.actor,
+        "reason": run.reason,
         "priority": -run.rank,
         "concurrencyKey": run.concurrency_key,
     }
@@ -54,6 +56,8 @@ def step_record(step: pb.StepStatus) -> dict[str, Any]:
         "usage": describe_usage(step),
         "attempt": step.attempt or None,
         "error": step.error,
+        "command": step.command,
+        "queuedMs": step.queued_ms,
         "outputs": {value.name: value.data.decode(errors="replace") for value in step.outputs},
     }
 

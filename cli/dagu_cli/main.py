@@ -21,14 +21,16 @@ _BESIDE_WORKERS = ("workers cordon", "workers uncordon", "workers drain")
 COMMANDS: dict[str, dict[str, tuple[str, ...]]] = {
     "Services": {"services": ("start-all", "coordinator", "worker", "scheduler", "server")},
     "Runs": {
-        "launch": ("start", "retry", "restart"),
+        "launch": ("start", "restart"),
+        "repair": ("retry", "stop", "mark"),
         "exec": ("exec",),
-        "queueing": ("enqueue", "stop", "dequeue"),
+        "queueing": ("enqueue", "dequeue"),
         "answers": ("inbox", "approve", "reject", "push-back", "human-task complete"),
     },
     "Looking": {
         "status": ("status",),
         "inspect": ("history", "logs", "ps", "workers"),
+        "diff": ("diff",),
         "pools": ("pools",),
         "artifacts": ("artifacts",),
         "files": ("ls", "validate", "dry"),

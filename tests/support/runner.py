@@ -5,6 +5,7 @@ from itertools import count
 
 from dagu_common.protocol.status import all_steps
 from dagu_coordinator.operations import control
+from tests.support.retrying import retry_run
 from tests.support.site import steps_of
 
 _numbers = count(1)
@@ -28,7 +29,7 @@ class Ran:
         return self.site.log(self.dag, name, self.run_id, stream, attempt).decode()
 
     def retry(self, step=""):
-        control.retry(self.site.installation, self.dag, self.run_id, step)
+        retry_run(self.site.installation, self.dag, self.run_id, step)
         return Ran(self.site, self.dag, self.run_id)
 
 

@@ -2,7 +2,6 @@
 
 import time
 from contextlib import suppress
-from functools import partial
 from typing import Annotated
 
 from dagu_cli import new_runs, output
@@ -12,10 +11,8 @@ from dagu_cli.options import (
     NewRunIdOption,
     ParamsArgument,
     ParamsOption,
-    RunIdOption,
     command,
     given_params,
-    option,
     run_id_option,
     split_lists,
 )
@@ -50,24 +47,6 @@ def start(
         installation, file, launch.Request(given, run_id, "", split_lists(labels), trigger)
     )
     run_in_foreground(installation, run.dag, run.run_id, lambda here: control.start(installation, run, here))
-
-
-@command(Config.dags_dir)
-def retry(
-    installation: Installation,
-    dag: DagArgument,
-    run_id: RunIdOption = "",
-    step: Annotated[str, option(metavar="NAME", help="Run only this step again.")] = "",
-) -> None:
-    """Run a finished run again, keeping the steps that succeeded. It spends no automatic retry."""
-    from dagu_cli.foreground import run_in_foreground
-    from dagu_coordinator.operations import control, dags, history, warnings
-
-    run = history.details(installation, dags.name_of(installation, dag), run_id).attempt
-    for warning in warnings.of_edits(installation, run):
-        output.warn(warning)
-    launch = partial(control.retry, installation, run.dag, run.run_id, step)
-    run_in_foreground(installation, run.dag, run.run_id, launch)
 
 
 @command(Config.dags_dir)

@@ -1,4 +1,4 @@
-"""Commands that queue and stop runs, and return at once."""
+"""Commands that queue runs or take them out again, and return at once."""
 
 from typing import Annotated
 
@@ -19,7 +19,7 @@ from dagu_cli.options import (
     split_lists,
 )
 from dagu_common.config import Config
-from dagu_common.protocol.states import State, Trigger
+from dagu_common.protocol.states import Trigger
 from dagu_coordinator.operations import control, dags, maintenance, system
 from dagu_coordinator.service.installation import Installation
 
@@ -55,30 +55,6 @@ def enqueue(
         output.say("No scheduler is running: the run waits until one is.")
     if pause := maintenance.state(installation).pause:
         output.say(output.printable(f"The run waits: everything was paused {pause}"))
-
-
-@command(Config.dags_dir)
-def stop(
-    installation: Installation,
-    dag: DagArgument,
-    run_id: Annotated[
-        str, run_id_option(help="The run. Default: all that run or, if none does, all that wait.")
-    ] = "",
-) -> None:
-    """Stop a run wherever it is running. Stopping it again stops its handlers too."""
-    name = dags.name_of(installation, dag)
-    stopped = control.stop(installation, name, run_id)
-    for attempt in stopped:
-        if attempt.state.finished:
-            output.say(f"Called off the retry of run {attempt.run_id}")
-        elif attempt.state is State.WAITING:
-            output.say(f"Aborted waiting run {attempt.run_id}")
-        elif attempt.started_at:
-            output.say(f"Stopping run {attempt.run_id}")
-        else:
-            output.say(f"Aborted queued run {attempt.run_id}")
-    if not stopped:
-        output.say(f"{output.printable(name)} is not running.")
 
 
 @command(Config.dags_dir)

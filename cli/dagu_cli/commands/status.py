@@ -7,11 +7,12 @@ import typer
 from dagu_cli import output
 from dagu_cli.json_records import run_record, step_record, worker_record
 from dagu_cli.options import AttemptOption, DagArgument, Format, FormatOption, RunIdOption, command
+from dagu_common.clock import format_elapsed
 from dagu_common.config import Config
 from dagu_common.errors import NotFoundError
 from dagu_common.json_text import to_json
 from dagu_common.protocol.states import State
-from dagu_coordinator.operations import answers, dags, history, maintenance, system, warnings
+from dagu_coordinator.operations import answers, dags, history, maintenance, spans, system, warnings
 from dagu_coordinator.service.installation import Installation
 
 Record = dict[str, Any]
@@ -31,7 +32,10 @@ _FIELDS = {
     "Started": "startedAt",
     "Finished": "finishedAt",
     "Duration": "duration",
+    "Time": "spent",
     "Worker": "workerId",
+    "Asked by": "actor",
+    "Reason": "reason",
     "Priority": "shownPriority",
     "Key": "concurrencyKey",
     "Params": "params",
@@ -47,6 +51,7 @@ _STEPS = {
 _ATTEMPTS = {
     "ATTEMPT": "attempt",
     "CAUSE": "cause",
+    "BY": "actor",
     "STATUS": "status",
     "WORKER": "workerId",
     "ERROR": "error",
@@ -92,6 +97,7 @@ def _run(installation: Installation, dag: str, run_id: str, attempt: int | None)
         **run_record(found.attempt),
         "waiting": found.waiting,
         "note": found.attempt.note,
+        "time": spans.record_of(spans.of_run(installation, found)),
         "warnings": [*of_dag, *found.status.warnings, *edits],
         "steps": [step_record(step) for step in (*found.status.steps, *found.status.items)],
         "handlers": [step_record(step) for step in found.status.handlers],
@@ -102,7 +108,8 @@ def _run(installation: Installation, dag: str, run_id: str, attempt: int | None)
 
 
 def _print_run(run: Record) -> None:
-    shown = {**run, "shownPriority": run.get("priority") or None}
+    spent = [f"{key[:-2]} {format_elapsed(ms)}" for key, ms in run.get("time", {}).items() if ms]
+    shown = {**run, "spent": ", ".join(spent), "shownPriority": run.get("priority") or None}
     fields = [(label, shown.get(key)) for label, key in _FIELDS.items()]
     output.print_fields([*fields, *(("Warning", each) for each in run["warnings"])])
     _print_section([*run["steps"], *run["handlers"]], _STEPS)

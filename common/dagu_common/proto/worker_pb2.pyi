@@ -181,7 +181,7 @@ class Definition(_message.Message):
     def __init__(self, hash: _Optional[str] = ..., name: _Optional[str] = ..., path: _Optional[str] = ..., source: _Optional[str] = ..., base: _Optional[str] = ..., document: _Optional[str] = ..., child: _Optional[bool] = ..., callable: _Optional[_Iterable[str]] = ..., working_dir: _Optional[str] = ...) -> None: ...
 
 class Task(_message.Message):
-    __slots__ = ("attempt_id", "run_id", "attempt", "definition", "params", "variables", "trigger", "scheduled_at", "root_dag", "root_run_id", "previous_status", "only_step", "will_retry", "handlers_only", "parent_attempt_id", "parent_step", "stop_on_disconnect", "size", "dependencies", "continues", "push_backs", "parent_run_id")
+    __slots__ = ("attempt_id", "run_id", "attempt", "definition", "params", "variables", "trigger", "scheduled_at", "root_dag", "root_run_id", "previous_status", "only_step", "will_retry", "handlers_only", "parent_attempt_id", "parent_step", "stop_on_disconnect", "size", "dependencies", "continues", "push_backs", "also_steps", "parent_run_id")
     class ParamsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -217,6 +217,7 @@ class Task(_message.Message):
     DEPENDENCIES_FIELD_NUMBER: _ClassVar[int]
     CONTINUES_FIELD_NUMBER: _ClassVar[int]
     PUSH_BACKS_FIELD_NUMBER: _ClassVar[int]
+    ALSO_STEPS_FIELD_NUMBER: _ClassVar[int]
     PARENT_RUN_ID_FIELD_NUMBER: _ClassVar[int]
     attempt_id: int
     run_id: str
@@ -239,8 +240,9 @@ class Task(_message.Message):
     dependencies: str
     continues: bool
     push_backs: _containers.RepeatedCompositeFieldContainer[Answer]
+    also_steps: _containers.RepeatedScalarFieldContainer[str]
     parent_run_id: str
-    def __init__(self, attempt_id: _Optional[int] = ..., run_id: _Optional[str] = ..., attempt: _Optional[int] = ..., definition: _Optional[_Union[Definition, _Mapping]] = ..., params: _Optional[_Mapping[str, str]] = ..., variables: _Optional[_Mapping[str, str]] = ..., trigger: _Optional[str] = ..., scheduled_at: _Optional[int] = ..., root_dag: _Optional[str] = ..., root_run_id: _Optional[str] = ..., previous_status: _Optional[_Union[DAGRunStatus, _Mapping]] = ..., only_step: _Optional[str] = ..., will_retry: _Optional[bool] = ..., handlers_only: _Optional[bool] = ..., parent_attempt_id: _Optional[int] = ..., parent_step: _Optional[str] = ..., stop_on_disconnect: _Optional[bool] = ..., size: _Optional[int] = ..., dependencies: _Optional[str] = ..., continues: _Optional[bool] = ..., push_backs: _Optional[_Iterable[_Union[Answer, _Mapping]]] = ..., parent_run_id: _Optional[str] = ...) -> None: ...
+    def __init__(self, attempt_id: _Optional[int] = ..., run_id: _Optional[str] = ..., attempt: _Optional[int] = ..., definition: _Optional[_Union[Definition, _Mapping]] = ..., params: _Optional[_Mapping[str, str]] = ..., variables: _Optional[_Mapping[str, str]] = ..., trigger: _Optional[str] = ..., scheduled_at: _Optional[int] = ..., root_dag: _Optional[str] = ..., root_run_id: _Optional[str] = ..., previous_status: _Optional[_Union[DAGRunStatus, _Mapping]] = ..., only_step: _Optional[str] = ..., will_retry: _Optional[bool] = ..., handlers_only: _Optional[bool] = ..., parent_attempt_id: _Optional[int] = ..., parent_step: _Optional[str] = ..., stop_on_disconnect: _Optional[bool] = ..., size: _Optional[int] = ..., dependencies: _Optional[str] = ..., continues: _Optional[bool] = ..., push_backs: _Optional[_Iterable[_Union[Answer, _Mapping]]] = ..., also_steps: _Optional[_Iterable[str]] = ..., parent_run_id: _Optional[str] = ...) -> None: ...
 
 class Value(_message.Message):
     __slots__ = ("name", "data", "kind", "secrets")
@@ -293,7 +295,7 @@ class Wait(_message.Message):
     def __init__(self, kind: _Optional[_Union[Wait.Kind, str]] = ..., until: _Optional[int] = ..., tries: _Optional[int] = ..., prompt: _Optional[str] = ..., result: _Optional[_Union[State, str]] = ...) -> None: ...
 
 class StepStatus(_message.Message):
-    __slots__ = ("name", "state", "started_at", "finished_at", "exit_code", "error", "retries", "executions", "outputs", "attempt", "checkpoint", "cpu_ms", "peak_memory", "peak_is_bound", "wait", "log_tail")
+    __slots__ = ("name", "state", "started_at", "finished_at", "exit_code", "error", "retries", "executions", "outputs", "attempt", "checkpoint", "cpu_ms", "peak_memory", "peak_is_bound", "wait", "command", "queued_ms", "log_tail")
     NAME_FIELD_NUMBER: _ClassVar[int]
     STATE_FIELD_NUMBER: _ClassVar[int]
     STARTED_AT_FIELD_NUMBER: _ClassVar[int]
@@ -309,6 +311,8 @@ class StepStatus(_message.Message):
     PEAK_MEMORY_FIELD_NUMBER: _ClassVar[int]
     PEAK_IS_BOUND_FIELD_NUMBER: _ClassVar[int]
     WAIT_FIELD_NUMBER: _ClassVar[int]
+    COMMAND_FIELD_NUMBER: _ClassVar[int]
+    QUEUED_MS_FIELD_NUMBER: _ClassVar[int]
     LOG_TAIL_FIELD_NUMBER: _ClassVar[int]
     name: str
     state: State
@@ -325,8 +329,10 @@ class StepStatus(_message.Message):
     peak_memory: int
     peak_is_bound: bool
     wait: Wait
+    command: str
+    queued_ms: int
     log_tail: str
-    def __init__(self, name: _Optional[str] = ..., state: _Optional[_Union[State, str]] = ..., started_at: _Optional[int] = ..., finished_at: _Optional[int] = ..., exit_code: _Optional[int] = ..., error: _Optional[str] = ..., retries: _Optional[int] = ..., executions: _Optional[int] = ..., outputs: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., attempt: _Optional[int] = ..., checkpoint: _Optional[str] = ..., cpu_ms: _Optional[int] = ..., peak_memory: _Optional[int] = ..., peak_is_bound: _Optional[bool] = ..., wait: _Optional[_Union[Wait, _Mapping]] = ..., log_tail: _Optional[str] = ...) -> None: ...
+    def __init__(self, name: _Optional[str] = ..., state: _Optional[_Union[State, str]] = ..., started_at: _Optional[int] = ..., finished_at: _Optional[int] = ..., exit_code: _Optional[int] = ..., error: _Optional[str] = ..., retries: _Optional[int] = ..., executions: _Optional[int] = ..., outputs: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., attempt: _Optional[int] = ..., checkpoint: _Optional[str] = ..., cpu_ms: _Optional[int] = ..., peak_memory: _Optional[int] = ..., peak_is_bound: _Optional[bool] = ..., wait: _Optional[_Union[Wait, _Mapping]] = ..., command: _Optional[str] = ..., queued_ms: _Optional[int] = ..., log_tail: _Optional[str] = ...) -> None: ...
 
 class DAGRunStatus(_message.Message):
     __slots__ = ("state", "started_at", "finished_at", "error", "steps", "handlers", "items", "params", "warnings", "artifacts")

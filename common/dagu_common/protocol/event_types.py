@@ -27,6 +27,7 @@ class EventType(StrEnum):
     RUN_ENQUEUED = "run.enqueued"
     RUN_RETRIED = "run.retried"
     RUN_STOPPED = "run.stopped"
+    RUN_MARKED = "run.marked"
     RUN_ANSWERED = "run.answered"
     DAG_SUSPENDED = "dag.suspended"
     DAG_RESUMED = "dag.resumed"

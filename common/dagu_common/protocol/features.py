@@ -13,6 +13,7 @@ class Feature(StrEnum):
     CHECKPOINTS = "checkpoints"
     COMPARISONS = "comparisons"
     DEPENDENCIES = "dependencies"
+    DOWNSTREAM = "downstream"  # A retry of several steps. No file needs it, only such an attempt.
     EVENTS = (
         "events"  # The keys for alerts, triggers and the order of runs, which a worker only has to accept.
     )

@@ -45,7 +45,9 @@ def judge_due(tx: Tx, term: int) -> None:
 def is_met(deadline: Deadline, attempts: list[Attempt]) -> bool:
     """A run that was stopped in time is not late, and what a person retries afterwards does not count."""
     own = [each for each in attempts if each.cause is not Cause.HANDLERS]
-    last = next((before for before, each in pairwise(own) if each.cause is Cause.MANUAL), own[-1])
+    last = next(
+        (before for before, each in pairwise(own) if each.cause in (Cause.MANUAL, Cause.MARKED)), own[-1]
+    )
     ended_at = None if last.active else last.finished_at
     at = (own[0].started_at or ended_at) if deadline.kind == START else ended_at
     return at is not None and at <= deadline.since + deadline.span

@@ -93,6 +93,11 @@ def recent_statuses(
     )
 
 
+def recent_results(installation: Installation, dag: str, limit: int) -> list[summaries.Result]:
+    """Oldest first."""
+    return installation.store.read(lambda tx: summaries.recent_results(tx, dag, limit))
+
+
 def count_active(installation: Installation, dag: str) -> int:
     return installation.store.read(lambda tx: summaries.count_active(tx, dag))
 

@@ -80,7 +80,10 @@ def of_edits(installation: Installation, run: Attempt, *, children: bool = True)
     changes = [f"{path} has changed since this run was created" for path in installation.store.read(read)]
     if run.dependencies and (path := _newer_dependency(installation, run)):
         changes.append(f"the dependency {shorten(path, 200)} was written after this run was created")
-    return [f"{each}, and the run keeps it as it was; start a new run to use the edit" for each in changes]
+    return [
+        f"{each}, and the run keeps it as it was; start a new run, or retry with --current, to use the edit"
+        for each in changes
+    ]
 
 
 def _newer_dependency(installation: Installation, run: Attempt) -> str:

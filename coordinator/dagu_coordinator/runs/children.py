@@ -24,6 +24,7 @@ from dagu_common.workflow.step import CHILD_ACTIONS
 from dagu_coordinator.catalog.catalog import Catalog
 from dagu_coordinator.catalog.lookup import find_listed
 from dagu_coordinator.runs import inputs
+from dagu_coordinator.runs.changes import steps_to_repeat
 from dagu_coordinator.runs.dependencies import Dependencies
 from dagu_coordinator.store import (
     claims,
@@ -31,6 +32,7 @@ from dagu_coordinator.store import (
     lease,
     lifecycle,
     records,
+    repairs,
     runs,
     statuses,
     waits,
@@ -45,7 +47,7 @@ from dagu_coordinator.store.records import (
     describe_labels,
     labels_of,
 )
-from dagu_coordinator.store.runs import NewRun, Placement
+from dagu_coordinator.store.runs import NewRun, Placement, Repair
 from dagu_coordinator.store.store import Store
 from dagu_coordinator.store.transaction import Topic, Tx
 
@@ -64,7 +66,9 @@ class Children:
             run, warnings = await asyncio.to_thread(self._prepare, request)
             if not run.dependencies and (dag := self._catalog.loader.load(run.definition)).shipped_:
                 run = replace(run, dependencies=await self._freeze(run, dag))
-            child = await self._store.submit(partial(_create, request=request, run=run))
+            is_current = bool(run.parent and run.parent.is_current)
+            repair = await asyncio.to_thread(self._repair_of, run) if is_current else runs.NO_REPAIR
+            child = await self._store.submit(partial(_create, request=request, run=run, repair=repair))
         except UnavailableError:
             raise
         except DaguError as error:
@@ -108,11 +112,23 @@ class Children:
 
     async def _freeze(self, run: NewRun, dag: Dag) -> str:
         """A child that exists keeps what it was made with, whatever has become of the files."""
-        if made := await asyncio.to_thread(
-            self._store.read, lambda tx: records.latest(tx, run.dag, run.run_id)
-        ):
+        made = await asyncio.to_thread(self._store.read, lambda tx: records.latest(tx, run.dag, run.run_id))
+        if made and not (run.parent and run.parent.is_current):
             return made.dependencies
         return await self._dependencies.freeze_patiently(run.definition, dag, _FREEZING_SECONDS)
+
+    def _repair_of(self, run: NewRun) -> Repair:
+        """Under `retry --current`, a child that is retried takes today's files too."""
+        made = self._store.read(lambda tx: records.latest(tx, run.dag, run.run_id))
+        if not made or not run.parent:
+            return runs.NO_REPAIR
+        load, frozen = (
+            self._catalog.loader.load,
+            self._store.read(partial(definitions.load, hash=made.definition)),
+        )
+        files = self._dependencies.changed(made.dependencies, run.dependencies)
+        again = steps_to_repeat(load(frozen), load(run.definition), files)
+        return Repair(run.parent.actor, run.parent.reason, again, is_current=True)
 
     def _prepare(self, request: pb.ChildRequest) -> tuple[NewRun, list[str]]:
         """The run, and what to warn its parent of."""
@@ -179,7 +195,7 @@ def _child(tx: Tx, handle: pb.ChildHandle) -> Attempt:
     return child
 
 
-def _create(tx: Tx, request: pb.ChildRequest, run: NewRun) -> pb.ChildRun:
+def _create(tx: Tx, request: pb.ChildRequest, run: NewRun, repair: Repair) -> pb.ChildRun:
     parent = _parent(tx, request.instance, request.parent_attempt_id)
     existing = records.latest(tx, run.dag, run.run_id)
     placement = runs.ORDINARY
@@ -201,7 +217,11 @@ def _create(tx: Tx, request: pb.ChildRequest, run: NewRun) -> pb.ChildRun:
     ):
         runs.set_variables(tx, existing.run, run.variables)  # Its caller's span is a new one.
         try:
-            runs.add_attempt(tx, existing, Cause.MANUAL, placement, resume=not existing.state.successful)
+            if repair.is_current:
+                repairs.redefine(tx, existing, run)
+            runs.add_attempt(
+                tx, existing, Cause.MANUAL, placement, resume=not existing.state.successful, repair=repair
+            )
         except ConflictError:
             raise UnavailableError("the child's previous attempt is still stopping") from None
     child = _describe(tx, records.latest(tx, run.dag, run.run_id) or parent)

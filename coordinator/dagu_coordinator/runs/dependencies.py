@@ -19,6 +19,7 @@ from dagu_common.files.trees import Extent, Limits, digest_of
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.text import shorten
 from dagu_common.workflow.dag import Dag
+from dagu_coordinator.runs.changes import changed_files
 from dagu_coordinator.store.blobs import copies, owners
 from dagu_coordinator.store.blobs.blob_store import BlobStore
 from dagu_coordinator.store.store import Store
@@ -75,6 +76,9 @@ class Dependencies:
                         fault = str(error)
                     await asyncio.sleep(_RETRY_SECONDS)
         raise InvalidError(f"the dependencies of {dag.name}: {fault}")
+
+    def changed(self, before: str, after: str) -> dict[str, str]:
+        return changed_files(self._blobs, before, after)
 
     def _known(self, source: str, fingerprint: str) -> str:
         found = self._store.read(partial(owners.snapshot_of, source=source, fingerprint=fingerprint))

@@ -23,8 +23,8 @@ from dagu_coordinator.store.transaction import Tx
 DURATION_BOUNDS = (1, 5, 15, 30, 60, 120, 300, 600, 1800, 3600)  # Seconds, as in Dagu.
 WAIT_BOUNDS = (1, 5, 10, 30, 60, 120, 300, 600)
 # Attempt ids rise with time, so that of the last run before an instant bounds all that were queued since.
-_FINISHED_SINCE = """FROM attempts WHERE finished_at >= ? AND cause <> 'handlers' AND state <> 'waiting'
-    AND id >= coalesce((
+_FINISHED_SINCE = """FROM attempts WHERE finished_at >= ? AND cause NOT IN ('handlers', 'marked')
+    AND state <> 'waiting' AND id >= coalesce((
     SELECT id FROM attempts WHERE number = 1 AND run = (
         SELECT id FROM runs WHERE created_at < ? ORDER BY created_at DESC LIMIT 1)), 0)"""
 

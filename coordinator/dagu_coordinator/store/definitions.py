@@ -34,6 +34,7 @@ def load(tx: Tx, hash: str) -> pb.Definition:
 def drop_unused(tx: Tx, hashes: Iterable[str]) -> None:
     sql = """DELETE FROM definitions WHERE hash = ?
              AND NOT EXISTS (SELECT 1 FROM runs WHERE definition = ?)
-             AND NOT EXISTS (SELECT 1 FROM dags WHERE definition = ?)"""
+             AND NOT EXISTS (SELECT 1 FROM dags WHERE definition = ?)
+             AND NOT EXISTS (SELECT 1 FROM attempts WHERE past_definition = ?)"""
     for hash in set(hashes):
-        tx.defer(sql, hash, hash, hash)
+        tx.defer(sql, hash, hash, hash, hash)

@@ -38,6 +38,7 @@ class Cause(StrEnum):
     AUTOMATIC = "automatic"
     MANUAL = "manual"
     CONTINUED = "continued"  # The one before it was waiting.
+    MARKED = "marked"  # It ran nothing: a person has set the result of a step.
     HANDLERS = "handlers"  # It only raises the alerts for a failed attempt, and never becomes the latest.
 
 
@@ -82,6 +83,10 @@ class Attempt(NamedTuple):
     sequence: int
     error: str
     note: str
+    actor: str
+    reason: str
+    again: str
+    is_current: int
     run_id: str
     definition: str
     trigger_type: Trigger
@@ -107,6 +112,10 @@ class Attempt(NamedTuple):
     def param_values(self) -> dict[str, str]:
         values: dict[str, str] = json.loads(self.params)
         return values
+
+    @property
+    def steps_again(self) -> list[str]:
+        return list(json.loads(self.again or "[]"))
 
     def uses(self, feature: Feature) -> bool:
         return feature in self.needs.split(",")
@@ -143,7 +152,11 @@ class Attempt(NamedTuple):
 
 
 _OWN = Attempt._fields.index("run_id")
-_COLUMNS = ", ".join(f"{'a' if index < _OWN else 'r'}.{name}" for index, name in enumerate(Attempt._fields))
+REPLACEABLE = ("definition", "dependencies", "params")  # Of a run, by `retry --current`.
+_COLUMNS = ", ".join(
+    f"coalesce(a.past_{name}, r.{name})" if name in REPLACEABLE else f"{'a' if index < _OWN else 'r'}.{name}"
+    for index, name in enumerate(Attempt._fields)
+)
 _CAUSE, _STATE, _TRIGGER = map(Attempt._fields.index, ("cause", "state", "trigger_type"))
 # Rows are read many at a time, so a word that is not known must not raise.
 _CAUSES, _TRIGGERS = {each.value: each for each in Cause}, {each.value: each for each in Trigger}

@@ -104,7 +104,7 @@ def _final_status(tx: Tx, attempt: Attempt, report: pb.StatusReport, is_change: 
     never_began = not is_change and attempt.resumes and not report.status.steps
     if not is_change and not never_began:
         return report.status
-    status = statuses.read(tx, attempt.id if is_change else attempt.resumes or 0)
+    status = statuses.read(tx, attempt.id) if is_change else statuses.resumed_by(tx, attempt)
     artifacts = status.artifacts
     status_parts.amend(status, status_parts.parts_in(report))
     if never_began:

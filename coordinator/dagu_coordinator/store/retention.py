@@ -110,6 +110,8 @@ def remove(tx: Tx, roots: Sequence[int]) -> int:
         children = tx.column(f"SELECT id FROM runs WHERE root IN ({marks(some)})", *some)
         for ids in batched([*some, *children]):
             hashes.update(tx.column(f"SELECT definition FROM runs WHERE id IN ({marks(ids)})", *ids))
+            past = f"SELECT past_definition FROM attempts WHERE run IN ({marks(ids)})"
+            hashes.update(filter(None, tx.column(past, *ids)))
             removed += tx.run(f"{_LEAVE_OVER} AND a.run IN ({marks(ids)})", *ids)
             attempts = f"SELECT id FROM attempts WHERE run IN ({marks(ids)})"
             for table in ("progress", "log_archives"):

@@ -64,6 +64,18 @@ ORDINARY = Placement()
 _RETURNING = "ON CONFLICT DO NOTHING RETURNING id, dag, run_id"
 
 
+class Repair(NamedTuple):
+    """What a person asked of an attempt."""
+
+    actor: str = ""
+    reason: str = ""
+    again: Sequence[str] = ()
+    is_current: bool = False
+
+
+NO_REPAIR = Repair()
+
+
 class Further(NamedTuple):
     """An attempt to queue after `previous`, which must be finished and still the latest."""
 
@@ -72,6 +84,7 @@ class Further(NamedTuple):
     placement: Placement = ORDINARY
     resume: bool = True
     only_step: str = ""
+    repair: Repair = NO_REPAIR
 
 
 class _Asked(NamedTuple):
@@ -208,8 +221,9 @@ def add_attempt(
     *,
     resume: bool = True,
     only_step: str = "",
+    repair: Repair = NO_REPAIR,
 ) -> None:
-    add_attempts(tx, [Further(previous, cause, placement, resume, only_step)])
+    add_attempts(tx, [Further(previous, cause, placement, resume, only_step, repair)])
 
 
 def add_attempts(tx: Tx, wanted: Sequence[Further]) -> None:
@@ -237,13 +251,23 @@ def add_attempts(tx: Tx, wanted: Sequence[Further]) -> None:
 
 
 def _carried(further: Further, asked: _Asked) -> dict[str, object]:
-    """What a continuation must know, should it be stopped before it starts."""
-    if further.cause is not Cause.CONTINUED:
-        return {"has_children": 0, "alerts_held": 0}
+    """What it takes over from the attempt before, and what it is asked to do beyond that."""
+    previous, repair, continues = further.previous, further.repair, further.cause is Cause.CONTINUED
+    again = list(repair.again)
+    if further.only_step:
+        again = previous.steps_again if continues else again
+    elif not previous.sequence and not previous.only_step:  # It never came to run them.
+        again += previous.steps_again
+    wanted = {Feature.WAITS: continues, Feature.DOWNSTREAM: further.only_step and again}
+    needs = {*filter(None, asked.needs.split(",")), *(each.value for each in wanted if wanted[each])}
     return {
-        "has_children": further.previous.has_children,
-        "alerts_held": further.previous.alerts_held,
-        "needs": ",".join(sorted({*filter(None, asked.needs.split(",")), Feature.WAITS.value})),
+        "has_children": continues and previous.has_children,  # These two, should it be stopped while queued.
+        "alerts_held": continues and previous.alerts_held,
+        "needs": ",".join(sorted(needs)),
+        "actor": repair.actor,
+        "reason": repair.reason,
+        "again": json.dumps(again) if again and further.cause is not Cause.HANDLERS else "",
+        "is_current": repair.is_current or (continues and previous.is_current),
     }
 
 

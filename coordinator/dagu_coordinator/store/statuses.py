@@ -6,6 +6,7 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol import status_parts
 from dagu_common.protocol.states import State
 from dagu_coordinator.store import records
+from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.store.transaction import Topic, Tx
 
 MAX_SEQUENCE = 2**62
@@ -23,6 +24,16 @@ def read(tx: Tx, attempt_id: int) -> pb.DAGRunStatus:
     rows = tx.rows(_READ, attempt_id, attempt_id)
     status = pb.DAGRunStatus.FromString((rows and rows[0][2]) or b"")
     status_parts.amend(status, rows[1:])
+    return status
+
+
+def resumed_by(tx: Tx, attempt: Attempt) -> pb.DAGRunStatus:
+    """What an attempt starts from. A step that it must run again is left out, so that no worker keeps it."""
+    status = read(tx, attempt.resumes or 0)
+    if attempt.again and not attempt.only_step:
+        again = set(attempt.steps_again)
+        for index in reversed([index for index, step in enumerate(status.steps) if step.name in again]):
+            del status.steps[index]
     return status
 
 

@@ -7,8 +7,9 @@ import httpx
 import pytest
 
 from dagu_common.errors import InvalidError
-from dagu_coordinator.operations import control, warnings
+from dagu_coordinator.operations import warnings
 from dagu_coordinator.runs import dependencies
+from tests.support.retrying import retry_run
 from tests.support.waiting import wait_for
 
 SHOW = 'find . -type f | sort; ls -d empty; "./scripts/say it.sh"; echo edited > lib/ü.txt'
@@ -50,7 +51,7 @@ def test_a_remote_worker_and_the_local_one_get_the_files_as_they_were_when_the_r
     assert warnings.of_edits(site.installation, site.run("job", "local").attempt) == []
 
     shutil.rmtree(site.dags / "lib")
-    control.retry(site.installation, "job", "first")
+    retry_run(site.installation, "job", "first")
     assert site.finished("job", "first").attempt.number == 2
     assert site.log("job", "show", "first").decode() == SHOWN + "one"
 

@@ -5,7 +5,7 @@ from itertools import pairwise
 import pytest
 
 from dagu_common.backoff import Backoff
-from dagu_coordinator.operations import control
+from tests.support.retrying import retry_run
 from tests.support.runner import Runner
 from tests.support.waiting import wait_for
 
@@ -173,7 +173,7 @@ def test_a_manual_retry_spends_no_budget_and_replaces_the_waiting_one(run):
     started = run.start("retry_policy: {limit: 1, interval_sec: 600}\nsteps: [{run: exit 1}]")
     for number in (1, 2):
         waiting_for_retry(run, *started, number)
-        control.retry(run.site.installation, *started)
+        retry_run(run.site.installation, *started)
     assert waiting_for_retry(run, *started, 3).retries_used == 0
     assert [bool(each.retry_at) for each in run.site.run(*started).attempts] == [False, False, True]
 
@@ -253,7 +253,7 @@ def test_a_hundred_retries_at_the_instant_of_failure_are_a_hundred_second_attemp
     run_ids = [site.enqueue(dag) for _ in range(100)]
     for run_id in run_ids:
         wait_for(lambda: site.run(dag, run_id).attempt.state == "failed")  # noqa: B023
-        control.retry(site.installation, dag, run_id)
+        retry_run(site.installation, dag, run_id)
     for ran in (anywhere.wait(dag, run_id) for run_id in run_ids):
         assert [each.state for each in ran.attempts] == ["failed", "succeeded"]
         assert (ran.out(attempt=1), ran.out()) == ("1\n", "2\n")

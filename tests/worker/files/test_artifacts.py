@@ -6,6 +6,7 @@ from contextlib import closing
 import pytest
 
 from dagu_coordinator.operations import control
+from tests.support.retrying import retry_run
 from tests.support.site import Site, steps_of
 from tests.support.waiting import wait_for
 
@@ -101,7 +102,7 @@ def test_they_are_kept_from_a_failed_run_and_its_handlers_and_a_retry_goes_on_fr
     )
     assert (found.attempt.state, found.attempt.has_artifacts) == ("failed", 1)
 
-    control.retry(site.installation, "fails", "r")
+    retry_run(site.installation, "fails", "r")
 
     assert site.finished("fails").attempt.error == ""
     assert site.artifacts("fails", attempt=1) == {"again": b"1\n", "kept": b"kept", "outcome": b"failed"}
@@ -122,7 +123,7 @@ def test_they_are_kept_from_a_run_that_is_stopped(site):
 def test_with_a_dir_they_are_left_there_too_and_do_not_stand_in_the_way_of_running_again(site):
     step = "{action: artifact.write, with: {path: a, content: '${context.attempt.id}'}}"
     run(site, "copied", f"artifacts: {{dir: '${{BASE}}'}}\nsteps: [{step}]")
-    control.retry(site.installation, "copied", "r")
+    retry_run(site.installation, "copied", "r")
 
     assert site.finished("copied").attempt.error == ""
     assert (site.root / "kept/copied/r/a").read_bytes() == site.artifacts("copied")["a"] == b"2"

@@ -2,7 +2,7 @@
 
 import pytest
 
-from dagu_coordinator.operations import control
+from tests.support.retrying import retry_run
 from tests.support.site import steps_of
 
 RELAY = """
@@ -60,7 +60,7 @@ def test_a_local_retry_finds_what_a_remote_one_would_and_later_checkpoints_go_ov
     assert site.finished("job", site.enqueue("job", "r")).attempt.state == "failed"
 
     for step in ("", "first"):
-        control.retry(site.installation, "job", "r", step)
+        retry_run(site.installation, "job", "r", step)
         assert site.finished("job").attempt.state == "succeeded"
         assert site.log("job", "first") == b"data\nsub\n1\n2\n"
 

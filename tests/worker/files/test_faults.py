@@ -7,9 +7,9 @@ from contextlib import closing
 import pytest
 
 from dagu_common.files.trees import BLOB_BYTES
-from dagu_coordinator.operations import control
 from tests.support.faults import health, limit_file_size
 from tests.support.proxy import Proxy
+from tests.support.retrying import retry_run
 from tests.support.site import Site, steps_of
 from tests.support.waiting import free_port, wait_for
 
@@ -137,7 +137,7 @@ def test_a_long_outage_fails_the_step_and_raises_its_alert_and_a_retry_mends_it(
     assert [steps_of(found)[step] for step in ("make", "use")] == ["failed", "aborted"]
     assert [each.exit_code for each in found.status.handlers if each.started_at] == [0]
     site.road.mend()
-    control.retry(site.installation, "job", "r")
+    retry_run(site.installation, "job", "r")
     assert (site.finished("job").attempt.state, list(site.artifacts("job"))) == ("succeeded", ["report"])
 
 

@@ -42,6 +42,7 @@ async def holding(
         status.state = pb.QUEUED
         run.delivery.changed(urgent=True)
 
+    asked_at = clock.now()
     lease, bound = run.link.lease, own and _UnderLease(run, own)
     async with run.claims.holding(status.name, _needs(run, step, scope), queued):
         if bound:
@@ -49,6 +50,7 @@ async def holding(
             lease.bind(bound)
         if status.state == pb.QUEUED:
             status.state = pb.RUNNING
+            status.queued_ms += max(0, clock.now() - asked_at)
             if not status.retries and not status.executions:
                 status.started_at = clock.now()
             run.delivery.changed()

@@ -39,7 +39,7 @@ def _is_kept(task: pb.Task, before: pb.StepStatus) -> bool:
     if task.handlers_only:
         return True
     if task.only_step:
-        return before.name != task.only_step
+        return before.name != task.only_step and before.name not in task.also_steps
     return State.of(before.state).successful and not task.continues
 
 

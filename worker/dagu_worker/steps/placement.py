@@ -2,10 +2,12 @@
 
 from dagu_worker.steps.action import StepContext
 from dagu_worker.steps.commands import Commands
+from dagu_worker.steps.shown_command import note_command
 
 
 async def run_commands(context: StepContext, commands: Commands) -> None:
     step, environment = context.step, context.environment
+    note_command(context, commands.written, is_argv=bool(commands.argv))
     if not (step.container or step.ssh or context.run.dag.container):
         await commands.run(context, environment)
         return

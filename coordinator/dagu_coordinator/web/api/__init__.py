@@ -15,6 +15,7 @@ from dagu_coordinator.web.api import (
     imports,
     launch,
     logs,
+    repair,
     runs,
     schedules,
     state,
@@ -52,6 +53,19 @@ def create_api(installation: Installation, health: Health) -> ASGIApp:
     api.state.installation, api.state.health, api.state.metrics = installation, health, Metrics(installation)
     api.state.webhook_limits = webhooks.Limits(installation.config.webhook_rate)
     add_error_handlers(api)
-    for module in (launch, imports, runs, logs, artifacts, dags, schedules, state, events, webhooks, system):
+    for module in (
+        launch,
+        imports,
+        repair,
+        runs,
+        logs,
+        artifacts,
+        dags,
+        schedules,
+        state,
+        events,
+        webhooks,
+        system,
+    ):
         api.include_router(module.router)
     return api

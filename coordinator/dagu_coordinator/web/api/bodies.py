@@ -83,13 +83,6 @@ class EnqueueSpec(StartSpec):
     queue: Name = ""
 
 
-class Retry(Body):
-    lacking = ("includeDownstream", "subDAGRunId")
-
-    dag_run_id: Annotated[Text, Field(description="If given, the same run as in the path.")] = ""
-    step_name: Annotated[Text, Field(description="Run only this step again.")] = ""
-
-
 class Create(Body):
     name: Text
     spec: Text = ""

@@ -54,6 +54,7 @@ class RunSummary(Outcome, Warned):
     autoRetryCount: int
     autoRetryLimit: int
     artifactsAvailable: bool
+    time: dict[str, int]
     attempt: int
     queue: str
     retryAt: str
@@ -75,6 +76,8 @@ class Node(Outcome):
     stderr: str
     retryCount: int
     doneCount: int
+    command: str
+    queuedMs: int
     exitCode: NotRequired[int]
     cpuSeconds: NotRequired[float]
     peakMemoryBytes: NotRequired[int]
@@ -83,6 +86,8 @@ class Node(Outcome):
 
 
 class AttemptSummary(Outcome):
+    actor: str
+    reason: str
     attempt: int
     cause: str
     workerId: str

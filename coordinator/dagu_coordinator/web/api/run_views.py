@@ -9,7 +9,7 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import State
 from dagu_common.protocol.status import usage_record
 from dagu_common.workflow.param_text import format_params
-from dagu_coordinator.operations import history
+from dagu_coordinator.operations import history, spans
 from dagu_coordinator.operations.history import Details
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store.records import Attempt
@@ -88,10 +88,18 @@ def details(installation: Installation, found: Details) -> responses.RunDetails:
         "rootDAGRunName": root.dag,
         "rootDAGRunId": root.run_id,
         "log": f"{path}/log",
+        "time": spans.record_of(spans.of_run(installation, found)),
         "nodes": [node(step) for step in status.steps or (pb.StepStatus(name=name) for name in steps)],
         "foreachNodes": [node(step) for step in status.items],
         "attempts": [
-            {**_outcome(each), "attempt": each.number, "cause": each.cause.value, "workerId": each.worker_id}
+            {
+                **_outcome(each),
+                "attempt": each.number,
+                "cause": each.cause.value,
+                "workerId": each.worker_id,
+                "actor": each.actor,
+                "reason": each.reason,
+            }
             for each in found.attempts
         ],
     }
@@ -142,6 +150,8 @@ def _node(
         "stderr": f"{log}?stream=stderr",
         "retryCount": status.retries,
         "doneCount": status.executions,
+        "command": status.command,
+        "queuedMs": status.queued_ms,
     }
     if status.HasField("exit_code"):
         node["exitCode"] = status.exit_code

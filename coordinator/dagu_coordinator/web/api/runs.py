@@ -1,4 +1,4 @@
-"""Routes that read, retry and stop runs."""
+"""Routes that read and stop runs."""
 
 from collections.abc import Mapping
 from typing import Annotated, TypeVar
@@ -11,10 +11,10 @@ from dagu_common.protocol.states import Trigger
 from dagu_common.protocol.status import outputs_of
 from dagu_common.text import shorten
 from dagu_common.workflow.param_text import format_params
-from dagu_coordinator.operations import control, dags, history, warnings
+from dagu_coordinator.operations import control, dags, history
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store.search import Filter
-from dagu_coordinator.web.api import bodies, responses, run_views
+from dagu_coordinator.web.api import responses, run_views
 from dagu_coordinator.web.api.dependencies import (
     CHILD_PATH,
     RUN_PATH,
@@ -68,12 +68,12 @@ async def _filter(
     )
 
 
-_Filter = Annotated[Filter | None, Depends(_filter)]
+RunFilter = Annotated[Filter | None, Depends(_filter)]
 
 
 @router.get("/dag-runs")
 def list_runs(
-    installation: Reading, wanted: _Filter, name: str = "", limit: PageSize = 100
+    installation: Reading, wanted: RunFilter, name: str = "", limit: PageSize = 100
 ) -> responses.RunPage:
     """Runs, newest first."""
     return _page(installation, wanted, name, limit)
@@ -81,7 +81,7 @@ def list_runs(
 
 @router.get("/dag-runs/{name}")
 def list_runs_of(
-    installation: Reading, wanted: _Filter, name: str, limit: PageSize = 100
+    installation: Reading, wanted: RunFilter, name: str, limit: PageSize = 100
 ) -> responses.RunPage:
     """One DAG's runs, newest first."""
     return _page(installation, wanted, name, limit)
@@ -148,20 +148,6 @@ def list_children(
 def get_child(installation: Reading, found: Child) -> dict[str, responses.RunDetails]:
     """A descendant of the run, under `dagRunDetails`."""
     return get_run(installation, found)
-
-
-@router.post(RUN_PATH + "/retry")
-def retry(
-    installation: Running, name: str, run_id: RunId, body: bodies.Retry | None = None
-) -> responses.RunSummary:
-    """Queue a new attempt, which keeps the steps that succeeded."""
-    body = body or bodies.Retry()
-    if body.dag_run_id and run_id not in (body.dag_run_id, history.LATEST):
-        raise InvalidError("dagRunId in the body is not the run in the path")
-    queued = control.retry(installation, name, body.dag_run_id or run_id, body.step_name)
-    return responses.warned(
-        run_views.with_reasons(installation, [queued])[0], warnings.of_edits(installation, queued)
-    )
 
 
 @router.post(RUN_PATH + "/stop")

@@ -14,7 +14,7 @@ from dagu_coordinator.operations import history, scheduling, state, triggering, 
 from dagu_coordinator.schedule.rules import RESTART, STOP, entry_label
 from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.store.slot_records import Reason
-from dagu_coordinator.web.ui import graph_layout, highlight, param_form
+from dagu_coordinator.web.ui import duration_plot, graph_layout, highlight, param_form
 from dagu_coordinator.web.ui.dag_index import Listed
 from dagu_coordinator.web.ui.page_request import PageRequest
 
@@ -46,6 +46,9 @@ def grid(request: PageRequest) -> Response:
         view,
         columns=columns,
         latest=latest,
+        plot=duration_plot.plot_of(
+            history.recent_results(request.installation, view.name, duration_plot.RUNS)
+        ),
         waiting=history.waiting_reasons(request.installation, latest),
         step_names=names[:GRID_STEPS],
         more_steps=max(0, len(names) - GRID_STEPS),

@@ -57,6 +57,9 @@ class PageRequest:
     def text(self, name: str) -> str:
         return shorten(self._request.query_params.get(name, ""), 2000)
 
+    def texts(self, name: str) -> list[str]:
+        return [shorten(each, 2000) for each in self._request.query_params.getlist(name)[:1000]]
+
     def choice(self, name: str, choices: Collection[str]) -> str:
         if (value := self.text(name)) and value not in choices:
             raise InvalidError(f'"{name}" must be one of {", ".join(choices)}, not "{shorten(value, 60)}"')

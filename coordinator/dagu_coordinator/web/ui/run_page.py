@@ -2,18 +2,21 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from fastapi import Response
 
-from dagu_common.errors import NotFoundError
+from dagu_common.errors import ConflictError, NotFoundError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import State
 from dagu_common.protocol.status import describe_outcome, describe_usage, outputs_of, run_log
 from dagu_common.text import shorten
 from dagu_common.workflow.step import Step
-from dagu_coordinator.operations import history, warnings
+from dagu_coordinator.operations import history, repair, spans, warnings
+from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store.logs import STREAMS
+from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.web.ui import artifact_view, graph_layout
 from dagu_coordinator.web.ui.page_request import PageRequest
 
@@ -62,8 +65,12 @@ def page(request: PageRequest) -> Response:
     }
     children, child_count = history.telling_children(installation, run, MAX_CHILDREN)
     may_be_retried = run.latest and not run.root and (run.number > 1 or run.state.finished)
+    spent = spans.of_run(installation, found)
     return request.render(
         "run.html",
+        spans=spent,
+        spent=spans.totals(spent),
+        to_retry=_steps_to_retry(installation, run),
         run=run,
         found=found,
         warnings=[*found.status.warnings, *(warnings.of_edits(installation, run) if may_be_retried else ())],
@@ -90,6 +97,13 @@ def page(request: PageRequest) -> Response:
         children=children,
         child_count=child_count,
     )
+
+
+def _steps_to_retry(installation: Installation, run: Attempt) -> list[str]:
+    with suppress(ConflictError):  # It has been retried just now.
+        if run.latest and run.finished_at and not run.root:
+            return repair.plan(installation, run.dag, run.run_id, repair.Wish()).steps
+    return []
 
 
 def _rows(status: pb.DAGRunStatus, defined: Sequence[Step]) -> list[StepRow]:

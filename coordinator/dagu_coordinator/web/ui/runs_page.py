@@ -19,14 +19,15 @@ _STATES = (
 _SUGGESTIONS = 200
 
 
-def page(request: PageRequest) -> Response:
+def filters(request: PageRequest) -> tuple[dict[str, str], Filter]:
+    """As they were typed, and as the store takes them."""
     given = {name: request.text(name).strip() for name in ("name", "id", "label", "from", "to")}
     given |= {
         "status": request.choice("status", _STATES),
         "trigger": request.choice("trigger", list(Trigger)),
     }
     until = request.midnight("to", days_later=1)
-    wanted = Filter(
+    return given, Filter(
         dag=given["name"],
         states=[State(given["status"])] if given["status"] else [],
         triggers=[Trigger(given["trigger"])] if given["trigger"] else [],
@@ -36,6 +37,10 @@ def page(request: PageRequest) -> Response:
         until=until and until - 1,
         before=request.number("before"),
     )
+
+
+def page(request: PageRequest) -> Response:
+    given, wanted = filters(request)
     found = history.search(request.installation, wanted, PAGE_SIZE + 1)
     shown, typed = found[:PAGE_SIZE], given["name"].lower()
     return request.render(

@@ -8,7 +8,8 @@ import pytest
 from playwright.sync_api import expect
 
 from dagu_common.protocol.states import State
-from dagu_coordinator.operations import control, dags, scheduling
+from dagu_coordinator.operations import dags, scheduling
+from tests.support.retrying import retry_run
 from tests.support.site import steps_of
 from tests.support.waiting import wait_for
 
@@ -101,6 +102,7 @@ def test_a_failure_is_one_click_from_home_and_a_retry_keeps_what_succeeded(serve
 
     (tmp_path / "input").write_text("here now")
     button(page, "Retry").click()
+    page.locator("#confirm [value=yes]").click()
     expect(page.locator("#outcome h2")).to_have_text("Succeeded")
     expect(page.get_by_role("log")).to_contain_text("here now")
     assert (tmp_path / "fetches").read_text() == "x\n"
@@ -254,11 +256,11 @@ def test_a_focused_link_keeps_its_meaning_when_its_list_grows(served, page):
         expect(page.locator(links)).to_have_count(number)
         expect(page.locator(":focus")).to_have_attribute("href", target)
 
-    control.retry(served.installation, "growing", "one")
+    retry_run(served.installation, "growing", "one")
     served.finished("growing", "one")
     page.goto("dag-runs/growing/one")
     page.get_by_role("link", name="Attempt 1", exact=True).focus()
-    control.retry(served.installation, "growing", "one")
+    retry_run(served.installation, "growing", "one")
     expect(page.locator("#attempts a")).to_have_count(3)
     expect(page.locator(":focus")).to_have_text("Attempt 1")
 

@@ -1,0 +1,71 @@
+"""What differs between two versions of a DAG and of its files."""
+
+import hashlib
+import re
+from collections.abc import Collection, Mapping
+
+from dagu_common.files.paths import path_matches
+from dagu_common.files.trees import DIRECTORY, FILE
+from dagu_common.workflow.approvals import from_here_on
+from dagu_common.workflow.dag import Dag
+from dagu_common.workflow.step import Step
+from dagu_coordinator.store.blobs.blob_store import BlobStore
+
+
+def changed_files(blobs: BlobStore, before: str, after: str) -> dict[str, str]:
+    """Each path that was added, removed or changed between two trees, either of which may be none."""
+    old, new = (_fingerprints(blobs, tree) if before != after else {} for tree in (before, after))
+    return {
+        path: "added" if path not in old else "removed" if path not in new else "changed"
+        for path in sorted(old.keys() | new.keys())
+        if old.get(path) != new.get(path)
+    }
+
+
+def steps_to_repeat(before: Dag, after: Dag, files: Collection[str]) -> list[str]:
+    """Those that have changed, and all that depend on them.
+
+    A step has changed if its own keys have, or a file among its own dependencies, or if it names a variable,
+    a constant or a file that has. What a script reads for itself cannot be told.
+    """
+    old = {step.name: step for step in before.steps}
+    names = [
+        *_changed_keys(dict(before.env), dict(after.env)),
+        *_changed_keys(before.consts, after.consts),
+        *files,
+    ]
+
+    def has_changed(step: Step) -> bool:
+        if step != old.get(step.name):
+            return True
+        shipped = (f"{each.rstrip('/')}{below}" for each in step.dependencies for below in ("", "/**"))
+        text = repr((step.run, step.with_, step.env, step.working_dir, step.foreach)).replace("\\n", " ")
+        return any(path_matches(path, each) for each in shipped for path in files) or any(
+            name in text and re.search(rf"(?<![\w-]){re.escape(name)}(?![\w-])", text) for name in names
+        )
+
+    repeated: set[str] = set()
+    for step in after.steps:
+        if step.name not in repeated and has_changed(step):
+            repeated |= from_here_on(after.steps, step.name)
+    return [step.name for step in after.steps if step.name in repeated]
+
+
+def _changed_keys(old: Mapping[str, str], new: Mapping[str, str]) -> list[str]:
+    return [name for name in {**old, **new} if old.get(name) != new.get(name)]
+
+
+def _fingerprints(blobs: BlobStore, digest: str) -> dict[str, tuple[int, bytes]]:
+    """A tree has no digest for each file, so its bytes are read through once."""
+    if not digest:
+        return {}
+    tree, found = blobs.tree(digest), {}
+    paths = [path for path, entry in tree.entries.items() if entry.kind != DIRECTORY]
+    pieces = tree.contents(path for path in paths if tree.entries[path].kind == FILE)
+    for path, entry in ((each, tree.entries[each]) for each in paths):
+        content, left = hashlib.sha256(entry.target), entry.size if entry.kind == FILE else 0
+        while left > 0:
+            content.update(piece := next(pieces))
+            left -= len(piece)
+        found[path] = entry.mode, content.digest()
+    return found
