@@ -13,10 +13,8 @@ long = pytest.mark.long
 def dag(site, **commands):
     """`a`, then `b`, then `c`, beside `side`. Each notes in a ledger that it ran."""
     depends = {"a": "[]", "b": "a", "c": "b", "side": "[]"}
-    steps = [
-        f"  - {{id: {name}, depends: {before}, run: 'echo {name} >> {site.home}/ledger; {commands.get(name, 'true')}'}}"
-        for name, before in depends.items()
-    ]
+    line = "  - {{id: {0}, depends: {1}, run: 'echo {0} >> {2}/ledger; {3}'}}"
+    steps = [line.format(*each, site.home, commands.get(each[0], "true")) for each in depends.items()]
     site.write("job", "type: graph\nretry_policy: {limit: 0}\nsteps:\n" + "\n".join(steps))
 
 

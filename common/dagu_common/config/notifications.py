@@ -80,6 +80,8 @@ def _route(node: Any) -> Route:
     given = {key: under(key, words_of, value) for key, value in fields_of(node, Route._fields).items()}
     if not given.get("to"):
         raise ValueError('"to" is required')
+    if given.get("events") == ():
+        raise ValueError('"events" is empty; leave it out for those that need a person')
     events = event_types(given["events"]) if "events" in given else NEEDS_A_PERSON
     return Route(given["to"], events, given.get("dags", ()), given.get("labels", ()))
 

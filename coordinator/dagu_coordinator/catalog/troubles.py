@@ -55,9 +55,7 @@ def _of_alerts(tx: Tx) -> Iterator[Trouble]:
         if to not in names
     }
     for name, dag in list(unknown.items())[:_NAMED]:
-        yield Trouble(
-            Kind.UNKNOWN_CHANNELS, f'{dag} notifies "{name}", but the scheduler has no such channel'
-        )
+        yield Trouble(Kind.UNKNOWN_CHANNELS, f'the scheduler has no channel "{name}", which {dag} notifies')
 
 
 def _some(names: Collection[str]) -> str:

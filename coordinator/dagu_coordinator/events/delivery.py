@@ -11,13 +11,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
 
+from google.protobuf.message import DecodeError
+
 from dagu_common import logfmt
 from dagu_common.clock import SECOND
 from dagu_common.config import Config
 from dagu_common.errors import DaguError, UnavailableError
 from dagu_common.protocol.event_types import EventType
 from dagu_coordinator.events import messages, routing
-from dagu_coordinator.events.messages import Note, Site
+from dagu_coordinator.events.messages import Failure, Note, Site
 from dagu_coordinator.events.storms import Memory, Message
 from dagu_coordinator.store import channels, events, lease, records, statuses
 from dagu_coordinator.store.channels import ChannelRow
@@ -25,6 +27,7 @@ from dagu_coordinator.store.events import Event
 from dagu_coordinator.store.lease import FencedError
 from dagu_coordinator.store.logs import LogKey, Logs
 from dagu_coordinator.store.migrate import store_id
+from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.store.store import Store
 from dagu_coordinator.store.transaction import Topic, Tx
 
@@ -43,7 +46,7 @@ class Courier:
         self._config, self._store, self._term = config, store, term
         self._channel = config.channels[name]
         self._has_more = False
-        self._passed = 0  # What is not for it need not be stored each time.
+        self._passed, self._saved_at = 0, float("-inf")  # What is not for it is not stored each time.
 
     def once(self) -> float:
         raise NotImplementedError
@@ -65,6 +68,14 @@ class Courier:
         self._has_more, self._passed = len(found) == PAGE, own[0].id - 1 if own else seen
         return row, now, own, seen
 
+    def _pass_over(self, row: ChannelRow, seen: int) -> float:
+        """Store in time that it is past others' events, or a route added later would be sent old news."""
+        if seen > row.position and time.monotonic() < self._saved_at + _SAVE_SECONDS:
+            return _SAVE_SECONDS
+        if seen > row.position:
+            self._save(row, seen, row.memory)
+        return _IDLE_SECONDS
+
     def _save(
         self, row: ChannelRow, position: int, memory: str = "", delivered: int = 0
     ) -> ChannelRow | None:
@@ -72,6 +83,7 @@ class Courier:
             lease.check(tx, self._term)
             return channels.advance(tx, row, position, memory, delivered)
 
+        self._saved_at = time.monotonic()
         if row.fault and delivered:
             logfmt.info("A channel works again", channel=self.name)
         return row._replace(position=position, memory=memory) if self._store.write(save) else None
@@ -105,11 +117,12 @@ class WebhookCourier(Courier):
                 send(record["id"], json.dumps(record).encode())
                 sent += 1
         finally:
-            if sent or (not own and seen - row.position >= PAGE):
+            if sent:
                 self._save(row, own[sent].id - 1 if sent < len(own) else seen, delivered=sent)
         if not own and row.fault:  # It was in the settings, which have been mended.
             self.note_fault("")
-        return 0 if self._has_more or sent < len(own) else _IDLE_SECONDS
+        idle = _IDLE_SECONDS if own else self._pass_over(row, seen)
+        return 0 if self._has_more or sent < len(own) else idle
 
 
 class PersonsCourier(Courier):
@@ -132,7 +145,7 @@ class PersonsCourier(Courier):
             memory.hear(event)
         if not self._has_more:
             memory.compose(now)
-        if (text := memory.dump()) != row.memory or own or seen - row.position >= PAGE:
+        if (text := memory.dump()) != row.memory or own:
             if not (stored := self._save(row, seen, text)):
                 return 0
             saved = stored
@@ -144,27 +157,31 @@ class PersonsCourier(Courier):
         if row.fault and not memory.outgoing:
             self.note_fault("")
         wake_at = now if self._has_more else memory.wake_at(now)
-        return _IDLE_SECONDS if wake_at is None else min((wake_at - now) / SECOND, _IDLE_SECONDS)
+        idle = self._pass_over(saved, seen)
+        return idle if wake_at is None else min((wake_at - now) / SECOND, idle)
 
     def _note(self, message: Message) -> Note:
         listed = self._store.read(partial(events.by_ids, ids=message.events))
         failure = next((each for each in listed if each.type == EventType.RUN_FAILED), None)
-        return messages.note_of(message, listed, self._site, *(self._last_lines(failure) if failure else ()))
+        return messages.note_of(message, listed, self._site, self._failure(failure) if failure else None)
 
-    def _last_lines(self, event: Event) -> tuple[str, str]:
-        """A step and the end of its log, which its worker has masked."""
-        attempt, status = self._store.read(
-            lambda tx: (records.by_id(tx, event.attempt), statuses.read(tx, event.attempt))
-        )
-        if not attempt or not (step := messages.failed_step(status)):
-            return "", ""
+    def _failure(self, event: Event) -> Failure | None:
+        with suppress(DecodeError):  # A damaged row must not stop the channel.
+            run, status = self._store.read(
+                lambda tx: (records.by_id(tx, event.attempt), statuses.read(tx, event.attempt))
+            )
+            if run and (step := messages.failed_step(status, run)):
+                return Failure(run.dag, step.name, step.log_tail or self._log_tail(run, step.name))
+        return None
+
+    def _log_tail(self, run: Attempt, step: str) -> str:
+        """For a step whose worker was lost before it could put one in the status."""
         with suppress(DaguError, OSError):  # The message matters more.
-            for key in (LogKey(attempt, step.name, stream) for stream in ("stderr", "stdout")):
+            for key in (LogKey(run, step, stream) for stream in ("stderr", "stdout")):
                 if size := self._logs.size(key):
-                    return step.name, self._logs.read(key, max(0, size - _LOG_BYTES), _LOG_BYTES).decode(
-                        errors="replace"
-                    )
-        return step.name, ""
+                    tail = self._logs.read(key, max(0, size - _LOG_BYTES), _LOG_BYTES)
+                    return tail.decode(errors="replace")
+        return ""
 
 
 class Deliveries:

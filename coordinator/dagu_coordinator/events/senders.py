@@ -11,7 +11,6 @@ import logging
 import os
 import re
 import ssl
-import threading
 import time
 import urllib.request
 from collections.abc import Mapping
@@ -132,39 +131,22 @@ class Service:
         import apprise
 
         logging.getLogger("apprise").propagate = False
-        self._apprise, self._url = apprise.Apprise(), filled(channel.url)
-        with _Complaints():
-            if not self._apprise.add(self._url):
-                raise SendError(
-                    'its "url" is not one that Apprise knows; a plain HTTP address is a "webhook"'
-                )
+        # With a limit of its own Apprise sends from a shared pool, which a few hung channels would fill.
+        # Its sockets have their timeouts all the same.
+        asset = apprise.AppriseAsset(service_timeout=0)
+        self._apprise, self._url = apprise.Apprise(asset=asset), filled(channel.url)
+        if not self._apprise.add(self._url):
+            raise SendError('its "url" is not one that Apprise knows; a plain HTTP address is a "webhook"')
 
     def send(self, note: Note) -> None:
-        with _Complaints() as heard:
-            if not self._apprise.notify(note.body, note.title, note.tone, body_format="text"):
-                reason = heard.last or "the service did not take the message"
-                for part in re.findall(r"[\w.~+=-]{8,}", self._url.partition("://")[2]):
-                    reason = reason.replace(part, "...")
-                raise SendError(shorten(reason, 300))
-
-
-class _Complaints(logging.Handler):
-    """Apprise says why it failed only in its log."""
-
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.last, self._thread = "", threading.get_ident()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.thread == self._thread:
-            self.last = record.getMessage()
-
-    def __enter__(self) -> "_Complaints":
-        logging.getLogger("apprise").addHandler(self)
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        logging.getLogger("apprise").removeHandler(self)
+        result = self._apprise.notify(
+            note.body, note.title, note.tone, body_format="text", log_level=logging.WARNING
+        )
+        if not result:  # Apprise says why only in its log.
+            reason = next((each.message for each in result.logs()), "the service did not take the message")
+            for part in re.findall(r"[\w.~+=-]{8,}", self._url.partition("://")[2]):
+                reason = reason.replace(part, "...")
+            raise SendError(shorten(reason, 300))
 
 
 def _basic(header: str, user: str | None, password: str | None) -> dict[str, str]:

@@ -3,7 +3,7 @@
 - What keeps happening to one DAG is an incident. It is told once, and then in reminders at growing intervals.
 - What is untold at the same moment goes in one message.
 - After a few messages in a row, the next ones come at growing intervals and gather what came between.
-- DAGs whose failures were told together have their recoveries told together.
+- DAGs whose failures were told together have their recoveries told together, but never after later news.
 """
 
 import json
@@ -36,7 +36,7 @@ class Incident:
 class Message:
     events: list[int] = field(default_factory=list)  # The first few.
     counts: dict[str, int] = field(default_factory=dict)  # Of all, by type.
-    repeats: int = 0  # How often these have happened since they were last told of.
+    repeats: int = 0  # Of its incidents, since they were last told of.
     last: int = 0  # Its newest event.
 
     def add(self, kind: str, event: int, repeats: int = 0) -> None:
@@ -48,7 +48,7 @@ class Message:
     def take_in(self, other: "Message") -> None:
         self.events += other.events
         self.counts = dict(Counter(self.counts) + Counter(other.counts))
-        self.last = max(self.last, other.last)
+        self.repeats, self.last = self.repeats + other.repeats, max(self.last, other.last)
 
 
 @dataclass
@@ -74,14 +74,11 @@ class Memory:
         return json.dumps(asdict(self)) if self != Memory() else ""
 
     def hear(self, event: Event) -> None:
-        key, now = f"{event.type} {event.dag or event.worker_id}", event.happened_at
+        key, now = f"{event.type} {event.dag or event.worker_id or event.message}", event.happened_at
         if event.type == EventType.RUN_RECOVERED:
-            ended = [self.incidents.pop(f"{kind} {event.dag}", None) for kind in _MENDED_BY_RECOVERY]
-            if any(each and each.in_storm for each in ended):
-                self.recovered_by = self.recovered_by if self.recovered.counts else now + HOUR
-                self.recovered.add(event.type, event.id)
-                return
-        elif (incident := self.incidents.get(key)) and (incident.repeats or now < incident.due_at):
+            self._recover(event)
+            return
+        if (incident := self.incidents.get(key)) and (incident.repeats or now < incident.due_at):
             incident.latest = event.id
             if incident.is_told:
                 incident.repeats += 1
@@ -93,7 +90,7 @@ class Memory:
     def compose(self, now: int) -> None:
         """Fill `outgoing`, if there is something to say and it is time to."""
         self._remind(now)
-        if self.recovered.counts and (now >= self.recovered_by or not self._has_storm):
+        if self.recovered.counts and (self.untold.counts or now >= self.recovered_by or not self._has_storm):
             self.untold.take_in(self.recovered)
             self.recovered = Message()
         if self.outgoing or not self.untold.counts or now < self._next_message(now):
@@ -112,6 +109,14 @@ class Memory:
     def _has_storm(self) -> bool:
         failing = (each for key, each in self.incidents.items() if key.startswith(EventType.RUN_FAILED))
         return any(each.in_storm for each in failing)
+
+    def _recover(self, event: Event) -> None:
+        keys = [f"{kind} {event.dag}" for kind in _MENDED_BY_RECOVERY]
+        ended = [self.incidents.pop(key) for key in keys if key in self.incidents]
+        if (is_held := any(each.in_storm for each in ended)) and not self.recovered.counts:
+            self.recovered_by = event.happened_at + HOUR
+        message = self.recovered if is_held else self.untold
+        message.add(event.type, event.id, sum(each.repeats for each in ended))
 
     def _next_message(self, now: int) -> int:
         if self.streak < AT_ONCE or self.told_at > now:  # The clock may have been set back.

@@ -17,7 +17,6 @@ from dagu_common import logfmt
 from dagu_common.clock import SECOND
 from dagu_common.config import Config
 from dagu_common.errors import UnavailableError
-from dagu_common.protocol.event_types import EventType
 from dagu_coordinator.fleet.session import Session
 from dagu_coordinator.fleet.session_manager import SessionManager
 from dagu_coordinator.store import events, lifecycle, workers
@@ -150,7 +149,6 @@ def _fail(tx: Tx, instance: str, seen_at: int) -> tuple[workers.Worker, int] | N
     if worker := workers.remove_if_silent(tx, instance, seen_at):
         reason = f"worker {worker.worker_id} became unresponsive"
         count = len(lifecycle.running_on(tx, instance))
-        message = f"{reason}, with {count:,} run{'s' * (count != 1)}"
-        events.add(tx, Event(EventType.WORKER_LOST, message, worker_id=worker.worker_id))
+        events.add(tx, Event.of_lost_worker(worker.worker_id, reason, count))
         return worker, len(lifecycle.abandon_worker(tx, instance, reason))
     return None

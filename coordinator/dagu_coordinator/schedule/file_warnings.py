@@ -7,6 +7,8 @@ from functools import partial
 
 from dagu_common import clock
 from dagu_common.errors import InvalidError, UnavailableError
+from dagu_common.config import Config
+from dagu_common.text import did_you_mean
 from dagu_common.workflow.notices import notices_of
 from dagu_coordinator.catalog import lookup
 from dagu_coordinator.catalog.catalog import Catalog
@@ -25,6 +27,7 @@ def warnings_of(catalog: Catalog, file: DagFile, *, unresolved: bool = False) ->
         return
     yield from file.documents.warnings
     yield from (f"{file.path}: warning: {reason}" for reason in _futile_entries(catalog, file))
+    yield from (f"{file.path}: warning: {reason}" for reason in _unknown_channels(file, catalog.config))
     for name, dag in file.documents.items():
         where = f'{file.path} (DAG "{name}")' if name else file.path
         for notice in notices_of(dag):
@@ -46,6 +49,12 @@ def _calendars(catalog: Catalog, file: DagFile) -> dict[str, Calendar]:
             if store := catalog.store():
                 return store.read(partial(calendar_lookup.in_force, config=catalog.config, names=names))
     return calendar_lookup.configured(catalog.config, names)
+
+
+def _unknown_channels(file: DagFile, config: Config) -> Iterator[str]:
+    for name in dict.fromkeys(each.to for each in file.dag.notify if each.to not in config.channels):
+        hint = did_you_mean(name, config.channels)
+        yield f'notify names "{name}", which is not in notifications.channels of config.yaml{hint}'
 
 
 def _futile_entries(catalog: Catalog, file: DagFile) -> Iterator[str]:

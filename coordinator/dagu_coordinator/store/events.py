@@ -27,6 +27,16 @@ class Event(NamedTuple):
     happened_at: int = 0  # This and the id are the store's to set.
     id: int = 0
 
+    @property
+    def has_run(self) -> bool:
+        """A slot in the backlog can be late, and has only the id that its run will get."""
+        return bool(self.attempt or (self.run_id and self.type != EventType.RUN_LATE))
+
+    @staticmethod
+    def of_lost_worker(worker_id: str, reason: str, runs: int) -> "Event":
+        message = f"{reason}, with {runs:,} run{'s' * (runs != 1)}"
+        return Event(EventType.WORKER_LOST, message, worker_id=worker_id)
+
     @staticmethod
     def of_run(kind: EventType, run: Attempt, message: str) -> "Event":
         status = run.state.value if run.state.finished else ""

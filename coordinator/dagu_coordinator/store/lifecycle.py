@@ -26,6 +26,7 @@ from dagu_common.protocol.status import is_asking, mark_failed
 from dagu_coordinator.store import (
     breakers,
     claims,
+    events,
     lease,
     outlooks,
     questions,
@@ -255,6 +256,8 @@ def replace_worker(tx: Tx, instance: str, error: str) -> None:
         attempts = [each for each in attempts if each.id not in bound]
     else:
         workers.remove(tx, instance)
+        if attempts:  # Its silence will never be noticed now.
+            events.add(tx, events.Event.of_lost_worker(attempts[0].worker_id, error, len(attempts)))
     _abandon_all(tx, instance, attempts, error)
 
 

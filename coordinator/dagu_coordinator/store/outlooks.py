@@ -12,6 +12,7 @@ from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.store.transaction import Topic, Tx
 
 _IS_UNWELL = "EXISTS (SELECT 1 FROM outlooks WHERE dag = ? AND (failures > 0 OR is_overdue = 1))"
+_HAS_FILE = "EXISTS (SELECT 1 FROM dags WHERE name = outlooks.dag AND gone_at IS NULL)"
 _SUCCEED = """UPDATE outlooks SET failures = 0, is_overdue = 0, counted_from = ?,
               overdue_at = CASE WHEN success_every > 0 THEN ? + success_every END
               WHERE dag = ? AND (failures > 0 OR success_every > 0)"""
@@ -33,15 +34,18 @@ def conclude(tx: Tx, runs: Sequence[Attempt]) -> None:
         by_dag[run.dag].append(run)
     for dag, own in by_dag.items():
         successes = [index for index, run in enumerate(own) if run.completed]
-        if successes:
-            last = own[successes[-1]]
-            recovered = Event.of_run(EventType.RUN_RECOVERED, last, f"{dag} has succeeded again")
-            if any(run.state is State.FAILED for run in own[: successes[-1]]):
+        failures = sum(run.state is State.FAILED for run in own[successes[-1] if successes else 0 :])
+        if successes and not failures:  # Or the last word would be of a recovery that is over.
+            recovered = Event.of_run(
+                EventType.RUN_RECOVERED, own[successes[-1]], f"{dag} has succeeded again"
+            )
+            if any(run.state is State.FAILED for run in own):
                 events.add(tx, recovered)
             else:
                 events.add_if(tx, recovered, _IS_UNWELL, dag)
+        if successes:
             tx.defer(_SUCCEED, tx.now, tx.now, dag)
-        if failures := sum(run.state is State.FAILED for run in own[successes[-1] if successes else 0 :]):
+        if failures:
             tx.defer(_FAIL, dag, failures)
 
 
@@ -78,12 +82,6 @@ def take_overdue(tx: Tx, limit: int) -> list[Overdue]:
     found = list(map(Overdue._make, tx.rows(sql, tx.now, limit)))
     for each in found:
         tx.defer("UPDATE outlooks SET overdue_at = NULL, is_overdue = 1 WHERE dag = ?", each.dag)
-        # A file that was removed is told of once, and then forgotten.
-        tx.defer(
-            "DELETE FROM outlooks WHERE dag = ? AND dag NOT IN (SELECT name FROM dags WHERE name = ?)",
-            each.dag,
-            each.dag,
-        )
     return found
 
 
@@ -93,12 +91,14 @@ def next_overdue(tx: Tx) -> int | None:
 
 
 def overdue(tx: Tx) -> set[str]:
+    """One whose file was removed is told of once, but is not listed: nothing could clear it."""
     if Overdue not in tx.memo:
-        tx.memo[Overdue] = set(tx.column("SELECT dag FROM outlooks WHERE is_overdue = 1"))
+        tx.memo[Overdue] = set(tx.column(f"SELECT dag FROM outlooks WHERE is_overdue = 1 AND {_HAS_FILE}"))
     known: set[str] = tx.memo[Overdue]
     return known
 
 
 def notify_keys(tx: Tx) -> dict[str, str]:
     """Each different `notify`, and one DAG that has it."""
-    return dict(tx.rows("SELECT notify, min(dag) FROM outlooks WHERE notify <> '' GROUP BY notify"))
+    sql = f"SELECT notify, min(dag) FROM outlooks WHERE notify <> '' AND {_HAS_FILE} GROUP BY notify"
+    return dict(tx.rows(sql))

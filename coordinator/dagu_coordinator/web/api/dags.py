@@ -128,6 +128,7 @@ def _standing(standing: Standing) -> responses.DagStanding:
     view: responses.DagStanding = {
         "fileName": file.file_name,
         "suspended": standing.suspended,
+        "overdue": standing.is_overdue,
         "errors": _errors(file.error),
     }
     if standing.next_run:

@@ -196,6 +196,7 @@ class DagDetails(DagSummary):
 class DagStanding(Errors):
     fileName: str
     suspended: bool
+    overdue: bool
     nextRun: NotRequired[str]
 
 
