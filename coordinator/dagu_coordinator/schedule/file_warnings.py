@@ -6,8 +6,8 @@ from contextlib import suppress
 from functools import partial
 
 from dagu_common import clock
-from dagu_common.errors import InvalidError, UnavailableError
 from dagu_common.config import Config
+from dagu_common.errors import InvalidError, UnavailableError
 from dagu_common.text import did_you_mean
 from dagu_common.workflow.notices import notices_of
 from dagu_coordinator.catalog import lookup

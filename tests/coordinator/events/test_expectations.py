@@ -7,6 +7,7 @@ from dagu_coordinator.operations import control, scheduling
 from dagu_coordinator.runs.retries import retry_due
 from dagu_coordinator.store import deadlines, outlooks
 from tests.support.alert_receivers import kinds, recorded
+from tests.support.retrying import retry_run
 from tests.support.virtual import HOURLY, today
 
 
@@ -66,7 +67,7 @@ def test_an_automatic_retry_counts_and_a_stop_in_time_or_a_later_manual_retry_do
     world.finish(State.FAILED)
     world.now += MINUTE
     world.write(retry_due, world.term)
-    control.retry(world.installation, "manual", "b")
+    retry_run(world.installation, "manual", "b")
     assert alarms(world, "10:00") == ["retried did not finish within 10m of 2026-03-12T09:05:00Z"]
 
 

@@ -16,6 +16,7 @@ from dagu_coordinator.store import events, lifecycle, outlooks, runs, workers
 from dagu_coordinator.store.catalog_state import Base, CatalogState, Kind, Trouble
 from dagu_coordinator.store.state import Space
 from tests.support.alert_receivers import kinds, recorded
+from tests.support.retrying import retry_run
 from tests.support.virtual import HOURLY, STEPS, today
 
 OUTCOMES = ("run.failed", "run.succeeded", "run.aborted", "run.recovered")
@@ -140,7 +141,7 @@ def test_what_a_person_does_is_recorded_with_who_did_it(world):
     world.write(workers.remove, "instance")
     control.start(installation, launch.prepare(installation, file, launch.Request({}, "r1")).run)
     control.stop(installation, "job", "r1")
-    control.retry(installation, "job", "r1")
+    retry_run(installation, "job", "r1")
     control.dequeue(installation, dag="job", run_id="r1")
     world.now += DAY
     cleanup.remove(installation, cleanup.plan(installation, "job", days=0))
