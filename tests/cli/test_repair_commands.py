@@ -76,7 +76,7 @@ def test_current_ships_the_mended_script_and_restores_the_checkpoint_of_a_kept_s
     site.put("load.sh", b"cat data\n")
     site.dagu("retry", "job", exits=1)
     site.dagu("retry", "job", "--current")
-    assert site.log("job", "load", "r") == site.log("job", "fetch", "r", attempt=1) != ""
+    assert site.log("job", "load", "r") == site.log("job", "fetch", "r", attempt=1) != b""
 
 
 @long
@@ -106,12 +106,12 @@ def test_a_marked_step_gives_its_output_to_the_retry_and_history_stays(any_site)
     )
     site.dagu("start", "job", "-r", "r", exits=1)
     marking = ("mark", "job", "succeeded", "-r", "r", "--step", "fetch")
-    assert 'did you mean "ROWS"' in site.dagu(*marking, "--output", "ROW=1", exits=1).stderr
+    assert "it has ROWS" in site.dagu(*marking, "--output", "ROW=1", exits=1).stderr
     site.dagu(*marking, "--output", "ROWS=$(id) `id`", "--note", "by hand")
     first, marked = site.run("job", "r").attempts
     assert (first.state, first.retry_at) == (State.FAILED, None)
     assert (marked.cause, marked.reason, marked.completed) == ("marked", "by hand", False)
-    assert site.log("job", "fetch", "r") == "tried\n"
+    assert site.log("job", "fetch", "r") == b"tried\n"
     assert site.dagu("retry", "job").stdout == "$(id) `id`\n"
 
 

@@ -54,7 +54,6 @@ class RunSummary(Outcome, Warned):
     autoRetryCount: int
     autoRetryLimit: int
     artifactsAvailable: bool
-    time: dict[str, int]
     attempt: int
     queue: str
     retryAt: str
@@ -100,6 +99,7 @@ class RunDetails(RunSummary):
     parentDAGRunId: NotRequired[str]
     log: str
     nodes: list[Node]
+    time: dict[str, int]  # Queued, running and waiting, over all its attempts.
     foreachNodes: list[Node]
     attempts: list[AttemptSummary]
     onInit: NotRequired[Node]
