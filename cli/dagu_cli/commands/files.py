@@ -130,8 +130,23 @@ def dry(
     rows = []
     for stage, step in _stages(file.dag):
         runs = " && ".join(map(str.strip, step.run))[:100] or step.action
-        rows.append((stage, step.name, ", ".join(step.depends), runs))
+        notes = "; ".join(_circumstances(file.dag, step))
+        rows.append((stage, step.name, ", ".join(step.depends), f"{runs} ({notes})" if notes else runs))
     output.print_table(("STAGE", "STEP", "AFTER", "RUNS"), rows)
+
+
+def _circumstances(dag: "Dag", step: "Step") -> Iterator[str]:
+    from dagu_common.workflow.step import COMMAND_ACTIONS
+
+    if step.ssh:
+        yield f"on {step.ssh.user}@{step.ssh.host}"
+    elif (container := step.container or dag.container) and step.action in COMMAND_ACTIONS:
+        yield f"in {container.image or container.exec}"
+    yield from (f"pool {each.name}" for each in step.pool)
+    yield from (f"lock {each}" for each in step.lock)
+    yield from (f"rate limit {each}" for each in step.rate_limit)
+    if step.approval:
+        yield "then waits for approval"
 
 
 def _stages(dag: "Dag") -> list[tuple[str, "Step"]]:

@@ -5,37 +5,34 @@ from collections.abc import Mapping
 from typing import Any
 
 from dagu_common.config.calendars import CALENDARS
-from dagu_common.config.charsets import CHARSET
+from dagu_common.config.fleet_settings import FleetSettings
 from dagu_common.config.kinds import (
     BOOLEAN,
     BUCKET,
     DURATION,
     ENDPOINT,
     INTERVAL,
-    LABELS,
-    NETWORKS,
     PATH,
     PORT,
     QUEUES,
     SIZE,
     TEXT,
-    URL,
     WORDS,
     ZONE,
     choice,
     integer,
 )
 from dagu_common.config.limits import POOLS, RATES
-from dagu_common.config.notifications import CHANNELS, ROUTES
 from dagu_common.config.service_links import is_service_variable
 from dagu_common.config.setting import Setting
+from dagu_common.config.web_settings import WebSettings
 from dagu_common.errors import InvalidError
 
 # All but the first two are there inside a step.
 _OTHER_VARIABLES = ("DAGU_HOME", "DAGU_CONFIG", "DAGU_OUTPUT_FILE", "DAGU_STEP_MARKS", "DAGU_PARAMS_JSON")
 
 
-class Config:
+class Config(FleetSettings, WebSettings):
     dags_dir = Setting(
         "paths.dags_dir",
         PATH,
@@ -204,149 +201,6 @@ class Config:
         deprecated_key="scheduler.stale_threshold",
     )
 
-    coordinator_enabled = Setting(
-        "coordinator.enabled", BOOLEAN, "true", "Whether `start-all` accepts workers."
-    )
-    coordinator_host = Setting("coordinator.host", TEXT, "127.0.0.1", "The address that gRPC listens on.")
-    coordinator_port = Setting("coordinator.port", integer(1, 65535), "50055", "The gRPC port.")
-    coordinator_advertise = Setting(
-        "coordinator.advertise", TEXT, "", "The host name that status output tells workers to use."
-    )
-    coordinator_health_port = Setting(
-        "coordinator.health_port", PORT, "8091", "The /health port of `dagu coordinator`; 0 is off."
-    )
-    worker_stale = Setting(
-        "coordinator.stale_threshold", INTERVAL, "30s", "The silence after which a worker's runs are failed."
-    )
-    health_host = Setting(
-        "health_host", TEXT, "127.0.0.1", "The address that the /health ports listen on. Probes need 0.0.0.0."
-    )
-
-    worker_id = Setting("worker.id", TEXT, "", "The worker's name. Default: host@pid.")
-    worker_coordinators = Setting(
-        "worker.coordinators", WORDS, "127.0.0.1:50055", "The host:port addresses of coordinators."
-    )
-    worker_labels = Setting(
-        "worker.labels", LABELS, "", "Labels for `worker_selector` to match.", flags=("--worker.labels", "-l")
-    )
-    worker_slots = Setting(
-        "worker.max_active_runs", integer(1), "100", "How many runs a worker takes at once."
-    )
-    worker_processes = Setting(
-        "worker.processes",
-        integer(1, 256),
-        "1",
-        "How many processes a worker runs its steps from. One uses one core.",
-    )
-    worker_health_port = Setting("worker.health_port", PORT, "8092", "The worker's /health port; 0 is off.")
-    drain_timeout = Setting(
-        "worker.drain_timeout",
-        DURATION,
-        "60s",
-        "How long runs may go on after SIGTERM before they are stopped.",
-    )
-    max_log_size = Setting("worker.max_log_size", SIZE, "1GiB", "The most kept of one stream of one step.")
-    max_spool_size = Setting("worker.max_spool_size", SIZE, "10GiB", "The most undelivered log data kept.")
-    cache_size = Setting("worker.cache_size", SIZE, "1GiB", "The most of dependencies that a process keeps.")
-    pool_max_open = Setting(
-        "worker.postgres_pool.max_open_conns", integer(1), "25", "Connections for SQL steps, over all DSNs."
-    )
-    pool_max_idle = Setting(
-        "worker.postgres_pool.max_idle_conns", integer(0), "5", "Idle connections kept for each DSN."
-    )
-    pool_lifetime = Setting(
-        "worker.postgres_pool.conn_max_lifetime",
-        DURATION,
-        "300",
-        "The age at which a connection is retired; 0 is never.",
-    )
-    pool_idle_time = Setting(
-        "worker.postgres_pool.conn_max_idle_time",
-        DURATION,
-        "60",
-        "How long a connection may lie idle; 0 is for ever.",
-    )
-
-    peer_insecure = Setting(
-        "peer.insecure", BOOLEAN, "true", "Plain gRPC. False, or any TLS file, turns TLS on."
-    )
-    peer_cert_file = Setting("peer.cert_file", PATH, "", "This process's certificate chain, in PEM.")
-    peer_key_file = Setting("peer.key_file", PATH, "", "The key of `peer.cert_file`.")
-    peer_ca_file = Setting(
-        "peer.client_ca_file", PATH, "", "The CA that signs the other side. On a coordinator: mutual TLS."
-    )
-    peer_server_name = Setting(
-        "peer.server_name", TEXT, "", "The name in the coordinator's certificate, if not the one dialled."
-    )
-    peer_token = Setting("peer.token", TEXT, "", "A secret that workers must present.", secret=True)
-
-    host = Setting("host", TEXT, "127.0.0.1", "The address of the web UI and API.", flags=("--host", "-s"))
-    port = Setting(
-        "port", integer(1, 65535), "8080", "The port of the web UI and API.", flags=("--port", "-p")
-    )
-    base_path = Setting("base_path", TEXT, "", "A URL prefix, such as /dagu, for use behind a proxy.")
-    public_url = Setting(
-        "public_url",
-        URL,
-        "",
-        "The address that people open behind a proxy, such as https://example.com/dagu.",
-    )
-    trusted_proxies = Setting(
-        "trusted_proxies",
-        NETWORKS,
-        "",
-        "The addresses and CIDR ranges of proxies whose `X-Forwarded-*` headers are believed.",
-        variables=("DAGU_TRUSTED_PROXIES", "DAGU_IP_ACCESS_TRUSTED_PROXIES"),
-        older_keys=("ip_access.trusted_proxies",),
-    )
-    headless = Setting("headless", BOOLEAN, "false", "Serve the API without the web UI.")
-    log_charset = Setting(
-        "ui.log_encoding_charset",
-        CHARSET,
-        "utf-8",
-        "The encoding in which the web UI and the API read step logs, such as shift_jis or windows-1252.",
-    )
-    tls_cert_file = Setting(
-        "tls.cert_file", PATH, "", "A certificate for HTTPS.", variables=("DAGU_CERT_FILE",)
-    )
-    tls_key_file = Setting("tls.key_file", PATH, "", "The key for HTTPS.", variables=("DAGU_KEY_FILE",))
-    auth_mode = Setting("auth.mode", TEXT, "", "`basic` always asks for credentials and `none` never does.")
-    auth_username = Setting(
-        "auth.basic.username",
-        TEXT,
-        "",
-        "The user name for HTTP basic authentication.",
-        older_keys=("basic_auth_username",),
-    )
-    auth_password = Setting(
-        "auth.basic.password",
-        TEXT,
-        "",
-        "The password for HTTP basic authentication.",
-        secret=True,
-        older_keys=("basic_auth_password",),
-    )
-    auth_tokens = Setting("auth.tokens", WORDS, "", "Bearer tokens that the API accepts.", secret=True)
-    write_dags = Setting("permissions.write_dags", BOOLEAN, "true", "Allow the API to change DAG files.")
-    run_dags = Setting("permissions.run_dags", BOOLEAN, "true", "Allow the API to start, stop and pause.")
-
-    channels = Setting(
-        "notifications.channels", CHANNELS, "", "Where [alerts](alerts.md) can go, by name.", secret=True
-    )
-    routes = Setting("notifications.routes", ROUTES, "", "Which events go to which channels.")
-    heartbeat_url = Setting(
-        "notifications.heartbeat_url", TEXT, "", "Called each minute while scheduling is well.", secret=True
-    )
-    events_retention = Setting(
-        "events.retention", INTERVAL, "30d", "How long events, and the firings of triggers, are kept."
-    )
-    webhook_size = Setting(
-        "webhooks.max_payload_size", SIZE, "1MiB", "The largest body of a webhook, up to 8MiB."
-    )
-    webhook_rate = Setting(
-        "webhooks.max_per_minute", integer(1), "600", "How often one server takes each DAG's webhook."
-    )
-
     def __init__(self, homes: dict[str, str]) -> None:
         self.homes = homes
         self.file = ""
@@ -356,7 +210,12 @@ class Config:
 
     @classmethod
     def settings(cls) -> list[Setting[Any]]:
-        return [setting for setting in vars(cls).values() if isinstance(setting, Setting)]
+        return [
+            setting
+            for owner in cls.__mro__
+            for setting in vars(owner).values()
+            if isinstance(setting, Setting)
+        ]
 
     def is_set(self, setting: Setting[Any]) -> bool:
         return setting.key in self.origins
