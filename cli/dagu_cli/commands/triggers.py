@@ -41,8 +41,9 @@ def triggers(
         return
     own = [("Trigger", f"{each['name']}: {each['state']}") for each in record["triggers"]]
     hook = [("Trigger", "a webhook")] if record["hasWebhook"] else []
-    output.print_fields([*own, *hook, *(("Starts", each["name"]) for each in record["starts"])])
-    if record["firings"] and (own or hook or record["starts"]):
+    starts = [("Starts", f"{each['name']}, on {each['trigger']}") for each in record["starts"]]
+    output.print_fields([*own, *hook, *starts])
+    if record["firings"] and (own or hook or starts):
         print()
     output.print_columns(record["firings"], _FIRINGS, "No trigger has fired.")
 

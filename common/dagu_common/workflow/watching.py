@@ -1,5 +1,6 @@
 """The keys of a DAG that the coordinator acts on beside its schedule: alerts, expectations and triggers."""
 
+import hashlib
 import re
 from typing import Annotated, Any, Literal, Self
 
@@ -8,10 +9,12 @@ from pydantic import AfterValidator, Field, model_validator
 from dagu_common.clock import SECOND
 from dagu_common.config.notifications import CHANNEL_NAME
 from dagu_common.protocol.event_types import event_types
+from dagu_common.text import shorten, to_bytes
 from dagu_common.workflow.fields import Duration, Filled, Node, Texts, listed, matching, shaped
 
 Outcome = Literal["succeeded", "partially_succeeded", "failed", "aborted"]
-_FILES = re.compile(r"s3://[A-Za-z0-9][\w.-]+/[^\0]{1,900}|(?!\w+://)[^\0]{1,900}", re.ASCII)
+_FILES = re.compile(r"(?=s3://[\w${}.-]+/|(?!\w+://))[^\0]{1,900}", re.ASCII)
+_MAX_KEY_BYTES = 1000  # PostgreSQL must be able to index it.
 
 
 def _known_events(patterns: tuple[str, ...]) -> tuple[str, ...]:
@@ -61,10 +64,12 @@ class DagTrigger(Node):
     @property
     def key(self) -> str:
         """What it is known by across edits. It reads well too."""
-        if self.file:
-            return f"file {self.file}"
         outcomes = "" if self.status == ("succeeded",) else f" ({', '.join(sorted({*self.status}))})"
-        return f"completed {' and '.join(sorted({*self.completed}))}{outcomes}"
+        names = " and ".join(sorted({*self.completed}))
+        whole = f"file {self.file}" if self.file else f"completed {names}{outcomes}"
+        if (start := shorten(whole, _MAX_KEY_BYTES)) == whole:
+            return whole
+        return f"{start} {hashlib.sha256(to_bytes(whole)).hexdigest()[:12]}"
 
 
 class Webhook(Node):

@@ -2,6 +2,7 @@
 
 import hmac
 import json
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,13 +13,14 @@ from dagu_common.errors import (
     ConflictError,
     DeniedError,
     InvalidError,
+    NotFoundError,
     UnauthenticatedError,
     UnavailableError,
 )
 from dagu_common.json_text import parse_json
 from dagu_common.protocol.states import Trigger
 from dagu_coordinator.catalog.dag_file import DagFile
-from dagu_coordinator.operations import launch, scheduling
+from dagu_coordinator.operations import dags, launch, scheduling
 from dagu_coordinator.operations import webhooks as managed
 from dagu_coordinator.runs import inputs
 from dagu_coordinator.schedule.triggers import completions, firing, policy
@@ -31,6 +33,7 @@ from dagu_coordinator.store.webhooks import Webhook
 
 Headers = Mapping[str, Sequence[str]]  # By names in lower case.
 _SIGNATURES = (managed.SIGNATURE_HEADER.lower(), "x-hub-signature-256")  # GitHub's has the same form.
+_TEXT_OR_SPACE = re.compile(r'("(?:[^"\\]++|\\.)*+")|\s+')
 
 
 class TriggerView(NamedTuple):
@@ -44,6 +47,15 @@ class Triggers(NamedTuple):
     starts: list[tuple[str, str]]  # Other DAGs, each with its trigger.
     webhook: Webhook | None
     firings: list[Firing]  # Newest first.
+
+
+def find(installation: Installation, file_name: str) -> tuple[DagFile, Webhook]:
+    """A stranger learns nothing of which DAGs there are."""
+    try:
+        file = _file(installation, file_name)
+        return file, managed.get(installation, file)
+    except (NotFoundError, InvalidError):
+        raise NotFoundError("there is no such webhook") from None
 
 
 def authenticate(webhook: Webhook, headers: Headers, body: bytes) -> None:
@@ -68,7 +80,7 @@ def receive(installation: Installation, file: DagFile, headers: Headers, body: b
     run_id, payload = _read(body)
     try:
         if file.error:
-            raise InvalidError("its file cannot be loaded")
+            raise InvalidError("its file is missing or cannot be loaded")
         checked = launch.check(installation, file, launch.Request(trigger=Trigger.WEBHOOK))
         run = launch.with_dependencies(installation, file, [checked])[0].run
     except InvalidError as error:
@@ -87,20 +99,8 @@ def receive(installation: Installation, file: DagFile, headers: Headers, body: b
 def show(installation: Installation, file: DagFile, limit: int) -> Triggers:
     def read(tx: Tx) -> Triggers:
         name = scheduling.name_of(tx, file)
-        sources, watches = (
-            triggers.sources_of(tx, name),
-            {each.name: each for each in triggers.watches(tx, name)},
-        )
-        own = []
-        for key in (each.key for each in file.dag.triggers) if not file.error else ():
-            watch, missing = (
-                watches.get(key),
-                [each.source for each in sources if each.name == key and not each.counted],
-            )
-            state = f"waiting for {' and '.join(missing)}" if missing else "no scheduler has seen it yet"
-            own.append(
-                TriggerView(key, watch.fault or "watching" if watch else state, bool(watch and watch.fault))
-            )
+        keys = dict.fromkeys(each.key for each in file.dag.triggers) if not file.error else {}
+        own = [_view(tx, name, key) for key in keys]
         starts = [(each.dag, each.name) for each in triggers.started_by(tx, name)]
         return Triggers(own, starts, webhooks.of_dag(tx, name), firings.recent(tx, name, limit))
 
@@ -148,6 +148,30 @@ def with_circles(installation: Installation, files: list[DagFile]) -> list[DagFi
     ]
 
 
+def _file(installation: Installation, file_name: str) -> DagFile:
+    """One that is missing, as during a deployment, passes for broken, so that its callers come back."""
+    try:
+        return dags.find_listed(installation, file_name)
+    except NotFoundError:
+        for dag, path in installation.store.read(webhooks.paths):
+            if DagFile(path).file_name == file_name:
+                return DagFile(f"{dag}.yaml", error="it is missing")
+        raise
+
+
+def _view(tx: Tx, dag: str, key: str) -> TriggerView:
+    for watch in (each for each in triggers.watches(tx, dag) if each.name == key):
+        return TriggerView(key, watch.fault or "watching", bool(watch.fault))
+    missing = [each.source for each in triggers.sources_of(tx, dag) if each.name == key and not each.counted]
+    if not missing:
+        return TriggerView(key, "no scheduler has seen it yet", False)
+    unknown = [
+        name for name in missing if not (row := schedules.dag_row(tx, name)) or row.gone_at is not None
+    ]
+    doubt = f"; the DAG folder has no {' and no '.join(unknown)}" if unknown else ""
+    return TriggerView(key, f"waiting for {' and '.join(missing)}{doubt}", bool(unknown))
+
+
 def _is_signed(secret: str, headers: Headers, body: bytes) -> bool:
     expected = f"sha256={hmac.new(secret.encode(), body, 'sha256').hexdigest()}".encode()
     given = (value.strip().lower().encode() for name in _SIGNATURES for value in headers.get(name, ()))
@@ -164,7 +188,18 @@ def _read(body: bytes) -> tuple[str, str]:
         return "", text
     if not isinstance(run_id := data.get("dagRunId") or "", str):
         raise InvalidError("dagRunId must be text")
-    return run_id, json.dumps(data["payload"], separators=(",", ":")) if "payload" in data else text
+    return run_id, _member(text, "payload") if "payload" in data else text
+
+
+def _member(text: str, name: str) -> str:
+    """Of a valid object, as it was written but for its spacing. Writing it anew would round its numbers."""
+    text, decode = _TEXT_OR_SPACE.sub(r"\1", text), json.JSONDecoder().raw_decode
+    found, end = "", 0
+    while text[end] != "}":
+        key, colon = decode(text, end + 1)
+        end = decode(text, colon + 1)[1]
+        found = text[colon + 1 : end] if key == name else found
+    return found
 
 
 def _fire(tx: Tx, run: runs.NewRun, overlap: str) -> Firing:

@@ -9,7 +9,7 @@ from dagu_common.clock import DAY
 from dagu_common.file_names import run_directory
 from dagu_coordinator.catalog.catalog import Catalog
 from dagu_coordinator.runs.retention_rules import UnknownRuleError, rule_now
-from dagu_coordinator.store import events, firings, lease, queues, retention, schedules, uploads
+from dagu_coordinator.store import events, firings, lease, queues, retention, schedules, triggers, uploads
 from dagu_coordinator.store.logs import LiveLogs
 from dagu_coordinator.store.store import Store
 from dagu_coordinator.store.transaction import OutageError, Tx
@@ -28,6 +28,8 @@ async def once(catalog: Catalog, store: Store, logs: LiveLogs, term: int) -> flo
 def prune_events(tx: Tx, term: int, age: int) -> bool:
     """Returns whether more is due."""
     lease.check(tx, term)
+    if triggers.has_uncounted(tx, tx.now - age):  # No scheduler ran for longer than events are kept.
+        return False
     return events.prune(tx, tx.now - age) | firings.prune(tx, tx.now - age)
 
 

@@ -68,6 +68,14 @@ def endings(tx: Tx, after: int, limit: int) -> list[Event]:
     )
 
 
+def has_uncounted(tx: Tx, before: int) -> bool:
+    """Whether a run that ended before then has yet to be counted."""
+    sql = f"""SELECT 1 FROM trigger_sources s WHERE EXISTS (
+                SELECT 1 FROM events e WHERE e.dag = s.source AND e.id > s.position
+                AND e.type || '' IN ({_ENDINGS}) AND e.happened_at < ?) LIMIT 1"""
+    return bool(tx.value(sql, before))
+
+
 def save_source(tx: Tx, source: Source) -> None:
     sql = "UPDATE trigger_sources SET position = ?, counted = ? WHERE dag = ? AND name = ? AND source = ?"
     tx.defer(sql, source.position, source.counted, *source[:3])
@@ -79,7 +87,11 @@ def watches(tx: Tx, dag: str = "") -> list[Watch]:
 
 
 def failing_watches(tx: Tx) -> list[tuple[str, str]]:
-    return tx.rows("SELECT dag, fault FROM watches WHERE fault <> '' ORDER BY dag LIMIT 5")
+    """Nothing looks for a DAG whose file is broken or gone, so its last fault would never clear."""
+    valid = "SELECT name FROM dags WHERE gone_at IS NULL AND error = ''"
+    return tx.rows(
+        f"SELECT dag, fault FROM watches WHERE fault <> '' AND dag IN ({valid}) ORDER BY dag LIMIT 5"
+    )
 
 
 def update_watch(tx: Tx, watch: int, *, has_baseline: bool, fault: str) -> None:

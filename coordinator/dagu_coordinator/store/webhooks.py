@@ -32,6 +32,11 @@ def every(tx: Tx) -> list[Webhook]:
     return list(map(Webhook._make, tx.rows(f"{_SELECT} ORDER BY dag")))
 
 
+def paths(tx: Tx) -> list[tuple[str, str]]:
+    """Each DAG that has one, with where a scheduler last saw its file."""
+    return tx.rows("SELECT dag, path FROM webhooks JOIN dags ON name = dag ORDER BY dag")
+
+
 def save(tx: Tx, webhook: Webhook) -> None:
     remove(tx, webhook.dag)
     tx.insert("webhooks", webhook._asdict())

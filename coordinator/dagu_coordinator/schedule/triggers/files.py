@@ -112,7 +112,10 @@ class Watchers:
     async def follow(self, files: Sequence[DagFile]) -> None:
         by_name = {file.name: file for file in files if not file.error and file.dag.triggers}
         rows = await asyncio.to_thread(self._store.read, triggers.watches) if by_name else []
-        wanted = {(row.id, by_name[row.dag].valid()[0].hash): row for row in rows if row.dag in by_name}
+        keys = {(name, each.key) for name, file in by_name.items() for each in file.dag.triggers}
+        wanted = {
+            (row.id, by_name[row.dag].valid()[0].hash): row for row in rows if (row.dag, row.name) in keys
+        }
         for key in self._tasks.keys() - wanted.keys():
             self._tasks.pop(key).cancel()
         for key in wanted.keys() - self._tasks.keys():

@@ -79,7 +79,8 @@ class Firings:
 
     def _has_work(self, tx: Tx) -> bool:
         last = events.last_id(tx)
-        if triggers.endings(tx, self._looked_until, 1):
+        if first := triggers.endings(tx, self._looked_until, 1):
+            self._looked_until = first[0].id - 1  # Or a new term would walk every event under the write lock.
             return True
         self._looked_until, waiting = last, firings.waiting(tx)
         self._has_pending = bool(waiting)

@@ -37,7 +37,10 @@ def lister(pattern: str, dag: Dag, dag_path: str) -> Callable[[], list[Found]]:
     if unset := re.search(r"\$\{[^}]*\}", pattern := scope.expand(pattern)):
         raise DaguError(f"{unset[0]} has no value")
     if pattern.startswith("s3://"):
-        return partial(_limited, partial(_objects, _client(dag, scope), *pattern[5:].split("/", 1)))
+        bucket, _, keys = pattern[5:].partition("/")
+        keys += "*" if keys[-1:] in ("", "/") else ""
+        return partial(_limited, partial(_objects, _client(dag, scope), bucket, keys))
+    pattern += "*" if pattern.endswith("/") else ""
     base = glob.escape(os.path.dirname(dag_path))
     return partial(
         _limited, partial(_files, os.path.normpath(os.path.join(base, os.path.expanduser(pattern))))
@@ -52,6 +55,8 @@ def _limited(find: Callable[[], Iterator[Found]]) -> list[Found]:
 
 def _files(pattern: str) -> Iterator[Found]:
     """A folder that cannot be read is an error, or it would pass for an empty one."""
+    if os.path.isdir(pattern):
+        pattern = os.path.join(pattern, "*")
     try:
         os.scandir(os.path.dirname(_WILD.split(pattern)[0])).close()
     except OSError as error:
@@ -62,9 +67,8 @@ def _files(pattern: str) -> Iterator[Found]:
         except OSError:
             continue
         if stat.S_ISREG(found.st_mode):
-            yield Found(
-                path, f"{found.st_size} {found.st_mtime_ns} {found.st_ino}", found.st_ctime_ns // 10**6
-            )
+            # Not its inode: on SMB and FUSE that differs between mounts, so a failover would fire them all.
+            yield Found(path, f"{found.st_size} {found.st_mtime_ns}", found.st_ctime_ns // 10**6)
 
 
 def _client(dag: Dag, scope: Scope) -> Any:

@@ -9,11 +9,9 @@ from fastapi import APIRouter, HTTPException, Request
 from fastapi.concurrency import run_in_threadpool
 from typing_extensions import TypedDict
 
-from dagu_common.errors import InvalidError, NotFoundError, UnauthenticatedError
+from dagu_common.errors import UnauthenticatedError
 from dagu_common.text import format_size
-from dagu_coordinator.catalog.dag_file import DagFile
-from dagu_coordinator.operations import acts, dags, triggering, webhooks
-from dagu_coordinator.service.installation import Installation
+from dagu_coordinator.operations import acts, triggering, webhooks
 from dagu_coordinator.store.webhooks import Webhook
 from dagu_coordinator.web.api.bodies import Body
 from dagu_coordinator.web.api.dependencies import File, FileName, PageSize, Reading, Running
@@ -50,9 +48,9 @@ class WebhookSigning(Body):
 
 
 class Limits:
-    """Guessing is slowed by address.
+    """Wrong credentials count against their address, and right ones against their webhook.
 
-    Only calls that pass count against a DAG, so no stranger can use it up.
+    Neither holds up the other. Senders share addresses, few of them try again, and no token can be guessed.
     """
 
     def __init__(self, per_minute: int) -> None:
@@ -63,15 +61,15 @@ class Limits:
 async def trigger_webhook(installation: Running, file_name: FileName, request: Request) -> Triggered:
     """Queue a run with the body as its payload. The token is the webhook's own."""
     limits, address, now = request.app.state.webhook_limits, acts.actor().origin, time.monotonic()
-    _wait_for(limits.guesses.wait(address, now), "too many calls with wrong credentials")
     headers = defaultdict(list)
     for name, value in request.headers.items():
         headers[name].append(value)
     try:
-        file, webhook = await run_in_threadpool(_find, installation, file_name)
+        file, webhook = await run_in_threadpool(triggering.find, installation, file_name)
         body = await _body(request, min(installation.config.webhook_size, _MAX_BYTES))
         triggering.authenticate(webhook, headers, body)
     except UnauthenticatedError:
+        _wait_for(limits.guesses.wait(address, now), "too many calls with wrong credentials")
         limits.guesses.count(address, now)
         raise
     _wait_for(limits.calls.wait(webhook.id, now), "this webhook is past webhooks.max_per_minute")
@@ -140,15 +138,6 @@ def regenerate_hmac(installation: Running, file: File) -> WebhookSecret:
 @router.post(f"{_PATH}/hmac/disable")
 def disable_hmac(installation: Running, file: File) -> Details:
     return webhooks.record_of(webhooks.stop_signing(installation, file))
-
-
-def _find(installation: Installation, file_name: str) -> tuple[DagFile, Webhook]:
-    """A stranger learns nothing of which DAGs there are."""
-    try:
-        file = dags.find_listed(installation, file_name)
-        return file, webhooks.get(installation, file)
-    except (NotFoundError, InvalidError):
-        raise NotFoundError("there is no such webhook") from None
 
 
 async def _body(request: Request, limit: int) -> bytes:
