@@ -22,6 +22,7 @@ from dagu_coordinator.operations import cleanup, dags, scheduling
 from dagu_coordinator.store import records, statuses
 from dagu_coordinator.store.logs import LogKey, blocks
 from tests.chaos.cluster import PROCESSES, SLOTS, STALE_SECONDS, Cluster
+from tests.chaos.triggered import Triggered
 from tests.support.faults import processes_under
 from tests.support.postgres import Postgres
 from tests.support.site import Site
@@ -143,7 +144,7 @@ def freeze_until_retried(cluster, held):
         thaw()
 
 
-def storm(site, cluster, held, random):
+def storm(site, cluster, held, triggered, random):
     """Enqueue every run while faults come and go. Returns the runs, and how often each fault was done."""
     waiting = [(random.choice(["retried", "once", "stopping"]), f"r{number}") for number in range(RUNS)]
     accepted, deck, active, done = [], [], {}, Counter()
@@ -162,6 +163,7 @@ def storm(site, cluster, held, random):
             random.shuffle(deck)
         if "database" not in active and backlog(site) < 4 * RUNS_PER_FAULT:
             held.top_up()
+            triggered.add()
             for run in waiting[:RUNS_PER_FAULT]:
                 if enqueue(site, *run):
                     waiting.remove(run)
@@ -201,7 +203,9 @@ def backlog(site):
 def check_runs(site, accepted, ledger, killed):
     """Returns how the attempts ended."""
     stored = site.installation.store.read(
-        lambda tx: [(each, statuses.read(tx, each.id)) for each in records.select(tx, "a.dag <> 'tick'")]
+        lambda tx: [
+            (each, statuses.read(tx, each.id)) for each in records.select(tx, f"a.dag IN {(*RETRIES,)}")
+        ]
     )
     attempts = {(attempt.run_id, attempt.number): attempt for attempt, _ in stored}
     began, printed = read_ledger(ledger, "began"), set(read_ledger(ledger, "printed"))
@@ -275,18 +279,22 @@ def test_no_fault_loses_or_repeats_a_run_a_log_line_or_a_slot(layout, tmp_path):
             "tick", "schedule: [{every: 1s}]\ncatchup_window: 1h\noverlap_policy: all\nsteps: [{run: 'true'}]"
         )
         held = stack.enter_context(closing(Held(site, ledger)))
+        triggered = stack.enter_context(closing(Triggered(site)))
         cluster = Cluster(site, 2 if database else 1, database, middleboxes=layout == "nginx-and-pgbouncer")
         stack.callback(cluster.close)
         since = wait_for(lambda: newest_slot(site), what="the first slot")
+        triggered.wait_until_watching()
 
         freeze_until_retried(cluster, held)
-        accepted, faults = storm(site, cluster, held, Random(SEED))
+        accepted, faults = storm(site, cluster, held, triggered, Random(SEED))
 
         until = clock.now()
         wait_for(lambda: cluster.supervise() or backlog(site) <= 1, PATIENCE, "the runs to end")
         wait_for(lambda: cluster.supervise() or newest_slot(site) >= until, PATIENCE, "the catch-up")
+        wait_for(lambda: cluster.supervise() or triggered.is_done(), PATIENCE, "the firings")
         scheduling.suspend(site.installation, dags.find(site.installation, "tick"))
         wait_for(lambda: cluster.supervise() or not backlog(site), PATIENCE, "the last runs to end")
+        triggered.check_deliveries(cluster.supervise, PATIENCE)
         cluster.wait_until_up()
         for service in (*cluster.workers.values(), *cluster.coordinators.values()):
             assert service.stop() == 0, service.log
@@ -294,6 +302,7 @@ def test_no_fault_loses_or_repeats_a_run_a_log_line_or_a_slot(layout, tmp_path):
 
         outcomes = check_runs(site, accepted, ledger, cluster.killed)
         slots = check_slots(site, since, until)
+        outcomes.update(triggered.check_runs())
         check_that_blobs_go_with_their_runs(site)
         cluster.close()
         wait_for(lambda: not processes_under(tmp_path), what="every process to end")
