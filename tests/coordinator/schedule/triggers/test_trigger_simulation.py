@@ -25,7 +25,7 @@ def direct(monkeypatch):
 
 
 def test_each_firing_gets_one_run_or_a_reason_and_each_event_arrives_in_order(make_world):
-    assert EVENTS - simulate(make_world, "sqlite", 1, 250).keys() == set()
+    assert EVENTS - simulate(make_world, "sqlite", 1, 400).keys() == set()
 
 
 @pytest.mark.long
