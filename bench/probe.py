@@ -21,12 +21,16 @@ class Probe:
 
     def milliseconds(self, launch: Callable[[], object], count: int) -> float:
         """The median time from calling `launch` to the command's own reading of the clock."""
-        return median(self._once(launch) for _ in range(count))
+        return (
+            median(started - began for began, started in (self.started_at(launch) for _ in range(count)))
+            / 1e6
+        )
 
-    def _once(self, launch: Callable[[], object]) -> float:
+    def started_at(self, launch: Callable[[], object]) -> tuple[int, int]:
+        """When `launch` was called and when the command read the clock, in nanoseconds."""
         time.sleep(_IDLE_SECONDS)
         began = time.time_ns()
         launch()
         if not select.select([self._pipe], [], [], 120)[0]:
             raise BenchError("the probe did not start within two minutes")
-        return (int(os.read(self._pipe, 100)) - began) / 1e6
+        return began, int(os.read(self._pipe, 100))

@@ -1,6 +1,6 @@
 """Each measure takes a plan and gives rows of the table."""
 
-from bench.measures import deep_queue, distance, files, footprint, history, output, scale, speed
+from bench.measures import deep_queue, distance, files, footprint, history, output, scale, speed, triggers
 
 MEASURES = {
     "drain": speed.drain,
@@ -14,6 +14,9 @@ MEASURES = {
     "dependencies": files.dependencies,
     "artifact": files.artifact,
     "due": scale.due,
+    "events": triggers.events,
+    "completion": triggers.completion,
+    "watch": triggers.watch,
     "history": history.history,
     "idle": footprint.idle,
     "workers": footprint.workers,
