@@ -119,8 +119,9 @@ def test_configured_credentials_are_enforced_on_loopback_too(site):
 
 
 def test_repeated_failed_logins_are_slowed_and_then_forgiven(site, monkeypatch):
+    throttle = login_throttle.Throttle(seconds_each=1000)
+    monkeypatch.setattr("dagu_coordinator.web.request_checks.Throttle", lambda: throttle)
     with serving(site, **LOGIN) as api:
-        monkeypatch.setattr(login_throttle, "SECONDS_PER_FAILURE", 1000)
         statuses = [
             api.get("/dags", auth=("ops", "wrong")).status_code for _ in range(login_throttle.BURST + 1)
         ]
@@ -129,9 +130,7 @@ def test_repeated_failed_logins_are_slowed_and_then_forgiven(site, monkeypatch):
         assert (right.status_code, right.json()["code"]) == (429, "rate_limited")
         assert int(right.headers["retry-after"]) > 0
         api.read("/health")
-        monkeypatch.setattr(
-            login_throttle, "SECONDS_PER_FAILURE", 2000
-        )  # Widens the allowance, as time would.
+        monkeypatch.setattr(throttle, "_seconds_each", 2000)  # Widens the allowance, as time would.
         api.call("GET", "/dags", auth=("ops", "pä:ss"))
 
 
@@ -139,13 +138,13 @@ def test_the_throttle_counts_each_network_apart_and_stays_bounded():
     slowed = login_throttle.Throttle()
     for n in range(login_throttle.BURST):
         assert slowed.wait("2001:db8::1", 0) == 0
-        slowed.failed(f"2001:db8::{n}", 0)
+        slowed.count(f"2001:db8::{n}", 0)
     assert slowed.wait("2001:db8::ffff", 0) == login_throttle.SECONDS_PER_FAILURE
     assert (
         slowed.wait("2001:db8::1", login_throttle.SECONDS_PER_FAILURE) == slowed.wait("2001:db8:1::1", 0) == 0
     )
     for n in range(login_throttle.MAX_ADDRESSES):
-        slowed.failed(f"10.0.{n // 256}.{n % 256}", 0)
+        slowed.count(f"10.0.{n // 256}.{n % 256}", 0)
     assert slowed.wait("2001:db8::1", 0) == 0
 
 
