@@ -16,10 +16,12 @@ from dagu_common.errors import DaguError
 from dagu_common.health import Health
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import UNMET, State
-from dagu_coordinator.operations import control, history, maintenance, system
+from dagu_coordinator.operations import answers, control, history, maintenance, system
 from dagu_coordinator.service import startup
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store.records import Attempt, describe_labels
+
+_SHOWN_QUESTIONS = 20
 
 
 def run_in_foreground(
@@ -40,9 +42,9 @@ def run_in_foreground(
 def _tell_of_wait(installation: Installation, run: Attempt) -> None:
     found = history.details(installation, run.dag, run.run_id)
     output.say_marked(State.WAITING, ": ".join(filter(None, (run.dag, "waiting", found.waiting))))
-    for asked in (each for each in found.questions if not each.answer):
+    for asker, asked in answers.holding_up(installation, run, _SHOWN_QUESTIONS):
         output.say(output.printable(f"  {asked.question.prompt}".rstrip() or f"  {asked.question.step}"))
-        output.say(output.printable(f"    {_how_to_answer(run, asked.question)}"))
+        output.say(output.printable(f"    {_how_to_answer(asker, asked.question)}"))
     if not system.has_scheduler(installation):
         output.say("It goes on only under a scheduler, such as `dagu start-all`.")
 

@@ -8,6 +8,7 @@ from dagu_cli.options import DagArgument, Format, FormatOption, command, option,
 from dagu_common.config import Config
 from dagu_common.errors import InvalidError
 from dagu_common.json_text import parse_json
+from dagu_common.protocol.states import State
 from dagu_common.text import shorten
 from dagu_coordinator.operations import answers, dags, system
 from dagu_coordinator.operations.answers import Answered, Target
@@ -93,8 +94,8 @@ def push_back(
 def human_task_complete(
     installation: Installation,
     dag: DagArgument,
-    run_id: WaitingRun,
-    step: Annotated[str, option("--step", metavar="ID", help="The task's id.")],
+    run_id: Annotated[str, run_id_option(help="The run that waits. Required.")] = "",
+    step: Annotated[str, option("--step", metavar="ID", help="The task's id. Required.")] = "",
     input: InputOption = None,
     inputs_json: Annotated[
         str | None, option("--inputs-json", metavar="JSON", help="The whole form, as one object.")
@@ -104,23 +105,26 @@ def human_task_complete(
     if input and inputs_json is not None:
         raise InvalidError("give --input or --inputs-json, not both")
     if not step.strip():
-        raise InvalidError("--step must not be empty")
+        raise InvalidError("--step is required: the id of the human task")
     given = _pairs(input) if inputs_json is None else _object(inputs_json)
-    done = answers.complete(
-        installation, _target(installation, dag, run_id, step), given, as_texts=inputs_json is None
-    )
-    outcome = "queued for resume" if done.resumed else "remains waiting" if done.still_open else "goes on"
+    target = _target(installation, dag, run_id, step)._replace(is_id=True)
+    print(_completion(answers.complete(installation, target, given, as_texts=inputs_json is None)))
+
+
+def _completion(done: Answered) -> str:
+    """Scripts that were written for Dagu compare these lines."""
     name = done.question.step_id
-    print(
-        f"Completed human task {name}; DAG-run {outcome}."
-        if done.is_new
-        else f"Human task {name} was already completed."
-    )
+    if not done.is_new:
+        return f"Human task {name} was already completed."
+    if done.still_open and not done.resumed:
+        return f"Completed human task {name}; DAG-run remains waiting."
+    already = "was already " if done.run.state is State.QUEUED else ""
+    return f"Completed human task {name}; DAG-run {already}queued for resume."
 
 
 def _target(installation: Installation, dag: str, run_id: str, step: str) -> Target:
     if not run_id:
-        raise InvalidError("--run-id must not be empty")
+        raise InvalidError("--run-id is required")
     return Target(dags.name_of(installation, dag), run_id, step)
 
 

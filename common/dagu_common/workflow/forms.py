@@ -18,6 +18,10 @@ _FIELD_KEYS = (
     *("type", "title", "description", "default", "enum", "oneOf"),
     *("minimum", "maximum", "minLength", "maxLength", "pattern"),
 )
+_BOUNDS = {
+    ("minimum", "maximum"): ("integer", "number"),
+    ("minLength", "maxLength"): ("string",),
+}
 _TYPES = {bool: "boolean", int: "integer", float: "number", str: "string"}
 
 
@@ -34,8 +38,8 @@ def normalized(form: Any) -> Form:
     fields = form["properties"] = {name: _field(name, rule) for name, rule in form["properties"].items()}
     try:
         json_schema.load_schema(form, "")
-        for name in (name for name, rule in fields.items() if "default" in rule):
-            json_schema.check(fields[name], fields[name]["default"], f'the default of "{name}"')
+        for name, rule in fields.items():
+            _check_can_be_filled(name, rule)
     except InvalidError as error:
         raise ValueError(str(error)) from None
     for name in (each for each in form.get("required", ()) if each not in fields):
@@ -87,6 +91,19 @@ def _field(name: str, rule: Any) -> Form:
     if kind not in _TYPES.values():
         raise ValueError(f'the field "{name}" must be a string, an integer, a number or a boolean')
     return {**rule, "type": kind}
+
+
+def _check_can_be_filled(name: str, rule: Form) -> None:
+    """Or the mistake would show only once a run waits for it."""
+    for (low, high), kinds in _BOUNDS.items():
+        for key in (each for each in (low, high) if each in rule and rule["type"] not in kinds):
+            raise ValueError(f'"{key}" does not apply to the {rule["type"]} field "{name}"')
+        if low in rule and high in rule and rule[low] > rule[high]:
+            raise ValueError(f'"{low}" is above "{high}" in the field "{name}"')
+    for choice in (*rule.get("enum", ()), *(each["const"] for each in rule.get("oneOf", ()))):
+        json_schema.check({"type": rule["type"]}, choice, f'a choice of "{name}"')
+    if "default" in rule:
+        json_schema.check(rule, rule["default"], f'the default of "{name}"')
 
 
 def _check_keys(node: Mapping[str, Any], known: tuple[str, ...], where: str) -> None:

@@ -5,7 +5,7 @@ import json
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.features import Feature
 from dagu_common.protocol.trace_context import TRACEPARENT
-from dagu_coordinator.store import lifecycle, questions, records, runs, statuses
+from dagu_coordinator.store import lifecycle, records, runs, statuses, waits
 from dagu_coordinator.store.records import PINNED, Attempt, Cause, labels_of
 from dagu_coordinator.store.transaction import Tx
 
@@ -36,10 +36,7 @@ def build(tx: Tx, attempt: Attempt, definition: bytes, will_retry: bool) -> pb.T
     task.definition.ParseFromString(definition)
     task.continues = attempt.cause is Cause.CONTINUED
     if attempt.resumes and attempt.uses(Feature.WAITS):
-        answers = filter(None, (each.answer for each in questions.of_run(tx, attempt.run)))
-        task.push_backs.extend(
-            sorted((each for each in answers if each.kind == pb.Answer.PUSHED_BACK), key=lambda each: each.at)
-        )
+        task.push_backs.extend(waits.push_backs(tx, attempt.run))
     if attempt.root and (root := records.latest_of(tx, attempt.root)):
         task.root_dag, task.root_run_id = root.dag, root.run_id
     if attempt.parent and TRACEPARENT in task.variables and (parent := records.latest_of(tx, attempt.parent)):

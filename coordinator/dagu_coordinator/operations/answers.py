@@ -9,9 +9,11 @@ from dagu_common.errors import ConflictError, InvalidError, NotFoundError
 from dagu_common.json_text import to_json
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.event_types import EventType
+from dagu_common.protocol.states import State
 from dagu_common.protocol.status import describe_answer
 from dagu_common.text import did_you_mean, format_size, shorten, to_bytes
 from dagu_common.workflow import forms
+from dagu_common.workflow.approvals import from_here_on
 from dagu_coordinator.operations import history
 from dagu_coordinator.operations.acts import actor
 from dagu_coordinator.service.installation import Installation
@@ -21,6 +23,7 @@ from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.store.transaction import Tx
 
 MAX_PUSH_BACKS = 100  # Of one run.
+_HINTS = 5
 
 
 class Target(NamedTuple):
@@ -28,6 +31,7 @@ class Target(NamedTuple):
     run_id: str
     step: str  # Its name or its id. If it is empty, the run must have only one question open.
     asked_in: int = 0  # If set, the answer is for the result of that attempt, and for no later one.
+    is_id: bool = False  # If set, a step's name will not do.
 
 
 class Open(NamedTuple):
@@ -46,12 +50,12 @@ class Answered(NamedTuple):
 
 def inbox(installation: Installation, after: int, limit: int) -> list[Open]:
     """Oldest first, from after a question's id."""
+    return installation.store.read(lambda tx: _with_runs(tx, questions.open_after(tx, after, limit)))
 
-    def read(tx: Tx) -> list[Open]:
-        found = ((records.latest_of(tx, each.run), each) for each in questions.open_after(tx, after, limit))
-        return [Open(run, asked) for run, asked in found if run]
 
-    return installation.store.read(read)
+def holding_up(installation: Installation, run: Attempt, limit: int) -> list[Open]:
+    """What a root run, or any run below it, has asked."""
+    return installation.store.read(lambda tx: _with_runs(tx, questions.open_below(tx, run.run, limit)))
 
 
 def count_open(installation: Installation) -> int:
@@ -87,11 +91,32 @@ def complete(
     """With `as_texts`, each value is read as the type that its field declares."""
 
     def answer(question: pb.Question) -> pb.Answer:
+        if given and not question.form:
+            raise InvalidError("it has no form, so it does not accept input")
         form = json.loads(question.form) if question.form else forms.EMPTY
         values = forms.filled(form, forms.from_texts(form, given) if as_texts else given)
         return pb.Answer(kind=pb.Answer.COMPLETED, inputs=_encoded(question, values))
 
     return _answer(installation, target, answer, is_task=True)
+
+
+def refuse_bypass(installation: Installation, found: history.Details, step: str) -> None:
+    """Before one step is retried alone: it must not run for want of a yes that nobody gave."""
+    statuses, steps = (
+        {each.name: each for each in found.status.steps},
+        history.defined_steps(installation, found.attempt),
+    )
+    for other in statuses.values():
+        if other.name != step and (other.state == pb.REJECTED or other.HasField("wait")):
+            raise ConflictError(f'step "{other.name}" was waiting or was rejected, so retry the whole run')
+    if step in statuses and statuses[step].started_at:  # It has been let through before.
+        return
+    passed = {name for name, each in statuses.items() if State.of(each.state).successful}
+    for gate in (each for each in steps if each.asks and each.name not in (step, *passed)):
+        if step in from_here_on(steps, gate.name):
+            raise ConflictError(
+                f'step "{step}" comes after "{gate.name}", which needs an answer; retry the whole run'
+            )
 
 
 def record_of(asked: Asked) -> dict[str, Any]:
@@ -127,9 +152,8 @@ def _answer(
     """The input is checked before the transaction, which then only has to find the question still open."""
 
     def write(tx: Tx) -> Answered:
-        run, asked, others = _find(
-            tx, target._replace(step=seen.question.step, asked_in=seen.question.asked_in), is_task
-        )
+        exactly = Target(first.dag, first.run_id, seen.question.step, seen.question.asked_in)
+        run, asked, others = _find(tx, exactly, is_task)
         still_open = sum(not each.answer for each in others)
         pushed = [each for each in others if each.answer and each.answer.kind == pb.Answer.PUSHED_BACK]
         own = sum(each.question.step == asked.question.step for each in pushed)
@@ -140,7 +164,9 @@ def _answer(
         ):
             return Answered(run, asked.question, False, False, still_open, own)
         if asked.answer:
-            raise _too_late(asked.answer)
+            raise _too_late(asked.question, asked.answer)
+        if asked.due_at and asked.due_at <= tx.now:  # No scheduler has noticed yet.
+            raise ConflictError(f"{_subject(asked.question)} timed out at {rfc3339(asked.due_at)}")
         if answer.kind == pb.Answer.PUSHED_BACK and len(pushed) >= MAX_PUSH_BACKS:
             raise ConflictError(f"this run has been pushed back {MAX_PUSH_BACKS} times, which is the limit")
         questions.answer(tx, asked, answer)
@@ -157,19 +183,34 @@ def _answer(
             run, asked.question, True, resumed, still_open, own + (answer.kind == pb.Answer.PUSHED_BACK)
         )
 
-    by, (_, seen, _) = actor(), installation.store.read(lambda tx: _find(tx, target, is_task))
+    by, (first, seen, _) = actor(), installation.store.read(lambda tx: _find(tx, target, is_task))
     if seen.answer and not is_task:
-        raise _too_late(seen.answer)
-    answer = compose(seen.question)
+        raise _too_late(seen.question, seen.answer)
+    try:
+        answer = compose(seen.question)
+    except InvalidError as error:
+        raise InvalidError(f"{_subject(seen.question)}: {error}") from None
     answer.by = by.name
     return installation.store.write(write)
+
+
+def _with_runs(tx: Tx, found: list[Asked]) -> list[Open]:
+    return [Open(run, each) for each in found if (run := records.latest_of(tx, each.run))]
+
+
+def _subject(question: pb.Question) -> str:
+    return f'human task "{question.step_id}"' if question.is_task else f'step "{question.step}"'
 
 
 def _find(tx: Tx, target: Target, is_task: bool) -> tuple[Attempt, Asked, list[Asked]]:
     """The run, the step's latest question, and the run's others."""
     run, wanted = history.find_run(tx, target.dag, target.run_id), shorten(target.step.strip(), 2000)
     every = questions.of_run(tx, run.run)
-    named = [each for each in every if wanted in (each.question.step, each.question.step_id or None)]
+    named = [
+        each
+        for each in every
+        if wanted == each.question.step_id or (wanted == each.question.step and not target.is_id)
+    ]
     if not wanted:
         named = [each for each in every if not each.answer] or every[-1:]
         if len(named) > 1:
@@ -177,7 +218,7 @@ def _find(tx: Tx, target: Target, is_task: bool) -> tuple[Attempt, Asked, list[A
                 f"name one of the steps that wait: {', '.join(each.question.step for each in named)}"
             )
     if not (named := [each for each in named if target.asked_in in (0, each.question.asked_in)]):
-        raise _not_waiting(tx, run, wanted)
+        raise _not_waiting(tx, run, wanted, is_task)
     question = named[-1].question
     if question.is_task != is_task:
         how = "a human task, which is completed" if question.is_task else "an approval, and no human task"
@@ -185,22 +226,29 @@ def _find(tx: Tx, target: Target, is_task: bool) -> tuple[Attempt, Asked, list[A
     return run, named[-1], [each for each in every if each is not named[-1]]
 
 
-def _not_waiting(tx: Tx, run: Attempt, step: str) -> Exception:
+def _not_waiting(tx: Tx, run: Attempt, step: str, is_task: bool) -> Exception:
     names = [each.name for each in history.read_details(tx, run.dag, run.run_id).status.steps]
-    waiting = [each for each in records.awaited_children(tx, run.run) if each.state.at_rest][:1]
-    hint = "".join(f"; its child {each.dag} is, with the run id {each.run_id}" for each in waiting)
-    if step and names and step not in names and not hint:
-        return NotFoundError(
-            f'{run.dag} has no step "{shorten(step, 80)}" that is waiting{did_you_mean(step, names)}'
-        )
-    what = f'step "{step}" of run {run.run_id}' if step else f"run {run.run_id}"
-    return ConflictError(f"{what} is not waiting for an answer{hint or f': the run is {run.state}'}")
+    found, kind = (
+        _with_runs(tx, questions.open_below(tx, run.run, _HINTS)),
+        "human task" if is_task else "step",
+    )
+    if own := [_subject(each.asked.question) for each in found if each.run.run == run.run]:
+        why = f"it waits for {', '.join(own)}"
+    elif found:
+        why = f"its child {found[0].run.dag} is, with the run id {found[0].run.run_id}"
+    else:
+        why = f"the run is {run.state}"
+    what = f'{kind} "{shorten(step, 80)}" of run {run.run_id}' if step else f"run {run.run_id}"
+    is_unknown = step and names and step not in names and (own or not found)
+    return (NotFoundError if is_unknown else ConflictError)(f"{what} is not waiting for an answer: {why}")
 
 
-def _too_late(answer: pb.Answer) -> ConflictError:
+def _too_late(question: pb.Question, answer: pb.Answer) -> ConflictError:
+    if answer.kind == pb.Answer.TIMED_OUT:
+        return ConflictError(f"{_subject(question)} timed out at {rfc3339(answer.at)}")
     how = " with a different input" if answer.kind == pb.Answer.COMPLETED else ""
     return ConflictError(
-        f'step "{answer.step}" was already answered{how}, at {rfc3339(answer.at)}: {describe_answer(answer)}'
+        f"{_subject(question)} was already answered{how}, at {rfc3339(answer.at)}: {describe_answer(answer)}"
     )
 
 
@@ -215,5 +263,5 @@ def _encoded(question: pb.Question, values: Mapping[str, Any]) -> str:
         if any(isinstance(each, str) and shorten(each, 1 << 30) != each for each in (name, value)):
             raise InvalidError(f'the input "{shorten(name, 80)}" must be UTF-8 text with no NUL character')
     if len(to_bytes(text := to_json(values))) > question.max_bytes:
-        raise InvalidError(f"the input is larger than the limit of {format_size(question.max_bytes)}")
+        raise InvalidError(f"the input is larger than the maximum size of {format_size(question.max_bytes)}")
     return text

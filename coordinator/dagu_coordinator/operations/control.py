@@ -3,11 +3,10 @@
 from collections.abc import Mapping, Sequence
 
 from dagu_common.errors import ConflictError, NotFoundError
-from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.event_types import EventType
 from dagu_common.protocol.states import State
 from dagu_common.text import shorten
-from dagu_coordinator.operations import history
+from dagu_coordinator.operations import answers, history
 from dagu_coordinator.operations.acts import Actor, actor
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import events, lease, lifecycle, queues, records, runs
@@ -65,9 +64,8 @@ def retry(installation: Installation, dag: str, run_id: str, step: str = "", her
     if only_step and found.status.steps and only_step not in {each.name for each in found.status.steps}:
         raise ConflictError(f'"{only_step}" is a handler or part of a foreach, and cannot be retried alone')
 
-    for other in found.status.steps if only_step else ():
-        if other.name != only_step and (other.state == pb.REJECTED or other.HasField("wait")):
-            raise ConflictError(f'step "{other.name}" was waiting or was rejected, so retry the whole run')
+    if only_step:
+        answers.refuse_bypass(installation, found, only_step)
 
     def add(tx: Tx) -> Attempt:
         run = records.by_id(tx, found.attempt.id) or found.attempt  # An import may have renumbered it.

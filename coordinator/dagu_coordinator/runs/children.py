@@ -13,7 +13,6 @@ from functools import partial
 from dagu_common.errors import ConflictError, DaguError, InvalidError, UnavailableError
 from dagu_common.json_text import to_json
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.protocol.connection import LOCAL_WORKER
 from dagu_common.protocol.features import Feature
 from dagu_common.protocol.states import State, Trigger
 from dagu_common.protocol.status import outputs_of
@@ -24,28 +23,11 @@ from dagu_common.workflow.step import CHILD_ACTIONS
 from dagu_coordinator.catalog.catalog import Catalog
 from dagu_coordinator.catalog.lookup import find_listed
 from dagu_coordinator.runs import inputs
+from dagu_coordinator.runs.child_placement import Wanted, placement_of, wanted_selector
 from dagu_coordinator.runs.dependencies import Dependencies
-from dagu_coordinator.store import (
-    claims,
-    definitions,
-    lease,
-    lifecycle,
-    records,
-    runs,
-    statuses,
-    waits,
-    workers,
-)
-from dagu_coordinator.store.records import (
-    LOCAL,
-    PINNED,
-    Attempt,
-    Cause,
-    Priority,
-    describe_labels,
-    labels_of,
-)
-from dagu_coordinator.store.runs import NewRun, Placement
+from dagu_coordinator.store import claims, definitions, lifecycle, records, runs, statuses, waits
+from dagu_coordinator.store.records import Attempt, Cause
+from dagu_coordinator.store.runs import NewRun
 from dagu_coordinator.store.store import Store
 from dagu_coordinator.store.transaction import Topic, Tx
 
@@ -61,6 +43,8 @@ class Children:
 
     async def start(self, request: pb.ChildRequest) -> pb.ChildRun:
         try:
+            if request.continues and not request.enqueue:
+                return await self._store.submit(partial(_continue, request=request))
             run, warnings = await asyncio.to_thread(self._prepare, request)
             if not run.dependencies and (dag := self._catalog.loader.load(run.definition)).shipped_:
                 run = replace(run, dependencies=await self._freeze(run, dag))
@@ -124,16 +108,14 @@ class Children:
             raise InvalidError(f"child runs are nested deeper than the limit of {MAX_DEPTH}")
         definition = self._definition(request, calling)
         params = dict(sorted(request.params.items()))
-        call = [parent.dag, parent.run_id, request.step, request.dag, list(params.items()), request.round]
-        run_id = hashlib.sha256(to_json(call).encode()).hexdigest()[:32]
         dag = loader.load(definition)
-        run = inputs.new_run(definition, dag, params, run_id, request.queue)
+        run = inputs.new_run(definition, dag, params, _run_id(parent, request), request.queue)
         warnings = (
             inputs.param_warnings(definition, dag, params) if request.enqueue else [inputs.queue_warning(dag)]
         )
         return replace(
             run,
-            selector=_wanted(request, run),
+            selector=wanted_selector(request, run),
             trigger=Trigger.SUBDAG,
             variables=_variables(request),
             parent=parent,
@@ -152,6 +134,18 @@ class Children:
             source, _ = find_listed(self._catalog, request.dag, os.path.dirname(calling.path)).valid()
             document = ""
         return amended(source, name="", document=document, child=not request.enqueue, working_dir="")
+
+
+def _run_id(parent: Attempt, request: pb.ChildRequest) -> str:
+    call = [
+        parent.dag,
+        parent.run_id,
+        request.step,
+        request.dag,
+        sorted(request.params.items()),
+        request.round,
+    ]
+    return hashlib.sha256(to_json(call).encode()).hexdigest()[:32]
 
 
 def _variables(request: pb.ChildRequest) -> dict[str, str]:
@@ -184,8 +178,7 @@ def _create(tx: Tx, request: pb.ChildRequest, run: NewRun) -> pb.ChildRun:
     existing = records.latest(tx, run.dag, run.run_id)
     placement = runs.ORDINARY
     if run.awaited:
-        selector = _selector(tx, parent, run)
-        placement = Placement(Priority.CHILD, selector=selector, invocation=f"{parent.id}.{request.retry}")
+        placement = placement_of(tx, parent, Wanted(run.dag, run.selector, run.needs), request)
         runs.note_children(tx, parent)
         run = _under(tx, parent, run, request)
     if existing is None:
@@ -195,7 +188,6 @@ def _create(tx: Tx, request: pb.ChildRequest, run: NewRun) -> pb.ChildRun:
             waits.resume(tx, [existing], placement)
     elif (
         run.awaited
-        and not request.continues
         and existing.invocation != placement.invocation
         and (request.rerun or not existing.state.successful)
     ):
@@ -207,6 +199,24 @@ def _create(tx: Tx, request: pb.ChildRequest, run: NewRun) -> pb.ChildRun:
     child = _describe(tx, records.latest(tx, run.dag, run.run_id) or parent)
     child.existed = existing is not None
     return child
+
+
+def _continue(tx: Tx, request: pb.ChildRequest) -> pb.ChildRun:
+    """A step that has waited goes on with the child that it made.
+
+    The child's file may have gone since, and a parameter made of the time or of a worker's folder differs
+    now.
+    """
+    parent = _parent(tx, request.instance, request.parent_attempt_id)
+    item = request.item if request.HasField("item") else None
+    child = records.descendant(tx, parent.run, _run_id(parent, request))
+    if not (child := child or waits.latest_child(tx, parent.run, request.step, item)):
+        raise InvalidError("the step had made no such child when it began to wait")
+    runs.note_children(tx, parent)
+    if waits.is_due(tx, child):
+        wanted = Wanted(child.dag, runs.selector_of(tx, child.run), child.needs)
+        waits.resume(tx, [child], placement_of(tx, parent, wanted, request))
+    return _describe(tx, records.latest_of(tx, child.run) or child)
 
 
 def _under(tx: Tx, parent: Attempt, run: NewRun, request: pb.ChildRequest) -> NewRun:
@@ -224,57 +234,6 @@ def _under(tx: Tx, parent: Attempt, run: NewRun, request: pb.ChildRequest) -> Ne
             )
     is_locked = parent.uses(Feature.LIMITS) and claims.around(tx, claims.locking(tx), parent, request.step)
     return replace(run, stops_on_disconnect=True) if is_locked else run
-
-
-def _wanted(request: pb.ChildRequest, run: NewRun) -> str:
-    """The calling step's labels add to the child's own, and cannot take those away."""
-    own = labels_of(run.selector)
-    if request.local and own:
-        raise InvalidError(f'{run.dag} asks for a worker with labels, so it cannot run on "local"')
-    if request.local:
-        return LOCAL
-    return inputs.encode_selector({**own, **request.selector}) if request.selector else run.selector
-
-
-def _selector(tx: Tx, parent: Attempt, run: NewRun) -> str:
-    """A child runs beside its parent unless it asks for somewhere else."""
-    beside_parent, labels = f"{PINNED}{parent.instance}", labels_of(run.selector)
-    if not labels:
-        if run.selector == LOCAL and parent.worker_id != LOCAL_WORKER:
-            return LOCAL
-        # Beside an older worker it would wait for ever, so it goes to another such as its parent asked for.
-        return beside_parent if _can_run(tx, parent, run) else _unpinned(tx, parent)
-    remote = workers.remote(tx)
-    if not remote and not lease.serves_workers(tx):
-        raise InvalidError(
-            f"{run.dag} needs a worker with {describe_labels(labels)}, and no coordinator is running"
-        )
-    fitting = [each for each in remote if each.session and labels.items() <= each.labels.items()]
-    # A draining or cordoned worker gets only what is pinned to it, and its run cannot end without this child.
-    fitting = [each for each in fitting if not each.lacks(run.needs)]
-    cordons = lease.read(tx).maintenance.cordons
-    are_closed = all(each.draining or each.worker_id in cordons for each in fitting)
-    if are_closed and any(each.instance == parent.instance for each in fitting):
-        return beside_parent
-    return run.selector
-
-
-def _can_run(tx: Tx, parent: Attempt, run: NewRun) -> bool:
-    """The parent's worker will do, unless it lacks a feature, or an extra that another like it has."""
-    remote = workers.remote(tx) if run.needs else []
-    own = next((each for each in remote if each.instance == parent.instance), None)
-    if own is None or not own.misses(run.needs):
-        return True
-    labels = labels_of(_unpinned(tx, parent)).items()
-    others = (each for each in remote if each.session and not each.draining and labels <= each.labels.items())
-    return not own.lacks(run.needs) and all(each.misses(run.needs) for each in others)
-
-
-def _unpinned(tx: Tx, attempt: Attempt) -> str:
-    """The labels of the nearest run above that has any."""
-    selector = runs.selector_of(tx, attempt.run)
-    above = records.latest_of(tx, attempt.parent) if attempt.parent and attempt.root else None
-    return _unpinned(tx, above) if above and not selector else selector
 
 
 def result_of(tx: Tx, handle: pb.ChildHandle) -> pb.ChildRun:

@@ -193,11 +193,18 @@ def _abort_halfway(tx: Tx, attempt: Attempt, reason: str) -> None:
     """It has run steps and has no worker, so another attempt runs its handlers."""
     if not (current := records.by_id(tx, attempt.id)) or not current.active:
         return
-    status = statuses.read(tx, attempt.id if attempt.sequence else attempt.resumes or 0)
+    waited = attempt if attempt.sequence else records.by_id(tx, attempt.resumes or 0) or attempt
+    status = statuses.read(tx, waited.id)
     status.state, status.error, status.finished_at = pb.ABORTED, reason, tx.now
-    finish(tx, current, State.ABORTED, reason, status.SerializeToString())
-    if attempt.alerts_held:
-        runs.add_attempt(tx, attempt, Cause.HANDLERS)
+    ended = current._replace(has_artifacts=bool(status.artifacts))
+    finish(tx, ended, State.ABORTED, reason, status.SerializeToString())
+    if waited.alerts_held:
+        above = [
+            attempt,
+            *(each for each, _ in records.ancestors(tx, attempt)),
+        ]  # A child runs where they do.
+        selector = next(filter(None, (runs.selector_of(tx, each.run) for each in above)), None)
+        runs.add_attempt(tx, attempt, Cause.HANDLERS, runs.Placement(selector=selector))
     if attempt.root and attempt.parent:
         waits.reconsider(tx, attempt.parent)
 
@@ -213,7 +220,10 @@ def requeue(tx: Tx, attempt: Attempt) -> None:
         abandon(tx, attempt, f"worker {attempt.worker_id} lost track of the run")
     elif attempt.stops:
         reason = tx.value("SELECT stop_reason FROM attempts WHERE id = ?", attempt.id)
-        finish(tx, attempt, State.ABORTED, reason)
+        if attempt.cause is Cause.CONTINUED:
+            _abort_halfway(tx, attempt, reason)
+        else:
+            finish(tx, attempt, State.ABORTED, reason)
     else:
         columns = {"started_at": None, "instance": None, "worker_id": "", "alerts_held": 0}
         tx.defer(f"{_moving(attempt, State.QUEUED, columns)} = ?", *columns.values(), attempt.id)

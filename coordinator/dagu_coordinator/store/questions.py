@@ -59,6 +59,12 @@ def of_run(tx: Tx, run: int) -> list[Asked]:
     return _select(tx, "run = ? ORDER BY id", run)
 
 
+def open_below(tx: Tx, run: int, limit: int) -> list[Asked]:
+    """Its own and, if it is a root, those of every run below it."""
+    where = "answer IS NULL AND (run = ? OR run IN (SELECT id FROM runs WHERE root = ?)) ORDER BY id LIMIT ?"
+    return _select(tx, where, run, run, limit)
+
+
 def open_after(tx: Tx, position: int, limit: int) -> list[Asked]:
     return _select(tx, "answer IS NULL AND id > ? ORDER BY id LIMIT ?", position, limit)
 

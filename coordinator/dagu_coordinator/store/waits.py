@@ -4,6 +4,7 @@ Only a root is continued from here. A child that is due makes the runs above it 
 parent calls it again.
 """
 
+import json
 from collections.abc import Iterator, Sequence
 
 from dagu_common.proto import worker_pb2 as pb
@@ -22,7 +23,7 @@ def reconsider(tx: Tx, run: int) -> bool:
     """After something that the run may wait for has changed. Returns whether its root was continued."""
     if not (attempt := records.latest_of(tx, run)) or attempt.state is not State.WAITING:
         return False  # It finds out for itself, or when it comes to wait.
-    wake_at = min(_moments(tx, attempt), default=None)
+    wake_at = min((max(each, tx.now) for each in _moments(tx, attempt)), default=None)
     if not attempt.root and wake_at is not None and wake_at <= tx.now:
         resume(tx, [attempt])
         return True
@@ -69,6 +70,27 @@ def next_due(tx: Tx) -> int | None:
     return wake_at
 
 
+def latest_child(tx: Tx, run: int, step: str, item: str | None) -> Attempt | None:
+    """The one that a step made last, for this item of its `parallel`."""
+    sql = "SELECT id, variables FROM runs WHERE parent = ? AND parent_step = ? ORDER BY id DESC"
+    found = (key for key, variables in tx.rows(sql, run, step) if json.loads(variables).get("ITEM") == item)
+    return records.latest_of(tx, key) if (key := next(found, None)) else None
+
+
+def push_backs(tx: Tx, run: int) -> list[pb.Answer]:
+    """Oldest first, since the run last began from nothing."""
+    answers = filter(None, (each.answer for each in questions.of_run(tx, run)))
+    if not (pushed := [each for each in answers if each.kind == pb.Answer.PUSHED_BACK]):
+        return []
+    began = tx.value("SELECT max(number) FROM attempts WHERE run = ? AND resumes IS NULL", run)
+    return sorted((each for each in pushed if each.asked_in >= began), key=lambda each: each.at)
+
+
+def _is_called(child: Attempt, parent: Attempt) -> bool:
+    """A child left due all through its parent's attempt is no longer called, and must not wake it again."""
+    return child.wake_at is None or child.wake_at >= (parent.started_at or 0)
+
+
 def _moments(tx: Tx, attempt: Attempt) -> Iterator[int]:
     """When each of its waiting steps can go on, where that is known."""
     waiting = [each for each in statuses.read(tx, attempt.id).steps if each.state == pb.WAITING]
@@ -82,7 +104,9 @@ def _moments(tx: Tx, attempt: Attempt) -> Iterator[int]:
             if not own or (own.answer and not (own.answer.kind == pb.Answer.COMPLETED and is_any_open)):
                 yield tx.now
         elif step.wait.kind == pb.Wait.CHILD:
-            called = [each for each in children if each.parent_step == step.name]
+            called = [
+                each for each in children if each.parent_step == step.name and _is_called(each, attempt)
+            ]
             moments = [each.wake_at if each.state is State.WAITING else tx.now for each in called]
             yield from filter(None, moments or [tx.now])
         else:

@@ -52,7 +52,7 @@ class Flow:
         forgiven = rule and (
             rule.failure
             or status.exit_code in rule.exit_code
-            or self._run.task.previous_status.state == pb.PARTIALLY_SUCCEEDED
+            or self._run.task.previous_status.state in (pb.PARTIALLY_SUCCEEDED, pb.WAITING)
         )
         if status.state == pb.FAILED and not forgiven:
             self._blocked.append(index)
@@ -103,6 +103,8 @@ class Flow:
         body = Flow(run, steps, statuses, reported=False)
         await body.run(environment, run.dag.max_active_steps)
         state, error = body.outcome()
+        if state == pb.REJECTED:  # By way of a child. The other items stop.
+            raise RejectedError(error)
         return BodyResult(
             error if state == pb.FAILED else None, body.environment_after(environment, declared=True).scope
         )
@@ -192,8 +194,11 @@ class Flow:
         except DaguError as error:
             status.state, status.error = pb.FAILED, self._run.explain(error)
             # Only a timeout is forgiven: no fault of ours may stand in for a person's yes.
-            is_forgiven = isinstance(error, StepError) and step.continue_on and step.continue_on.failure
-            return Passage.OPEN if is_forgiven else Passage.BLOCK
+            if not (isinstance(error, StepError) and step.continue_on and step.continue_on.failure):
+                return Passage.BLOCK
+            if step.continue_on.mark_success:
+                status.state, status.error = pb.SUCCEEDED, ""
+            return Passage.OPEN
         return self._take(index, Passage.OPEN, given)
 
     def _take(self, index: int, passage: Passage, outputs: list[Output]) -> Passage:

@@ -38,7 +38,9 @@ class Handlers:
         environment = self._flow.environment_after(environment, declared=False)
         if state == pb.WAITING:
             asking = [each for each in self._status.steps if is_asking(each)]
-            if all(each.attempt != run.task.attempt for each in asking):  # People have been told of them all.
+            if all(
+                run.task.continues and each.attempt != run.task.attempt for each in asking
+            ):  # None is new.
                 return outcome
             self.variables["DAG_WAITING_STEPS"] = ",".join(each.name for each in asking)
         is_whole = not (state == pb.PARTIALLY_SUCCEEDED and error)  # Steps are left after `retry --step`.

@@ -33,15 +33,17 @@ class Parking:
         self._delivery.changed(urgent=True)
         if not self._graph:
             return await wake()
-        waking: asyncio.Task[T] = asyncio.create_task(self._wake(self._graph, wake))
+        waking: asyncio.Task[T] = asyncio.ensure_future(wake())
         self._waking.add(waking)
         self._graph.park()
         self._made_room()
         try:
             self.close_if_idle()
             await asyncio.wait([waking])
+            while not waking.cancelled() and not self._graph.has_room:
+                await asyncio.sleep(_ROOM_SECONDS)
         finally:
-            self._graph.unpark()
+            self._graph.unpark()  # With no await since the look for room, so no other step has taken it.
             self._waking.discard(waking)
             await cancel_all([waking])
         if waking.cancelled():
@@ -49,12 +51,7 @@ class Parking:
         return waking.result()
 
     def close_if_idle(self) -> None:
-        if self._waking and self._graph and self._graph.is_idle:
+        """A step that has woken is about to go on, so the attempt is not idle."""
+        if self._graph and self._graph.is_idle and not any(each.done() for each in self._waking):
             for waking in self._waking:
                 waking.cancel()
-
-    async def _wake(self, graph: Graph, wake: Callable[[], Awaitable[T]]) -> T:
-        result = await wake()
-        while not graph.has_room:
-            await asyncio.sleep(_ROOM_SECONDS)
-        return result

@@ -38,6 +38,8 @@ def _is_kept(task: pb.Task, before: pb.StepStatus) -> bool:
     """Whether a step keeps the result that it had before this attempt, and does not run."""
     if task.handlers_only:
         return True
+    if task.continues and before.state == pb.WAITING:  # Or nothing would ever act on its answer.
+        return False
     if task.only_step:
         return before.name != task.only_step
     return State.of(before.state).successful and not task.continues

@@ -8,19 +8,19 @@ from dataclasses import replace
 from typing import TypeVar
 
 from dagu_common import clock, extras, logfmt
-from dagu_common.backoff import Backoff
 from dagu_common.errors import DaguError, explain
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.trace_context import TRACEPARENT
 from dagu_common.text import snake_case
 from dagu_common.workflow.fields import Node, parse
-from dagu_common.workflow.policies import NUMBER, Condition, Repeat, StepRetry
+from dagu_common.workflow.policies import Condition, Repeat
 from dagu_common.workflow.step import Step
 from dagu_worker.engine.forgiveness import forgives
 from dagu_worker.engine.graph import Passage
 from dagu_worker.engine.holding import holding
 from dagu_worker.engine.parking import Parking
 from dagu_worker.engine.pauses import StepPauses
+from dagu_worker.engine.policy_values import backoff_of, number_of
 from dagu_worker.engine.run import Run
 from dagu_worker.engine.step_environment import StepFiles, environment_of, open_copies
 from dagu_worker.errors import RejectedError, SkippedError, StepError, SuspendedError
@@ -146,8 +146,8 @@ class StepRunner:
         if not policy or not policy.mode:
             await self._retry()
             return
-        limit = await self._number(policy.limit, "repeat_policy.limit")
-        waits = await self._waits(policy, "repeat_policy")
+        limit = await number_of(self._asking(), policy.limit, "repeat_policy.limit")
+        waits = await backoff_of(self._asking(), policy, "repeat_policy")
         while True:
             failure = None
             try:
@@ -179,8 +179,8 @@ class StepRunner:
         if not policy:
             await self._execute()
             return
-        limit = await self._number(policy.limit, "retry_policy.limit")
-        waits = await self._waits(policy, "retry_policy")
+        limit = await number_of(self._asking(), policy.limit, "retry_policy.limit")
+        waits = await backoff_of(self._asking(), policy, "retry_policy")
         for done in range(self._pauses.tries, int(limit)):
             try:
                 await self._execute()
@@ -271,6 +271,7 @@ class StepRunner:
     def _reset(self) -> None:
         """Each execution starts with no outputs and an empty output file."""
         self.outputs, self._last_start = [], self._stdout.log.size
+        self._status.ClearField("wait")  # One that a timeout cut short.
         for output, wanted in zip((self._stdout, self._stderr), self._captures, strict=True):
             output.begin()
             if wanted:
@@ -299,22 +300,6 @@ class StepRunner:
         if succeeds:
             return await self._succeed(pb.SUCCEEDED)
         return Passage.OPEN if forgiven else Passage.BLOCK
-
-    async def _number(self, text: str, key: str) -> float:
-        environment = self._asking()
-        value = (
-            await environment.evaluate(text) if environment.classic else environment.scope.expand(text)
-        ).strip()
-        if value == text and "$" in text:
-            raise StepError(f'{key} must be a whole number, but "{text}" has no value')
-        if not NUMBER.fullmatch(value) or (key.endswith("limit") and not value.isdecimal()):
-            raise StepError(f'{key} must be a whole number, but "{text}" is "{value}"')
-        return float(value)
-
-    async def _waits(self, policy: StepRetry | Repeat, key: str) -> Backoff:
-        interval = await self._number(policy.interval_sec, f"{key}.interval_sec")
-        longest = await self._number(policy.max_interval_sec, f"{key}.max_interval_sec")
-        return Backoff(interval, policy.backoff, longest)
 
 
 def passage_of_skipped(step: Step) -> Passage:

@@ -20,7 +20,7 @@ class TaskOptions(Node):
 
     @classmethod
     def longhand(cls, value: Any) -> Any:
-        if isinstance(value, dict) and value.get("form", "") is None:
+        if isinstance(value, dict) and not isinstance(value.get("form", {}), dict):
             raise ValueError('"form" must be a schema; leave it out to ask for no input')
         if isinstance(value, dict) and "$" in str(value.get("timeout")):
             raise ValueError('"timeout" must be a duration such as 4h, and not a reference')

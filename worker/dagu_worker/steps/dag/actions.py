@@ -79,15 +79,26 @@ async def _run_children(context: StepContext, requests: list[pb.ChildRequest]) -
         limit = parallel.max_concurrent if parallel else 1
         children = await fan_out(requests, limit, partial(_run_child, context))
         while waiting := [index for index, child in enumerate(children) if child.state == pb.WAITING]:
-            await context.pauses.park(
-                pb.Wait.CHILD, partial(_until_due, context, [children[at] for at in waiting])
-            )
+            await _wait_with(context, [children[at] for at in waiting])
+            for index in waiting:
+                requests[index].continues = True
             again = await fan_out([requests[at] for at in waiting], limit, partial(_run_child, context))
             for index, child in zip(waiting, again, strict=True):
                 children[index] = child
     for child in children:
         _pass_on_warnings(context, child)
     return children
+
+
+async def _wait_with(context: StepContext, waiting: list[pb.ChildRun]) -> None:
+    try:
+        await context.pauses.park(pb.Wait.CHILD, partial(_until_due, context, waiting))
+    except asyncio.CancelledError:  # After a step's timeout its run may go on, and they would go on asking.
+        with suppress(TimeoutError, DaguError):
+            async with asyncio.timeout(_STOP_SECONDS if context.environment.supervision.grace() else 1):
+                for child in waiting:
+                    await context.run.children.stop(child)
+        raise
 
 
 async def _until_due(context: StepContext, waiting: list[pb.ChildRun]) -> None:
