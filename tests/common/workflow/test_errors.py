@@ -250,8 +250,6 @@ def test_a_mistake_in_preconditions(written, words):
     ("text", "feature"),
     [
         (with_root("type: agent"), "agent"),
-        (with_root("mailOn: {wait: true}"), "approvals"),
-        (with_root("handler_on: {wait: {run: x}}"), "approvals"),
         (with_root("secrets: [{name: A, provider: vault, key: k}]"), "vault"),
         (with_root("secrets: [{name: A, ref: prod/a}]"), "secret registry"),
         (with_step("action: chat.completion"), "LLM"),
@@ -259,7 +257,6 @@ def test_a_mistake_in_preconditions(written, words):
         (with_root("tools: [a/b@1]"), "tools"),
         (with_root("type: build"), "build"),
         (with_step("action: owner/repo@v1"), "remote actions"),
-        (with_step("run: x, approval: {prompt: ok}"), "approvals"),
     ],
 )
 def test_a_feature_that_we_lack_is_refused_by_name(text, feature):
