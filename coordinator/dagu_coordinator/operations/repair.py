@@ -10,7 +10,7 @@ from dagu_common.protocol.states import State
 from dagu_common.text import did_you_mean, shorten, to_bytes
 from dagu_common.workflow.approvals import from_here_on
 from dagu_common.workflow.step import Step
-from dagu_coordinator.operations import control, history, launch
+from dagu_coordinator.operations import answers, control, history, launch
 from dagu_coordinator.operations.acts import actor
 from dagu_coordinator.operations.history import Details
 from dagu_coordinator.runs import changes
@@ -59,7 +59,7 @@ def plan(installation: Installation, dag: str, run_id: str, wish: Wish) -> Plan:
         raise ConflictError(f'the file no longer has a step "{only_step}"')
     if only_step and not wish.current:
         chosen = from_here_on(steps, only_step) if wish.downstream else {only_step}
-        _check_no_bypass(found, chosen)
+        answers.refuse_bypass(installation, found, chosen)
         also = [name for name in names if name in chosen and name != only_step]
         return Plan(run, [only_step, *also], only_step, True, repair._replace(again=also), None)
     again = {*changed, *(from_here_on(steps, only_step) if only_step else ())}
@@ -156,12 +156,6 @@ def _is_done(step: pb.StepStatus) -> bool:
     """One that was asking is asked again, and not run again."""
     asked = step.HasField("wait") and step.wait.kind in (pb.Wait.APPROVAL, pb.Wait.TASK)
     return State.of(step.state).successful or asked
-
-
-def _check_no_bypass(found: Details, chosen: set[str]) -> None:
-    for other in found.status.steps:
-        if other.name not in chosen and (other.state == pb.REJECTED or other.HasField("wait")):
-            raise ConflictError(f'step "{other.name}" was waiting or was rejected, so retry the whole run')
 
 
 def _current(installation: Installation, run: Attempt, file: "DagFile") -> tuple[NewRun, list[str]]:

@@ -3,9 +3,11 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+from dagu_common.protocol.event_types import EventType
 from dagu_common.text import shorten
-from dagu_coordinator.store import definitions, triggers
+from dagu_coordinator.store import definitions, events, firings, triggers
 from dagu_coordinator.store.entry_pauses import not_suspended
+from dagu_coordinator.store.events import Event
 from dagu_coordinator.store.slot_records import Decision, Dispatch, EntryState, Outcome, Skip, Slot
 from dagu_coordinator.store.transaction import Topic, Tx, batched, marks
 
@@ -111,6 +113,9 @@ def next_wake(tx: Tx) -> int | None:
 def prune_gone(tx: Tx, before: int, limit: int) -> None:
     """Forget the schedule state of DAGs whose files have been gone since `before`."""
     for row in _select_dags(tx, "gone_at < ? LIMIT ?", before, limit):
+        if lost := firings.pending(tx, row.name, 1):
+            message = f"{row.name} got no run for {lost[0].cause}, or any firing after it: its file is gone"
+            events.add(tx, Event(EventType.SLOT_MISSED, message, row.name))
         for table in (
             "entries",
             "entry_pauses",

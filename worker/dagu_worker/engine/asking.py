@@ -77,9 +77,14 @@ def after_push_backs(run: Run, step: Step, environment: Environment) -> Environm
     latest, count = history[-1], str(len(own))
     while len(history) > 1 and len(to_json(history)) > _MAX_HISTORY_BYTES:
         del history[0]
+    pushed = next(each for each in run.delivery.status.steps if each.name == own[-1][1].name)
+    since = {
+        each.name for each in pushed.outputs
+    } & environment.scope.variables.keys()  # Given with the approval.
+    given = {name: text for name, text in latest["inputs"].items() if name not in since}
     variables = {
         **environment.scope.variables,
-        **_variables(run, own[-1][1], latest["inputs"], environment),
+        **_variables(run, own[-1][1], given, environment),
         "DAG_PUSHBACK": to_json({**latest, "history": history}),
         "DAG_PUSHBACK_ITERATION": count,
     }
