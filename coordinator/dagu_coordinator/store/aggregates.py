@@ -59,6 +59,7 @@ class Present(NamedTuple):
     overdue: set[str]
     pending_firings: dict[str, int]
     failing_watches: int
+    questions: tuple[int, int]  # How many are open, and when the oldest was asked.
 
 
 def present(tx: Tx) -> Present:
@@ -66,6 +67,7 @@ def present(tx: Tx) -> Present:
     by_worker = "SELECT worker_id, count(*), min(started_at) FROM attempts WHERE state = 'running' GROUP BY 1"
     # A wake-up at 0 is a prompt to look again, not a time at which something was due.
     due = tx.value(f"SELECT wake_at FROM dags WHERE wake_at > 0 AND {schedules.FIRING} ORDER BY 1 LIMIT 1")
+    [(asked, oldest_asked)] = tx.rows("SELECT count(*), min(asked_at) FROM questions WHERE answer IS NULL")
     return Present(
         now=tx.now,
         running=dict(tx.rows(by_dag.format("running"))),
@@ -83,6 +85,7 @@ def present(tx: Tx) -> Present:
         overdue=outlooks.overdue(tx),
         pending_firings=firings.waiting(tx),
         failing_watches=tx.value("SELECT count(*) FROM watches WHERE fault <> ''"),
+        questions=(asked, oldest_asked or tx.now),
     )
 
 

@@ -18,7 +18,8 @@ from prometheus_client.samples import Sample
 from dagu_common import VERSION
 from dagu_common.clock import SECOND
 from dagu_common.protocol.states import State
-from dagu_coordinator.operations import statistics, system
+from dagu_coordinator.operations import pools, statistics, system
+from dagu_coordinator.operations.pools import Resource
 from dagu_coordinator.operations.system import Overview, WorkerView
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.store import aggregates
@@ -28,7 +29,7 @@ from dagu_coordinator.store.slot_records import Reason
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _IDLE_RATIO = 50  # Summing up a very busy day takes at most this fraction of the time.
 _CHEAP_SECONDS = 0.25
-_OUTCOMES = (State.SUCCEEDED, State.PARTIALLY_SUCCEEDED, State.FAILED, State.ABORTED)
+_OUTCOMES = (State.SUCCEEDED, State.PARTIALLY_SUCCEEDED, State.FAILED, State.ABORTED, State.REJECTED)
 _SAMPLES_PER_WRITE = 4096
 _Samples = Iterable[tuple[dict[str, str], float]]
 
@@ -51,6 +52,8 @@ class Metrics:
             self._process(),
             _schedule(overview, present),
             _live(overview, present),
+            _held_back(overview, present),
+            _limits(pools.overview(self._installation)),
             _blobs(present, self._installation.blobs.fault),
             _alerts(present),
             _finished(self._read_today()),
@@ -97,6 +100,31 @@ def _live(overview: Overview, present: Present) -> Iterator[bytes]:
     yield from _family("dagu_dag_runs_currently_running_by_dag", "Running, by DAG.", _by("dag", running))
     yield from _family("dagu_dag_runs_queued_by_dag", "Queued, by DAG.", _by("dag", queued))
     yield from _family("dagu_dag_runs_queued_by_queue", "Queued, by queue.", queues)
+
+
+def _held_back(overview: Overview, present: Present) -> Iterator[bytes]:
+    held, (asked, oldest) = overview.maintenance, present.questions
+    age = max(0, present.now - oldest) / SECOND
+    yield from _single("dagu_paused", "1 while everything is paused.", int(held.pause is not None))
+    yield from _single("dagu_workers_cordoned", "Workers that get no new runs.", len(held.cordons))
+    yield from _single("dagu_dag_runs_waiting", "Runs that wait without a worker.", overview.waiting)
+    yield from _single("dagu_questions_open", "Approvals and human tasks that wait for an answer.", asked)
+    yield from _single("dagu_question_oldest_age_seconds", "The age of the oldest.", age)
+
+
+def _limits(resources: Sequence[Resource]) -> Iterator[bytes]:
+    """Locks are only counted, since their names can come from parameters."""
+    for kind, label, unit in (("pool", "pool", "Units"), ("rate", "rate_limit", "Starts in a period")):
+        own = [each for each in resources if each.kind == kind]
+        size, used = {each.name: each.limit.size for each in own}, {each.name: each.used for each in own}
+        waiting = {each.name: len(each.waiters) for each in own}
+        yield from _family(f"dagu_{label}_size", f"{unit} that it allows.", _by(label, size))
+        yield from _family(f"dagu_{label}_used", f"{unit} that are taken.", _by(label, used))
+        yield from _family(f"dagu_{label}_waiting_steps", "Steps that wait for it.", _by(label, waiting))
+    locks = [each for each in resources if each.kind == "lock"]
+    waiters = {(use.run.id, use.step) for each in locks for use in each.waiters}
+    yield from _single("dagu_locks_held", "Locks that a step holds.", sum(each.used for each in locks))
+    yield from _single("dagu_lock_waiting_steps", "Steps that wait for a lock.", len(waiters))
 
 
 def _blobs(present: Present, fault: str) -> Iterator[bytes]:

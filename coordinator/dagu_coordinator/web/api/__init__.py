@@ -9,12 +9,14 @@ from dagu_common import VERSION
 from dagu_common.health import Health
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.web.api import (
+    answers,
     artifacts,
     dags,
     events,
     imports,
     launch,
     logs,
+    maintenance,
     runs,
     schedules,
     state,
@@ -53,5 +55,7 @@ def create_api(installation: Installation, health: Health) -> ASGIApp:
     api.state.webhook_limits = webhooks.Limits(installation.config.webhook_rate)
     add_error_handlers(api)
     for module in (launch, imports, runs, logs, artifacts, dags, schedules, state, events, webhooks, system):
+        api.include_router(module.router)
+    for module in (answers, maintenance):
         api.include_router(module.router)
     return api

@@ -7,6 +7,8 @@ from typing import Annotated, Any, ClassVar
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 from pydantic.alias_generators import to_camel
 
+from dagu_common.workflow.dag import MAX_PRIORITY
+
 MAX_BATCH = 10_000
 
 
@@ -64,13 +66,19 @@ class Start(RunRequest):
     singleton: Annotated[bool, Field(description="Refuse if the DAG is queued or running.")] = False
 
 
-class Enqueue(Start):
+class Queueing(Body):
     queue: Name = ""
+    priority: Annotated[
+        int | None, Field(ge=-MAX_PRIORITY, le=MAX_PRIORITY, description="In place of the DAG's own.")
+    ] = None
 
 
-class EnqueueBatch(Body):
+class Enqueue(Start, Queueing):
+    pass
+
+
+class EnqueueBatch(Queueing):
     runs: Annotated[list[RunRequest], Field(min_length=1, max_length=MAX_BATCH)]
-    queue: Name = ""
 
 
 class StartSpec(RunRequest):
@@ -79,8 +87,8 @@ class StartSpec(RunRequest):
     singleton: bool = False
 
 
-class EnqueueSpec(StartSpec):
-    queue: Name = ""
+class EnqueueSpec(StartSpec, Queueing):
+    pass
 
 
 class Retry(Body):
@@ -88,6 +96,24 @@ class Retry(Body):
 
     dag_run_id: Annotated[Text, Field(description="If given, the same run as in the path.")] = ""
     step_name: Annotated[Text, Field(description="Run only this step again.")] = ""
+
+
+class Inputs(Body):
+    inputs: dict[Text, Text] = {}
+
+
+class Rejection(Body):
+    reason: Annotated[str, Field(max_length=1000), AfterValidator(_storable)] = ""
+
+
+class Cordon(Body):
+    reason: Annotated[str, Field(max_length=500), AfterValidator(_storable)] = ""
+
+
+class Pause(Cordon):
+    until: Annotated[Name, Field(description="When it ends by itself: a time, or a duration such as 2h.")] = (
+        ""
+    )
 
 
 class Create(Body):

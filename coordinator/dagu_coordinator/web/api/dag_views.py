@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import Any, cast
 
 from dagu_common.clock import format_duration, rfc3339
+from dagu_common.workflow.approvals import HUMAN_TASK
 from dagu_common.workflow.dag import Dag, RunConfig
 from dagu_common.workflow.param_text import format_params
 from dagu_common.workflow.params import Param
@@ -66,6 +67,15 @@ def step_view(step: Step) -> responses.Step:
     }
     if step.action in CHILD_ACTIONS:
         view["call"] = str(step.with_.get("dag", ""))
+    if rule := step.approval:
+        view["approval"] = {
+            "prompt": rule.prompt,
+            "input": list(rule.input),
+            "required": list(rule.required),
+            "rewindTo": rule.rewind_to,
+        }
+    if step.action == HUMAN_TASK:
+        view["humanTask"] = {"prompt": str(step.with_.get("prompt", ""))}
     return view
 
 

@@ -16,6 +16,7 @@ from dagu_coordinator.web.api.dependencies import File, FileName, Running, requi
 
 router = APIRouter(tags=["runs"])
 _SMALL_PARAMS = 4096
+_AS_DECLARED = bodies.Queueing()
 
 
 @router.post("/dags/{fileName}/enqueue")
@@ -27,9 +28,9 @@ async def enqueue(
     # A thread costs more than the usual request does, but a large one must not hold up the event loop.
     small = len(body.params) <= _SMALL_PARAMS and not body.dag_name
     if small and (file := dags.find_small(installation, file_name)) and not file.dag.shipped_:
-        prepared = _check(installation, file, body, body.queue)
+        prepared = _check(installation, file, body, body)
     else:
-        prepared = await run_in_threadpool(_prepare_named, installation, file_name, body, body.queue)
+        prepared = await run_in_threadpool(_prepare_named, installation, file_name, body, body)
     await control.submit(installation, prepared.run, singleton=body.singleton)
     return _started(prepared)
 
@@ -50,7 +51,7 @@ def enqueue_batch(installation: Running, file: File, body: bodies.EnqueueBatch) 
     prepared = []
     for index, request in enumerate(body.runs):
         try:
-            prepared.append(_check(installation, file, request, body.queue))
+            prepared.append(_check(installation, file, request, body))
         except InvalidError as error:
             raise InvalidError(f"runs.{index}: {error}") from None
     prepared = launch.with_dependencies(installation, file, prepared)
@@ -70,13 +71,13 @@ def start_spec(installation: Running, body: bodies.StartSpec) -> responses.Start
 @router.post("/dag-runs/enqueue")
 async def enqueue_spec(installation: Running, body: bodies.EnqueueSpec) -> responses.Started:
     """Queue a run of a definition that is in no file. It needs both permissions."""
-    prepared = await run_in_threadpool(_prepare_spec, installation, body, body.queue)
+    prepared = await run_in_threadpool(_prepare_spec, installation, body, body)
     await control.submit(installation, prepared.run, singleton=body.singleton)
     return _started(prepared)
 
 
 def _prepare_named(
-    installation: Installation, file_name: str, body: bodies.Start, queue: str = ""
+    installation: Installation, file_name: str, body: bodies.Start, queueing: bodies.Queueing = _AS_DECLARED
 ) -> launch.Prepared:
     file = dags.find_listed(installation, file_name)
     if body.dag_name and body.dag_name != file.name:
@@ -84,22 +85,26 @@ def _prepare_named(
             raise InvalidError(f"dagName must {DAG_NAME_RULE}")
         definition, _ = file.valid()
         file = installation.catalog.parse(file.path, definition.source, body.dag_name)
-    return launch.with_dependencies(installation, file, [_check(installation, file, body, queue)])[0]
+    return launch.with_dependencies(installation, file, [_check(installation, file, body, queueing)])[0]
 
 
-def _prepare_spec(installation: Installation, body: bodies.StartSpec, queue: str = "") -> launch.Prepared:
+def _prepare_spec(
+    installation: Installation, body: bodies.StartSpec, queueing: bodies.Queueing = _AS_DECLARED
+) -> launch.Prepared:
     require(installation, Config.write_dags)
     path = dag_files.path_for(installation, body.name or "inline")
     launch.refuse_dependencies(file := dag_files.parse(installation, path, body.spec, body.name))
-    return _check(installation, file, body, queue)
+    return _check(installation, file, body, queueing)
 
 
 def _check(
-    installation: Installation, file: DagFile, request: bodies.RunRequest, queue: str
+    installation: Installation, file: DagFile, request: bodies.RunRequest, queueing: bodies.Queueing
 ) -> launch.Prepared:
     definition, dag = file.valid()
     given = parse_params(request.params)
-    wanted = launch.Request(given, request.dag_run_id, queue, request.labels + request.tags)
+    wanted = launch.Request(
+        given, request.dag_run_id, queueing.queue, request.labels + request.tags, priority=queueing.priority
+    )
     run, _ = prepared = launch.check(installation, file, wanted)
     if locks := dag.run_config:
         if locks.disable_run_id_edit and request.dag_run_id:

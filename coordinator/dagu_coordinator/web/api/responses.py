@@ -5,6 +5,8 @@ from typing import Any, Literal, NotRequired, TypeVar
 
 from typing_extensions import TypedDict
 
+from dagu_coordinator.web.api.answer_views import NodeAnswers, Question
+
 
 class Error(TypedDict):
     code: str
@@ -26,6 +28,8 @@ class Step(TypedDict):
     call: NotRequired[str]
     timeoutSec: NotRequired[int]
     executorConfig: NotRequired[dict[str, str]]
+    approval: NotRequired[dict[str, str | list[str]]]
+    humanTask: NotRequired[dict[str, Any]]
 
 
 class Warned(TypedDict):
@@ -56,6 +60,8 @@ class RunSummary(Outcome, Warned):
     artifactsAvailable: bool
     attempt: int
     queue: str
+    priority: int
+    concurrencyKey: str
     retryAt: str
     waitingReason: str
     startedBy: str  # The file, or the runs, that triggered it.
@@ -69,7 +75,7 @@ class SubRun(Outcome):
     params: str
 
 
-class Node(Outcome):
+class Node(Outcome, NodeAnswers):
     step: Step
     stdout: str
     stderr: str
@@ -79,6 +85,7 @@ class Node(Outcome):
     cpuSeconds: NotRequired[float]
     peakMemoryBytes: NotRequired[int]
     peakMemoryIsBound: NotRequired[bool]
+    waitingReason: NotRequired[str]
     subRuns: NotRequired[list[SubRun]]
 
 
@@ -97,10 +104,12 @@ class RunDetails(RunSummary):
     nodes: list[Node]
     foreachNodes: list[Node]
     attempts: list[AttemptSummary]
+    questions: list[Question]
     onInit: NotRequired[Node]
     onSuccess: NotRequired[Node]
     onFailure: NotRequired[Node]
     onAbort: NotRequired[Node]
+    onWait: NotRequired[Node]
     onExit: NotRequired[Node]
 
 
@@ -307,74 +316,6 @@ class Breaker(TypedDict):
     resetAfter: NotRequired[str]
     openedAt: NotRequired[str]
     probeAt: NotRequired[str]
-
-
-class Health(TypedDict):
-    status: str
-    version: str
-    uptime: int
-    timestamp: str
-    failing: NotRequired[list[str]]
-    warnings: NotRequired[list[str]]
-
-
-class Queue(TypedDict):
-    name: str
-    type: str
-    maxConcurrency: NotRequired[int]
-    runningCount: int
-    queuedCount: int
-    running: list[RunSummary]
-
-
-class QueueTotals(TypedDict):
-    totalQueues: int
-    totalRunning: int
-    totalQueued: int
-    totalCapacity: int
-    utilizationPercentage: float
-
-
-class Queues(TypedDict):
-    queues: list[Queue]
-    summary: QueueTotals
-
-
-class QueuePage(TypedDict):
-    items: list[RunSummary]
-    nextCursor: NotRequired[str]
-
-
-class Worker(TypedDict):
-    id: str
-    labels: dict[str, str]
-    totalPollers: int
-    busyPollers: int
-    runningTasks: list[dict[str, str]]
-    lastHeartbeatAt: str
-    healthStatus: str
-    status: str
-
-
-class Workers(Errors):
-    workers: list[Worker]
-
-
-class Scheduler(TypedDict):
-    instanceId: str
-    host: str
-    status: str
-    startedAt: str
-
-
-class Schedulers(Warned):
-    schedulers: list[Scheduler]
-    backlog: int
-    catchup: NotRequired[dict[str, int | str]]
-
-
-class Coordinator(Scheduler):
-    port: int
 
 
 W = TypeVar("W", bound=Warned)

@@ -1,5 +1,7 @@
 """Runs as the API shows them."""
 
+import json
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import cast
 from urllib.parse import quote
@@ -9,11 +11,12 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import State
 from dagu_common.protocol.status import usage_record
 from dagu_common.workflow.param_text import format_params
-from dagu_coordinator.operations import history
+from dagu_coordinator.operations import history, step_reasons
 from dagu_coordinator.operations.history import Details
 from dagu_coordinator.service.installation import Installation
+from dagu_coordinator.store.questions import Asked
 from dagu_coordinator.store.records import Attempt
-from dagu_coordinator.web.api import responses
+from dagu_coordinator.web.api import answer_views, responses
 from dagu_coordinator.web.api.dag_views import step_view
 
 _SHARED_NUMBERS = {
@@ -57,6 +60,8 @@ def summary(run: Attempt, waiting: str = "") -> responses.RunSummary:
         "artifactsAvailable": bool(run.has_artifacts),
         "attempt": run.number,
         "queue": run.queue,
+        "priority": -run.rank,
+        "concurrencyKey": run.concurrency_key,
         "retryAt": instant(run.retry_at),
         "waitingReason": waiting,
         "startedBy": run.started_by,
@@ -77,10 +82,17 @@ def details(installation: Installation, found: Details) -> responses.RunDetails:
     parent, root = history.ancestors(installation, run)
     path = f"/dag-runs/{quote(run.dag, safe='')}/{run.run_id}"
     steps = {step.name: step_view(step) for step in history.defined_steps(installation, run)}
-    children = _children(installation, run)
+    children, reasons = _children(installation, run), step_reasons.of(installation, found)
+    asked: dict[str, list[Asked]] = defaultdict(list)
+    for each in (each for each in found.questions if each.question.asked_in <= run.number):
+        asked[each.question.step].append(each)
 
     def node(step: pb.StepStatus) -> responses.Node:
-        return _node(step, steps.get(step.name, {"name": step.name}), path, children.get(step.name, ()))
+        defined = _as_asked(steps.get(step.name, {"name": step.name}), asked[step.name])
+        shown = _node(step, defined, path, children.get(step.name, ()))
+        if step.name in reasons:
+            shown["waitingReason"] = reasons[step.name]
+        return cast(responses.Node, {**shown, **answer_views.of_node(step, asked[step.name])})
 
     view = {
         **summary(run, found.waiting),
@@ -90,6 +102,7 @@ def details(installation: Installation, found: Details) -> responses.RunDetails:
         "log": f"{path}/log",
         "nodes": [node(step) for step in status.steps or (pb.StepStatus(name=name) for name in steps)],
         "foreachNodes": [node(step) for step in status.items],
+        "questions": [answer_views.question(each) for each in found.questions],
         "attempts": [
             {**_outcome(each), "attempt": each.number, "cause": each.cause.value, "workerId": each.worker_id}
             for each in found.attempts
@@ -122,6 +135,17 @@ def _children(installation: Installation, run: Attempt) -> Mapping[str, list[Att
     for child in history.children_of(installation, run):
         by_step.setdefault(child.parent_step, []).append(child)
     return by_step
+
+
+def _as_asked(step: responses.Step, own: Sequence[Asked]) -> responses.Step:
+    """Once it has asked, with the references in its prompt resolved."""
+    if not own:
+        return step
+    question = own[-1].question
+    if not question.is_task:
+        return {**step, "approval": {**step.get("approval", {}), "prompt": question.prompt}}
+    form = {"form": json.loads(question.form)} if question.form else {}
+    return {**step, "humanTask": {"prompt": question.prompt, **form}}
 
 
 def _node(

@@ -32,12 +32,11 @@ from dagu_coordinator.web.api.dependencies import (
 T = TypeVar("T")
 router = APIRouter(tags=["runs"])
 _RECENT = 30
-# Dagu has statuses and triggers that no run of ours can have. Asking for one finds nothing.
 _STATES = {
-    **{word: state for state, number in run_views.RUN_NUMBERS.items() for word in (str(number), state.value)},
-    **dict.fromkeys(("7", "waiting", "8", "rejected")),
+    word: state for state, number in run_views.RUN_NUMBERS.items() for word in (str(number), state.value)
 }
-_TRIGGERS = {**{each.value: each for each in Trigger}, **dict.fromkeys(("unknown", "webhook", "retry"))}
+# Dagu has a trigger that no run of ours can have. Asking for it finds nothing.
+_TRIGGERS = {**{each.value: each for each in Trigger}, "unknown": None}
 
 
 async def _filter(
@@ -166,7 +165,7 @@ def retry(
 
 @router.post(RUN_PATH + "/stop")
 def stop(installation: Running, name: str, run_id: RunId) -> responses.Started:
-    """Stop a run that is running, queued or waiting for a retry."""
+    """Stop a run that is running, queued, waiting or due for a retry."""
     return {"dagRunId": control.stop(installation, name, run_id)[0].run_id}
 
 
@@ -179,7 +178,7 @@ def dequeue(installation: Running, name: str, run_id: RunId) -> responses.Starte
 
 @router.post("/dags/{fileName}/stop-all")
 def stop_all(installation: Running, file: File) -> responses.Errors:
-    """Stop every run of a DAG that is running, queued or waiting for a retry."""
+    """Stop every run of a DAG that is running, queued, waiting or due for a retry."""
     control.stop_all(installation, dags.listed_name(installation, file))
     return {"errors": []}
 

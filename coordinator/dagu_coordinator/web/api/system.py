@@ -16,23 +16,26 @@ from dagu_coordinator.operations.system import QueueView, SchedulerView, WorkerV
 from dagu_coordinator.store.queues import FIRST
 from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.web import metrics
-from dagu_coordinator.web.api import responses, run_views
+from dagu_coordinator.web.api import run_views, system_responses
 from dagu_coordinator.web.api.dependencies import PageSize, Reading
+from dagu_coordinator.web.api.maintenance import hold_view
 
 router = APIRouter(tags=["system"])
 
 
 @router.head("/health", include_in_schema=False)
-@router.get("/health", responses={503: {"model": responses.Health, "description": "A loop is not advancing"}})
+@router.get(
+    "/health", responses={503: {"model": system_responses.Health, "description": "A loop is not advancing"}}
+)
 async def get_health(
     request: Request,
     response: Response,
     strict: Annotated[bool, Query(description="Answer 503 when it is degraded too.")] = False,
-) -> responses.Health:
+) -> system_responses.Health:
     """Anyone may ask, so it names the failing loops and the kinds of warning, without their reasons."""
     health = request.app.state.health
     failing = sorted(health.problems())
-    view: responses.Health = {
+    view: system_responses.Health = {
         "status": health.status(),
         "version": VERSION,
         "uptime": int(request.app.state.metrics.uptime),
@@ -54,7 +57,7 @@ def get_metrics(request: Request) -> Response:
 
 
 @router.get("/queues")
-def list_queues(installation: Reading) -> responses.Queues:
+def list_queues(installation: Reading) -> system_responses.Queues:
     """The configured queues, and any other that has runs."""
     queues, by_queue = system.overview(installation).queues, defaultdict(list)
     for run in system.running(installation):
@@ -79,11 +82,13 @@ def list_queued(
     name: str,
     limit: PageSize = 100,
     cursor: Annotated[str, Query(pattern="^([0-9]-[0-9]{1,18}(--?[0-9]{1,4})?)?$")] = "",
-) -> responses.QueuePage:
+) -> system_responses.QueuePage:
     """The runs that wait in a queue, in order, each with why."""
     priority, attempt, rank = map(int, [*(cursor or "0-0").split("-", 2), "0"][:3])
     found = system.queued(installation, name, limit + 1, (priority, rank, attempt) if cursor else FIRST)
-    page: responses.QueuePage = {"items": [run_views.summary(run, reason) for run, reason in found[:limit]]}
+    page: system_responses.QueuePage = {
+        "items": [run_views.summary(run, reason) for run, reason in found[:limit]]
+    }
     if len(found) > limit:
         last, _ = found[limit - 1]
         page["nextCursor"] = f"{last.priority}-{last.id}-{last.rank}"
@@ -91,7 +96,7 @@ def list_queued(
 
 
 @router.get("/queues/{name:path}")
-def get_queue(installation: Reading, name: str) -> responses.Queue:
+def get_queue(installation: Reading, name: str) -> system_responses.Queue:
     for queue in system.overview(installation).queues:
         if queue.name == name:
             return _queue(queue, [run for run in system.running(installation) if run.queue == name])
@@ -99,7 +104,7 @@ def get_queue(installation: Reading, name: str) -> responses.Queue:
 
 
 @router.get("/workers")
-def list_workers(installation: Reading) -> responses.Workers:
+def list_workers(installation: Reading) -> system_responses.Workers:
     """The remote workers."""
     workers, by_worker = system.overview(installation).workers, defaultdict(list)
     for run in system.running(installation):
@@ -111,10 +116,10 @@ def list_workers(installation: Reading) -> responses.Workers:
 
 
 @router.get("/services/scheduler")
-def list_schedulers(installation: Reading) -> responses.Schedulers:
+def list_schedulers(installation: Reading) -> system_responses.Schedulers:
     """The active scheduler, the standbys as `inactive`, and the catch-up that is under way."""
     overview = system.overview(installation)
-    view: responses.Schedulers = {
+    view: system_responses.Schedulers = {
         "schedulers": [_scheduler(each) for each in overview.schedulers],
         "backlog": overview.backlog,
         "warnings": [each.message for each in overview.troubles],
@@ -125,14 +130,14 @@ def list_schedulers(installation: Reading) -> responses.Schedulers:
 
 
 @router.get("/services/coordinator")
-def list_coordinators(installation: Reading) -> dict[str, list[responses.Coordinator]]:
+def list_coordinators(installation: Reading) -> dict[str, list[system_responses.Coordinator]]:
     """The processes that serve workers, under `coordinators`. A standby scheduler serves them too."""
     schedulers = system.overview(installation).schedulers
     return {"coordinators": [_coordinator(each) for each in schedulers if each.address]}
 
 
-def _queue(queue: QueueView, running: Sequence[Attempt]) -> responses.Queue:
-    view: responses.Queue = {
+def _queue(queue: QueueView, running: Sequence[Attempt]) -> system_responses.Queue:
+    view: system_responses.Queue = {
         "name": queue.name,
         "type": "global" if queue.configured else "dag-based",
         "runningCount": queue.running,
@@ -144,8 +149,8 @@ def _queue(queue: QueueView, running: Sequence[Attempt]) -> responses.Queue:
     return view
 
 
-def _worker(worker: WorkerView, running: Sequence[Attempt]) -> responses.Worker:
-    return {
+def _worker(worker: WorkerView, running: Sequence[Attempt]) -> system_responses.Worker:
+    view: system_responses.Worker = {
         "id": worker.id,
         "labels": worker.labels,
         "totalPollers": worker.slots,
@@ -158,9 +163,12 @@ def _worker(worker: WorkerView, running: Sequence[Attempt]) -> responses.Worker:
         "healthStatus": worker.health,
         "status": worker.status,
     }
+    if worker.cordon:
+        view["cordon"] = hold_view(worker.cordon)
+    return view
 
 
-def _scheduler(scheduler: SchedulerView) -> responses.Scheduler:
+def _scheduler(scheduler: SchedulerView) -> system_responses.Scheduler:
     """The real instance id fences its local worker's reports, so it is not shown."""
     return {
         "instanceId": f"{scheduler.host}@{scheduler.pid}",
@@ -170,6 +178,6 @@ def _scheduler(scheduler: SchedulerView) -> responses.Scheduler:
     }
 
 
-def _coordinator(scheduler: SchedulerView) -> responses.Coordinator:
+def _coordinator(scheduler: SchedulerView) -> system_responses.Coordinator:
     host, _, port = scheduler.address.rpartition(":")
     return {**_scheduler(scheduler), "host": host.strip("[]"), "port": int(port), "status": "active"}

@@ -9,7 +9,7 @@ from dagu_common.clock import DAY
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.state_keys import Space
 from dagu_common.protocol.states import State
-from dagu_common.workflow.dag import RunConfig
+from dagu_common.workflow.dag import MAX_PRIORITY, RunConfig
 from dagu_coordinator.operations import history, scheduling, state, triggering, warnings
 from dagu_coordinator.schedule.rules import RESTART, STOP, entry_label
 from dagu_coordinator.store.records import Attempt
@@ -107,6 +107,8 @@ def start_form(request: PageRequest) -> Response:
         "start_form.html",
         listed=listed,
         fields=param_form.of(dag.params, listed.file.path),
+        priority=dag.priority,
+        max_priority=MAX_PRIORITY,
         locks=dag.run_config or RunConfig.model_construct(),
     )
 

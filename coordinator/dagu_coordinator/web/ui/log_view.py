@@ -31,7 +31,7 @@ def piece(request: PageRequest) -> Response:
     """The tail; what follows the offset `after`, unless that is over a window; or what precedes `before`."""
     key, logs = _key(request), request.installation.logs
     after, before, size = request.number("after"), request.number("before"), logs.size(key)
-    done = key.attempt.finished_at is not None
+    done = key.attempt.state.at_rest
     end = size if before is None else min(before, size)
     charset = request.installation.config.log_charset
     start, data = read_window(logs, key, after or 0, end, charset, growing=not done and before is None)
@@ -43,13 +43,14 @@ def piece(request: PageRequest) -> Response:
 
 
 def read_window(
-    logs: Logs, key: LogKey, start: int, end: int, charset: Charset = UTF_8, *, growing: bool
+    logs: Logs, key: LogKey, start: int, end: int, charset: Charset = UTF_8, *, growing: bool, most: int = 0
 ) -> Window:
-    """The last bytes of a range, cut where nothing is split."""
-    first = min(end, max(start, charset.aligned(end - WINDOW)))
+    """The last bytes of a range, cut where nothing is split: `most` of them, or else a window."""
+    most = most or WINDOW
+    first = min(end, max(start, charset.aligned(end - most)))
     data = logs.read(key, first, end - first) if end > first else b""
     if first > start:
-        skip = charset.line_ends(data).find(b"\n", 0, WINDOW // 2) + 1
+        skip = charset.line_ends(data).find(b"\n", 0, most // 2) + 1
         if not skip and charset == UTF_8:
             skip = next((at for at, byte in enumerate(data[:4]) if byte & 0xC0 != 0x80), 0)
         first, data = first + skip, data[skip:]

@@ -13,7 +13,7 @@ from dagu_common import VERSION, clock
 from dagu_common.errors import InvalidError
 from dagu_common.text import shorten
 from dagu_common.workflow.param_text import format_params
-from dagu_coordinator.operations import scheduling
+from dagu_coordinator.operations import answers, maintenance, scheduling
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.web.ui import result_cells, wording
 from dagu_coordinator.web.ui.dag_index import DagIndex
@@ -79,7 +79,8 @@ class PageRequest:
             ) from None
 
     def render(self, template: str, status: int = 200, /, **values: object) -> Response:
-        return self._render(template, status, times=self.times, **values)
+        pause, asked = maintenance.state(self.installation).pause, answers.count_open(self.installation)
+        return self._render(template, status, times=self.times, pause=pause, open_questions=asked, **values)
 
     def refuse(self, status: int, title: str, message: str) -> Response:
         """It reads nothing from the store, which may be what has failed."""

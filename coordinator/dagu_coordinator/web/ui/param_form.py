@@ -1,5 +1,6 @@
-"""A DAG's parameters as the fields of a form, whichever way the DAG declares them."""
+"""A DAG's parameters, whichever way it declares them, or what a step asks for, as the fields of a form."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from dagu_common.json_text import as_text
@@ -19,6 +20,8 @@ class Field(NamedTuple):
     minimum: str
     maximum: str
     computed: bool = False  # Left empty, the worker works it out.
+    title: str = ""
+    titles: Mapping[str, str] = {}  # Of its choices.
 
 
 def of(params: Params | None, dag_path: str) -> list[Field]:
@@ -32,6 +35,19 @@ def of(params: Params | None, dag_path: str) -> list[Field]:
         if isinstance(rule, dict)
     }
     return list((declared | described).values())
+
+
+def of_schema(form: Mapping[str, Any]) -> list[Field]:
+    """For a human task's form, whose fields and choices may have titles."""
+
+    def titled(name: str, rule: dict[str, Any]) -> Field:
+        field = _described(name, rule, name in form.get("required", ()), None)
+        titles = {as_text(each["const"]): each.get("title", "") for each in rule.get("oneOf", ())}
+        return field._replace(
+            title=rule.get("title", ""), titles=titles, choices=tuple(titles) or field.choices
+        )
+
+    return [titled(name, rule) for name, rule in form.get("properties", {}).items()]
 
 
 def _declared(param: Param) -> Field:

@@ -12,13 +12,14 @@ from dagu_common.protocol.states import State
 from dagu_common.protocol.status import describe_outcome, describe_usage, outputs_of, run_log
 from dagu_common.text import shorten
 from dagu_common.workflow.step import Step
-from dagu_coordinator.operations import history, warnings
+from dagu_coordinator.operations import history, step_reasons, warnings
 from dagu_coordinator.store.logs import STREAMS
-from dagu_coordinator.web.ui import artifact_view, graph_layout
+from dagu_coordinator.web.ui import artifact_view, graph_layout, question_view
 from dagu_coordinator.web.ui.page_request import PageRequest
 
 MAX_STEPS = 300
 MAX_CHILDREN = 100
+_AFTER_RUNNING = 2**62
 
 
 class StepRow(NamedTuple):
@@ -68,11 +69,15 @@ def page(request: PageRequest) -> Response:
         found=found,
         warnings=[*found.status.warnings, *(warnings.of_edits(installation, run) if may_be_retried else ())],
         listed=request.index.named(run.dag),
-        kept={name: request.text(name) for name in ("step", "artifact")},  # Choosing one leaves the other.
+        kept={
+            name: request.text(name) for name in ("step", "artifact", "question")
+        },  # Choosing one leaves the others.
         pinned=request.number("attempt"),
         rows=_worth_showing(rows, chosen),
         by_name={row.name: row for row in rows},
         chosen=chosen,
+        questions=question_view.view_of(request, found),
+        reasons=step_reasons.of(installation, found),
         describe=describe_outcome,
         usage=describe_usage(chosen.status) if chosen else "",
         done=sum(row.kind == "step" and row.state.successful for row in rows),
@@ -114,11 +119,13 @@ def _chosen(rows: list[StepRow], name: str) -> StepRow | None:
 
 
 def _interest(row: StepRow) -> tuple[int, bool, int]:
-    """What is running; else what failed first, since later failures tend to follow from it; else the last."""
+    """What is running or waits; else what failed first, as later failures tend to follow; else the last."""
     status, is_handler = row.status, row.kind == "handler"
     if row.state in (State.RUNNING, State.RETRYING) and not is_handler:
         return 0, row.kind != "item", status.started_at
-    if row.state is State.FAILED:
+    if row.state in (State.WAITING, State.QUEUED):
+        return 0, True, _AFTER_RUNNING
+    if row.state in (State.FAILED, State.REJECTED):
         return 1, is_handler, status.finished_at - (row.kind == "item")
     if row.state is State.ABORTED and status.started_at:
         return 2, is_handler, status.started_at

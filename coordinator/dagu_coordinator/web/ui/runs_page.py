@@ -11,10 +11,12 @@ PAGE_SIZE = 50
 _STATES = (
     State.RUNNING,
     State.QUEUED,
+    State.WAITING,
     State.FAILED,
     State.SUCCEEDED,
     State.PARTIALLY_SUCCEEDED,
     State.ABORTED,
+    State.REJECTED,
 )
 _SUGGESTIONS = 200
 

@@ -14,6 +14,7 @@ def page(request: PageRequest) -> Response:
         "system.html",
         overview=overview,
         channels=alerts.list_channels(request.installation),
+        absent=sorted(overview.maintenance.cordons.keys() - {each.id for each in overview.workers}),
         queue=queue,
         queues=sorted(overview.queues, key=lambda each: -each.queued)[:SHOWN],
         waiting=system.queued(request.installation, queue, SHOWN),

@@ -16,7 +16,9 @@ def api(site):
 def live(tmp_path_factory):
     """One `start-all`, shared by tests that each use DAG names of their own."""
     site = Site(tmp_path_factory.mktemp("live"))
-    site.configure("queues:\n  config:\n    - {name: narrow, max_concurrency: 1}\n")
+    site.configure(
+        "queues:\n  config:\n    - {name: narrow, max_concurrency: 1}\npools: {db: 2}\nrate_limits: {api: 5/1h}\n"
+    )
     service = site.web().wait_for_log("DAGs loaded")
     with Api(service.url) as client:
         client.site, client.service = site, service

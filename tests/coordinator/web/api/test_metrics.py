@@ -16,7 +16,9 @@ FAMILIES = {
         worker_info worker_heartbeat_timestamp_seconds worker_health_status worker_pollers
         worker_running_tasks worker_oldest_running_task_age_seconds blobs blob_bytes blob_store_failing
         state_values state_bytes channel_failing dag_overdue trigger_firings_pending file_triggers_failing
-        calendar_error schedule_suspended_entries""",
+        calendar_error schedule_suspended_entries paused workers_cordoned dag_runs_waiting questions_open
+        question_oldest_age_seconds pool_size pool_used pool_waiting_steps rate_limit_size rate_limit_used
+        rate_limit_waiting_steps locks_held lock_waiting_steps""",
 }
 
 

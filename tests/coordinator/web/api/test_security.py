@@ -1,5 +1,6 @@
 import logging
 import os
+import re
 
 import pytest
 
@@ -204,7 +205,8 @@ def test_every_route_that_changes_something_needs_its_permission(site, permissio
         own = CHANGES["write_dags"]
         needing = own if permission == "write_dags" else changing - own - {"POST /dags/validate"}
         for route in needing | CHANGES["both"]:
-            method, path = route.format(fileName="plain", name="plain", dagRunId="latest").split()
+            named = route.replace("{dagRunId}", "latest")
+            method, path = re.sub(r"\{\w+\}", "plain", named).split()
             body = {"start": "2024-01-01", "end": "2024-01-01"} if "backfill" in path else {"spec": STEPS}
             assert permission in api.refused(method, path, 403, json=body), route
         assert api.read("/dag-runs")["dagRuns"] == []

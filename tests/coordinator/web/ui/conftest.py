@@ -37,7 +37,7 @@ def browser():
 def served(browser, tmp_path_factory):
     """A running installation. It is under a prefix, so that a link which forgets the prefix fails."""
     site = Site(tmp_path_factory.mktemp("ui"))
-    site.configure("base_path: /ops")
+    site.configure("{base_path: /ops, pools: {db: 1}, rate_limits: {api: 5/1h}}")
     site.url = site.web().url + "/ops/"
     yield site
     site.close()

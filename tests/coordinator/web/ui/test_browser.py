@@ -322,6 +322,8 @@ def test_no_page_is_wider_than_a_phone(served, page):
         "dag-runs",
         f"dag-runs/{name}/one",
         "system",
+        "inbox",
+        "pools",
     ):
         page.goto(address)
         assert page.evaluate("document.documentElement.scrollWidth") <= 360, address

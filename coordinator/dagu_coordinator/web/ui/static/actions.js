@@ -2,6 +2,7 @@
 
 const dialog = document.getElementById("dialog");
 const toast = document.getElementById("toast");
+const reason = document.getElementById("reason");
 const counted = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
 let toastTimer;
 
@@ -19,8 +20,9 @@ async function post(path, body) {
   const options = { method: "POST", headers, referrerPolicy: "same-origin", body: JSON.stringify(body) };
   const response = await request(path, options);
   const answer = await response.json().catch(() => ({}));
-  if (!response.ok) throw new Error(answer?.message ?? `The server answered ${response.status}`);
-  return answer;
+  if (response.ok) return answer;
+  const { status } = response;
+  throw Object.assign(new Error(answer?.message ?? `The server answered ${status}`), { status });
 }
 
 function complain(message) {
@@ -47,8 +49,10 @@ function leave(path) {
   return "leaving";
 }
 
-function confirmed({ confirm, consequence, verb = "Stop" }) {
+function confirmed({ confirm, consequence, verb = "Stop", reason: longest }) {
   const box = document.getElementById("confirm");
+  Object.assign(reason, { value: "", maxLength: longest ?? 0 });
+  reason.closest("label").hidden = !longest;
   document.getElementById("question").textContent = confirm;
   document.getElementById("consequence").textContent = consequence;
   box.querySelector("[value=yes]").textContent = verb;
@@ -70,7 +74,8 @@ function reveal(secret) {
 
 async function press(action) {
   if (action.confirm && !(await confirmed(action))) return;
-  const answer = await post(action.post, JSON.parse(action.body ?? "{}"));
+  const body = action.reason ? { reason: reason.value } : JSON.parse(action.body ?? "{}");
+  const answer = await post(action.post, body);
   if (action.reveal) reveal(answer[action.reveal]);
   if (action.done) complain(action.done);
   if (action.then) history.replaceState(null, "", action.then);
@@ -92,17 +97,35 @@ async function openDialog(path) {
 }
 
 // Only changed values are sent, so that defaults and computed values stay the DAG's business.
-async function start(form, path) {
+async function start(form, button) {
   const changed = [...form.querySelectorAll("[data-param]")]
     .filter((field) => field.value !== initial.get(field))
     .map((field) => [field.dataset.param, field.value]);
   const typed = new FormData(form);
   const params = changed.length ? JSON.stringify(Object.fromEntries(changed)) : typed.get("params");
-  const answer = await post(path, {
+  const answer = await post(button.value, {
     params: params || undefined,
     dagRunId: typed.get("dagRunId")?.trim() || undefined,
+    priority: "queues" in button.dataset && typed.get("priority") ? Number(typed.get("priority")) : undefined,
   });
   return leave(form.dataset.start + encodeURIComponent(answer.dagRunId));
+}
+
+// An empty field is left out, unless it was emptied of a default that would then come back.
+async function sendAnswer(form, button) {
+  const given = [...form.querySelectorAll("[data-param]")]
+    .filter((field) => field.value || (field.type === "textarea" && field.defaultValue))
+    .map((field) => [field.dataset.param, field.value]);
+  const inputs = Object.fromEntries(given);
+  tell(form, "", true);
+  try {
+    await post(button.value, form.dataset.answer === "task" ? inputs : { inputs });
+  } catch (error) {
+    // If another answer came first, the next update takes the form away, and its message with it.
+    if (error.status !== 409) throw error;
+    complain(error.message);
+  }
+  document.dispatchEvent(new Event("refresh"));
 }
 
 function backfill(form, dryRun) {
@@ -144,14 +167,18 @@ document.addEventListener("click", ({ target }) => {
   else if (button?.hasAttribute("data-close")) dialog.close();
 });
 
+const FORMS = {
+  start,
+  answer: sendAnswer,
+  backfill: (form) => backfill(form, false).then(() => leave(form.dataset.then)),
+};
+
 document.addEventListener("submit", (event) => {
   const form = event.target;
-  if (!form.dataset.start && !form.dataset.backfill) return;
+  const kind = Object.keys(FORMS).find((each) => form.dataset[each]);
+  if (!kind) return;
   event.preventDefault();
-  const work = form.dataset.start
-    ? () => start(form, event.submitter.value)
-    : () => backfill(form, false).then(() => leave(form.dataset.then));
-  once(form, work, (message) => tell(form, message, true));
+  once(form, () => FORMS[kind](form, event.submitter), (message) => tell(form, message, true));
 });
 
 document.addEventListener("input", ({ target }) => {

@@ -4,6 +4,7 @@
 const PERIOD = 2000;
 const PATIENCE = 20000;
 const main = document.querySelector("main");
+const menu = document.querySelector(".top nav");
 const stale = document.getElementById("stale");
 let timer;
 let newest = 0;
@@ -18,6 +19,7 @@ async function refresh() {
   if (page) {
     document.title = page.title;
     mergeChildren(main, page.querySelector("main"));
+    mergeChildren(menu, page.querySelector(".top nav"));
   }
   stale.hidden = !problem;
   stale.textContent = problem ? `${problem}. This page may be out of date; still trying.` : "";
