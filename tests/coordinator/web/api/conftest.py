@@ -17,7 +17,7 @@ def live(tmp_path_factory):
     """One `start-all`, shared by tests that each use DAG names of their own."""
     site = Site(tmp_path_factory.mktemp("live"))
     site.configure(
-        "queues:\n  config:\n    - {name: narrow, max_concurrency: 1}\npools: {db: 2}\nrate_limits: {api: 5/1h}\n"
+        "{queues: {config: [{name: narrow, max_concurrency: 1}]}, pools: {db: 2}, rate_limits: {api: 5/1h}}"
     )
     service = site.web().wait_for_log("DAGs loaded")
     with Api(service.url) as client:

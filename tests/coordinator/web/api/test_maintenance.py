@@ -20,6 +20,7 @@ def test_a_priority_orders_the_queue_and_is_shown_with_the_key(api, site):
     assert "unknown field" in api.refused("POST", "/dags/ranked/start", 400, json={"priority": 1})
 
 
+@pytest.mark.long
 def test_a_pause_has_a_reason_and_an_end_and_is_why_runs_wait(api):
     for until, fault in (("soon", "neither"), ("2020-01-01", "passed"), ("9" * 200 + "h", "neither")):
         assert fault in api.refused("POST", "/pause", 400, json={"until": until})

@@ -190,7 +190,12 @@ def test_a_generated_password_is_shown_once_and_kept_private(site, caplog):
 
 
 CHANGES = {
-    "write_dags": {"POST /dags", "DELETE /dags/{fileName}", "PUT /dags/{fileName}/spec"},
+    "write_dags": {
+        "POST /import/crontab",
+        "POST /dags",
+        "DELETE /dags/{fileName}",
+        "PUT /dags/{fileName}/spec",
+    },
     "both": {"POST /dag-runs", "POST /dag-runs/enqueue"},
 }
 
