@@ -106,9 +106,9 @@ def test_a_push_back_rewinds_and_tells_each_step_that_runs_again(run):
     ).waiting()
     watched.push_back(HINT="shorter")
     assert watched.waiting(2).push_back(HINT="longer").push_backs == 2
-    watched.waiting(3).approve()
+    watched.waiting(3).approve(HINT="final")
     told = json.loads(watched.ended().out("review"))
-    assert run.lines("ran") == ["fetch", "draft  ", "draft 1 shorter", "draft 2 longer", "publish longer"]
+    assert run.lines("ran") == ["fetch", "draft  ", "draft 1 shorter", "draft 2 longer", "publish final"]
     assert (told["iteration"], [each["inputs"]["HINT"] for each in told["history"]]) == (
         2,
         ["shorter", "longer"],

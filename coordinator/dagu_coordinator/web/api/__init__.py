@@ -9,12 +9,14 @@ from dagu_common import VERSION
 from dagu_common.health import Health
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.web.api import (
+    answers,
     artifacts,
     dags,
     events,
     imports,
     launch,
     logs,
+    maintenance,
     repair,
     runs,
     schedules,
@@ -67,5 +69,7 @@ def create_api(installation: Installation, health: Health) -> ASGIApp:
         webhooks,
         system,
     ):
+        api.include_router(module.router)
+    for module in (answers, maintenance):
         api.include_router(module.router)
     return api

@@ -13,7 +13,7 @@ _MARKS = {
     **dict.fromkeys(NEEDS_A_PERSON, "failed"),
     **dict.fromkeys((EventType.RUN_SUCCEEDED, EventType.RUN_RECOVERED), "succeeded"),
     EventType.RUN_ABORTED: "aborted",
-    EventType.RUN_WAITING: "queued",
+    EventType.RUN_WAITING: "waiting",
 }
 
 
