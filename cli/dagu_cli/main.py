@@ -50,6 +50,7 @@ COMMANDS: dict[str, dict[str, tuple[str, ...]]] = {
     },
     "Upkeep": {
         "maintenance": ("pause", "unpause", *_BESIDE_WORKERS),
+        "rename": ("rename",),
         "imports": ("import crontab", "import dagu"),
         "state": ("state list", "state get", "state set", "state delete"),
         "upkeep": ("cleanup", "store copy", "config", "schema", "completion", "version"),

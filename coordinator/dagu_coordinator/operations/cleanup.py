@@ -3,7 +3,9 @@
 from functools import partial
 from typing import NamedTuple
 
+from dagu_common.errors import ConflictError
 from dagu_common.protocol.event_types import EventType
+from dagu_coordinator.operations import history
 from dagu_coordinator.operations.acts import actor
 from dagu_coordinator.runs.housekeeping import remove_leftovers
 from dagu_coordinator.runs.retention_rules import UnknownRuleError, rule_now
@@ -46,3 +48,19 @@ def remove(installation: Installation, planned: Plan) -> None:
         while installation.store.write(partial(remove_batch, dag=dag)):
             remove_leftovers(installation.store, installation.logs.live, installation.config.work_dir)
     installation.blobs.free_unnamed()
+
+
+def remove_run(installation: Installation, dag: str, run_id: str) -> None:
+    def remove_one(tx: Tx) -> None:
+        run = history.find_run(tx, dag, run_id)
+        if run.root:
+            raise ConflictError(f"run {run.run_id} is a child, and goes only with its root run")
+        if retention.is_active(tx, run.run):
+            raise ConflictError(f"run {run.run_id} of {run.dag} has not ended; stop it first")
+        retention.remove(tx, [run.run])
+        by.did(tx, EventType.HISTORY_REMOVED, f"removed a run of {run.dag}", run.dag, run.run_id)
+
+    by = actor()
+    history.repair(installation)
+    installation.store.write(remove_one)
+    remove_leftovers(installation.store, installation.logs.live, installation.config.work_dir)

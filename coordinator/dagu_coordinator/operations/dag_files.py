@@ -1,16 +1,16 @@
 """Creating, changing and removing files in the DAG folder, and nowhere else."""
 
+import hashlib
 import os
-import secrets
-import stat
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 from dagu_common.errors import ConflictError, InvalidError, explain
 from dagu_common.protocol.event_types import EventType
-from dagu_common.text import decode, format_size, shorten
+from dagu_common.text import decode, format_size, read_text, shorten, to_bytes
 from dagu_common.workflow.dag import DAG_NAME, DAG_NAME_RULE
 from dagu_common.workflow.definition import MAX_FILE_BYTES, SUFFIXES, freeze, stem
+from dagu_coordinator.catalog import writing
 from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.catalog.rewrites import when_whole
 from dagu_coordinator.operations.acts import actor
@@ -32,9 +32,8 @@ def parse(installation: Installation, path: str, spec: str, name: str = "") -> D
     return installation.catalog.parse(path, _as_read(spec, path), name)
 
 
-def check(installation: Installation, name: str, spec: str, *, trusted: bool) -> DagFile:
+def check(installation: Installation, path: str, spec: str, *, trusted: bool) -> DagFile:
     """Only a `trusted` spec may have us open the schema file that it names."""
-    path = path_for(installation, name)
     if trusted:
         return parse(installation, path, spec)
     base = when_whole(installation.catalog.base.read)
@@ -50,24 +49,59 @@ def create(installation: Installation, name: str, spec: str) -> DagFile:
     taken = ConflictError(f'the DAG "{name}" already exists', "already_exists")
     if any(each.file_name == stem(path) for each in installation.catalog.files):
         raise taken
-    with _changing(installation, file, "created"), _draft(path, spec) as draft:
+    with changing(installation, path), writing.draft(path, spec) as draft:
         try:
             os.link(draft, path)  # Unlike a rename, it fails if another writer came first.
         except FileExistsError:
             raise taken from None
+    _announce(installation, file, "created")
     return file
 
 
-def update(installation: Installation, file: DagFile, spec: str) -> None:
+def revision(file: DagFile) -> str:
+    """It stands for the file's text, and is empty if that could not be read."""
+    return _revision_of(file.definition.source) if file.definition else ""
+
+
+def update(installation: Installation, file: DagFile, spec: str, expected: str = "") -> None:
+    """With an `expected` revision it refuses to replace any other."""
     _accepted(installation, file.path, spec)
-    with _changing(installation, file, "changed"), _draft(file.path, spec) as draft:
+    with changing(installation, file.path), writing.draft(file.path, spec) as draft:
+        _check_unchanged(file, expected)
         os.replace(draft, file.path)
+    _announce(installation, file, "changed")
 
 
-def delete(installation: Installation, file: DagFile) -> None:
+def delete(installation: Installation, file: DagFile, expected: str = "") -> None:
     """Its runs and their logs stay."""
-    with _changing(installation, file, "deleted"):
+    with changing(installation, file.path):
+        _check_unchanged(file, expected)
         os.unlink(file.path)
+    _announce(installation, file, "deleted")
+
+
+def why_read_only(installation: Installation, path: str = "") -> str:
+    """Why the file at `path`, or a new one, cannot be written. Empty if it can."""
+    top = installation.config.dags_dir
+    folder = os.path.dirname(path) or top
+    if not os.path.join(os.path.realpath(folder), "").startswith(os.path.join(os.path.realpath(top), "")):
+        return f"{path} is outside this server's DAG folder"
+    if os.path.isdir(folder) and not os.access(folder, os.W_OK | os.X_OK):
+        return f"the folder {folder} is read-only"
+    return ""
+
+
+@contextmanager
+def changing(installation: Installation, path: str) -> Iterator[None]:
+    """No other process of ours changes the DAG folder meanwhile."""
+    if reason := why_read_only(installation, path):
+        raise ConflictError(reason)
+    try:
+        os.makedirs(installation.config.dags_dir, exist_ok=True)
+        with writing.locked(installation.config.dags_dir):
+            yield
+    except OSError as error:
+        raise ConflictError(f"cannot change {path}: {error.strerror or explain(error)}") from None
 
 
 def _as_read(spec: str, path: str) -> str:
@@ -87,38 +121,24 @@ def _accepted(installation: Installation, path: str, spec: str) -> DagFile:
     return file
 
 
-@contextmanager
-def _changing(installation: Installation, file: DagFile, verb: str) -> Iterator[None]:
+def _check_unchanged(file: DagFile, expected: str) -> None:
+    """Under the folder's lock, so that of two who edit one revision only the first succeeds."""
+    if not os.path.lexists(file.path):
+        raise ConflictError(f"the file of {file.name} has been removed or renamed", "file_changed")
+    if expected and _revision_of(read_text(file.path, MAX_FILE_BYTES)) != expected:
+        raise ConflictError(f"the file of {file.name} has changed since it was read", "file_changed")
+
+
+def _revision_of(source: str) -> str:
+    return hashlib.sha256(to_bytes(source)).hexdigest()[:32]
+
+
+def _announce(installation: Installation, file: DagFile, verb: str) -> None:
     """A file is in no transaction, so its event follows the change."""
-    path, by = file.path, actor()
-    folder = os.path.join(os.path.realpath(installation.config.dags_dir), "")
-    if not os.path.join(os.path.realpath(os.path.dirname(path)), "").startswith(folder):
-        raise ConflictError(f"{path} is outside this server's DAG folder")
-    try:
-        yield
-    except OSError as error:
-        raise ConflictError(f"cannot change {path}: {error.strerror or explain(error)}") from None
-    if os.path.exists(path):
-        installation.catalog.load(path)  # We know that it is whole, even if it has only lost its end.
+    by = actor()
+    if os.path.exists(file.path):
+        installation.catalog.load(file.path)  # We know that it is whole, even if it has only lost its end.
     installation.catalog.scan()
     installation.store.write(
         lambda tx: by.did(tx, EventType.DAG_EDITED, f"{verb} the file of {file.name}", file.name)
     )
-
-
-@contextmanager
-def _draft(path: str, spec: str) -> Iterator[str]:
-    """A hidden file beside `path`, so that no scan meets half a DAG."""
-    os.makedirs(os.path.dirname(path), exist_ok=True)
-    draft = os.path.join(os.path.dirname(path), f".{secrets.token_hex(8)}")
-    try:
-        with open(draft, "xb") as file:
-            with suppress(FileNotFoundError):
-                os.fchmod(file.fileno(), stat.S_IMODE(os.stat(path).st_mode))
-            file.write(spec.encode())
-            file.flush()
-            os.fsync(file.fileno())
-        yield draft
-    finally:
-        with suppress(FileNotFoundError):
-            os.unlink(draft)

@@ -31,6 +31,7 @@ from dagu_coordinator.store import (
     lease,
     lifecycle,
     records,
+    renames,
     runs,
     statuses,
     waits,
@@ -124,7 +125,15 @@ class Children:
             raise InvalidError(f"child runs are nested deeper than the limit of {MAX_DEPTH}")
         definition = self._definition(request, calling)
         params = dict(sorted(request.params.items()))
-        call = [parent.dag, parent.run_id, request.step, request.dag, list(params.items()), request.round]
+        called_by = self._store.read(partial(renames.first_name, run=parent.run)) if calling.name else ""
+        call = [
+            called_by or parent.dag,
+            parent.run_id,
+            request.step,
+            request.dag,
+            list(params.items()),
+            request.round,
+        ]
         run_id = hashlib.sha256(to_json(call).encode()).hexdigest()[:32]
         dag = loader.load(definition)
         run = inputs.new_run(definition, dag, params, run_id, request.queue)

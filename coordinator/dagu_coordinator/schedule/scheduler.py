@@ -7,10 +7,12 @@ from functools import partial
 
 from dagu_common import clock, logfmt
 from dagu_common.clock import format_duration, format_elapsed, rfc3339
+from dagu_common.errors import ConflictError
 from dagu_common.text import shorten
 from dagu_coordinator.catalog.catalog import Catalog
 from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.catalog.discovery import Discovery
+from dagu_coordinator.runs import renaming
 from dagu_coordinator.runs.dependencies import Dependencies
 from dagu_coordinator.schedule import file_warnings, sync
 from dagu_coordinator.schedule.calendar_publisher import CalendarPublisher
@@ -20,13 +22,14 @@ from dagu_coordinator.schedule.tick import Tick, tick
 from dagu_coordinator.schedule.triggers.completions import describe
 from dagu_coordinator.schedule.triggers.files import Watchers
 from dagu_coordinator.schedule.triggers.firing import Firings
-from dagu_coordinator.store import schedules
+from dagu_coordinator.store import renames, schedules
 from dagu_coordinator.store.catalog_state import Base, CatalogState, Kind, Trouble
 from dagu_coordinator.store.slot_records import Decision, Dispatch, Hold
 from dagu_coordinator.store.store import Store
 from dagu_coordinator.store.transaction import Tx, batched
 
 _LONGEST_SLEEP = 2.0  # Seconds. Timers do not notice the wall clock jumping.
+_AFTER_FAILED_RENAME = 30.0
 _LOG_AFTER_TICKS = 200
 _CHECKED_AT_ONCE, _BREATHER = 50, 0.05
 
@@ -58,6 +61,9 @@ class Scheduler:
         await self.calendars.ensure()
         if not self._discovery.ready:
             return _LONGEST_SLEEP
+        is_settled = await asyncio.to_thread(renaming.settle, catalog, self._store, self._term)
+        if is_settled and self.has_synced:
+            self._synced = ()
         if (files := catalog.files) is not self._synced:
             await self._sync(files)
         wait = await asyncio.to_thread(self._store.read, _until_next_wake)
@@ -103,7 +109,7 @@ class Scheduler:
     async def _sync(self, files: Sequence[DagFile]) -> None:
         first = self._synced is None
         found = await asyncio.to_thread(
-            self._store.read, lambda tx: sync.changes(schedules.all_dags(tx), files)
+            self._store.read, lambda tx: sync.changes(schedules.all_dags(tx), files, renames.names(tx))
         )
         for some in batched(found, 200):
             await self._store.submit(partial(sync.apply, term=self._term, found=some, first=first))
@@ -125,6 +131,15 @@ class Scheduler:
         await self.watchers.follow(files)
         self._synced = files
         await self._publish()
+
+    async def finish_renames(self) -> float:
+        """A duty of its own, so that moving many logs makes no slot late."""
+        try:
+            await asyncio.to_thread(renaming.finish_abandoned, self._catalog.config, self._store)
+        except ConflictError as error:
+            logfmt.error("A rename cannot be finished", reason=str(error))
+            return _AFTER_FAILED_RENAME
+        return _LONGEST_SLEEP
 
     async def log_warnings(self) -> float:
         """A duty of its own, so that looking through thousands of files makes no slot late."""

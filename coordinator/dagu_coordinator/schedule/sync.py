@@ -1,6 +1,6 @@
 """Telling the store what the catalog holds, so that a tick needs nothing but the store."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 from dagu_common.text import shorten
@@ -14,6 +14,7 @@ from dagu_coordinator.store import (
     definitions,
     lease,
     outlooks,
+    renames,
     retention,
     schedules,
     triggers,
@@ -29,7 +30,8 @@ class Change(NamedTuple):
     file: DagFile | None  # None if it is gone.
 
 
-def changes(rows: Iterable[DagRow], files: Sequence[DagFile]) -> list[Change]:
+def changes(rows: Iterable[DagRow], files: Sequence[DagFile], renamed: Collection[str] = ()) -> list[Change]:
+    """Of the names that are being `renamed`, the files may tell what is no longer so."""
     known = {row.name: row for row in rows}
     names = {row.path: row.name for row in known.values() if row.gone_at is None}
     present = {file.name: file for file in files if not file.error}
@@ -39,13 +41,14 @@ def changes(rows: Iterable[DagRow], files: Sequence[DagFile]) -> list[Change]:
         if name not in known or known[name].path == shorten(file.path, 4096):  # Nor does it take another's.
             present.setdefault(name, file)
     gone = [Change(name, None) for name, row in known.items() if name not in present and row.gone_at is None]
-    return gone + [Change(name, file) for name, file in present.items() if _differs(known.get(name), file)]
+    found = gone + [Change(name, file) for name, file in present.items() if _differs(known.get(name), file)]
+    return [each for each in found if each.name not in renamed]
 
 
 def apply(tx: Tx, term: int, found: Iterable[Change], *, first: bool) -> None:
     """On the `first` look of a term, an edit may date from any time since the last holder's last tick."""
-    held = lease.check(tx, term)
-    for name, file in found:
+    held, renamed = lease.check(tx, term), renames.names(tx)
+    for name, file in (each for each in found if each.name not in renamed):
         if file is None:
             schedules.update_dag(tx, name, gone_at=tx.now)
         else:

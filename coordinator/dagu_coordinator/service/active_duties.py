@@ -116,6 +116,7 @@ class ActiveDuties:
         keep_house = partial(housekeeping.once, catalog, store, logs.live, term)
         duties: list[Duty] = [
             ("file warnings", scheduler.log_warnings, None),
+            ("renames", scheduler.finish_renames, None),
             ("housekeeping", _once_synced(scheduler, keep_house), None),
             ("tidying", tidy, None),
             ("freeing blobs", blob_upkeep.freeing(blobs).once, None),

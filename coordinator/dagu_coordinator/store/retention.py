@@ -102,6 +102,11 @@ def expired(tx: Tx, dag: str, keep: Keep, limit: int) -> list[int]:
     return tx.column(sql, dag, fresh or 2**62, cutoff, limit)
 
 
+def is_active(tx: Tx, root: int) -> bool:
+    """Whether the run, or a child that would go with it, has yet to end."""
+    return bool(tx.value(f"SELECT 1 FROM runs r WHERE (r.id = ? OR r.root = ?) AND {_ACTIVE}", root, root))
+
+
 def remove(tx: Tx, roots: Sequence[int]) -> int:
     """Returns how many attempts went. They are leftovers until their logs and directories have gone too."""
     removed = 0

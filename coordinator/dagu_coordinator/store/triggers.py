@@ -91,6 +91,10 @@ def update_watch(tx: Tx, watch: int, *, has_baseline: bool, fault: str) -> None:
     )
 
 
+def dag_of(tx: Tx, watch: int) -> str:
+    return str(tx.value("SELECT dag FROM watches WHERE id = ?", watch) or "")
+
+
 def known_files(tx: Tx, watch: int) -> dict[str, str]:
     """The stamp of each, by the digest of its path."""
     return dict(tx.rows("SELECT digest, stamp FROM watched_files WHERE watch = ?", watch))

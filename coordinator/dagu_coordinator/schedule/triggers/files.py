@@ -84,10 +84,8 @@ class Watcher:
     def _record(self, files: Sequence[tuple[str, Found]], *, fires: bool) -> None:
         def record(tx: Tx, some: dict[str, Found]) -> None:
             new = triggers.note_files(tx, self._watch.id, {key: each.stamp for key, each in some.items()})
-            firings.add(
-                tx,
-                [_firing(self._watch.dag, each.path) for key, each in some.items() if fires and key in new],
-            )
+            dag = triggers.dag_of(tx, self._watch.id)  # It may have been renamed since we began.
+            firings.add(tx, [_firing(dag, each.path) for key, each in some.items() if fires and key in new])
 
         assert self._known is not None
         for some in batched(files):

@@ -10,6 +10,7 @@ from dagu_common.health import Health
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.web.api import (
     artifacts,
+    dag_search,
     dags,
     events,
     imports,
@@ -17,6 +18,7 @@ from dagu_coordinator.web.api import (
     logs,
     runs,
     schedules,
+    single_runs,
     state,
     system,
     webhooks,
@@ -52,6 +54,8 @@ def create_api(installation: Installation, health: Health) -> ASGIApp:
     api.state.installation, api.state.health, api.state.metrics = installation, health, Metrics(installation)
     api.state.webhook_limits = webhooks.Limits(installation.config.webhook_rate)
     add_error_handlers(api)
+    for first in (dag_search, single_runs):  # `/dags/search` would be taken for a DAG.
+        api.include_router(first.router)
     for module in (launch, imports, runs, logs, artifacts, dags, schedules, state, events, webhooks, system):
         api.include_router(module.router)
     return api

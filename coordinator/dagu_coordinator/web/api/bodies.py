@@ -26,6 +26,7 @@ def _label(text: str) -> str:
 Text = Annotated[str, AfterValidator(_storable)]
 Name = Annotated[str, Field(max_length=255), AfterValidator(_storable)]
 Label = Annotated[Name, AfterValidator(_label)]
+Revision = Annotated[str, Field(max_length=64, description="Refuse unless the file still has this one.")]
 
 
 class Body(BaseModel):
@@ -99,8 +100,17 @@ class Spec(Body):
     spec: Text
 
 
+class Update(Spec):
+    revision: Revision = ""
+
+
 class Validate(Spec):
     name: Text = ""
+    file_name: Annotated[Text, Field(description="Check it as the new text of this file.")] = ""
+
+
+class Rename(Body):
+    new_file_name: Text
 
 
 class Suspend(Body):

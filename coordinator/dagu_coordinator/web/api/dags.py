@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Query
 
 from dagu_common.errors import InvalidError
-from dagu_coordinator.operations import dag_files, dag_list, dags, history, warnings
+from dagu_coordinator.operations import dag_files, dag_list, dags, history, rename, warnings
 from dagu_coordinator.operations.dag_list import Standing
 from dagu_coordinator.web.api import bodies, dag_views, responses, run_views
 from dagu_coordinator.web.api.dependencies import File, Reading, Words, Writing, split
@@ -67,8 +67,10 @@ def create_dag(installation: Writing, body: bodies.Create) -> dict[str, str]:
 def validate(installation: Reading, body: bodies.Validate) -> responses.Validation:
     """Check a spec without storing it."""
     trusted = installation.config.write_dags
+    listed = dags.find_listed(installation, body.file_name).path if body.file_name else ""
     try:
-        file = dag_files.check(installation, body.name or "spec", body.spec, trusted=trusted)
+        path = listed or dag_files.path_for(installation, body.name or "spec")
+        file = dag_files.check(installation, path, body.spec, trusted=trusted)
         view: responses.Validation = {"valid": True, "errors": [], "dag": dag_views.details(file.dag)}
     except InvalidError as error:
         return {"valid": False, "errors": _errors(str(error))}
@@ -95,15 +97,24 @@ def get_dag(installation: Reading, file: File) -> responses.OneDag:
 
 
 @router.delete("/dags/{fileName}", status_code=204)
-def delete_dag(installation: Writing, file: File) -> None:
+def delete_dag(installation: Writing, file: File, revision: bodies.Revision = "") -> None:
     """Remove the file. Its runs and their logs stay."""
-    dag_files.delete(installation, file)
+    dag_files.delete(installation, file, revision)
+
+
+@router.post("/dags/{fileName}/rename")
+def rename_dag(installation: Writing, file: File, body: bodies.Rename) -> responses.Renamed:
+    """Rename the DAG and its file, with its runs and all else that is kept under its name."""
+    name, left_behind = rename.rename(installation, file, body.new_file_name)
+    renamed: responses.Renamed = {"name": name}
+    return responses.warned(renamed, left_behind)
 
 
 @router.get("/dags/{fileName}/spec")
 def get_spec(file: File) -> responses.DagSpec:
     view: responses.DagSpec = {
         "spec": file.definition.source if file.definition else "",
+        "revision": dag_files.revision(file),
         "errors": _errors(file.error),
         "valueReferenceNotices": [],
     }
@@ -113,9 +124,9 @@ def get_spec(file: File) -> responses.DagSpec:
 
 
 @router.put("/dags/{fileName}/spec")
-def update_spec(installation: Writing, file: File, body: bodies.Spec) -> responses.Errors:
+def update_spec(installation: Writing, file: File, body: bodies.Update) -> responses.Errors:
     """Replace the file's text, if the new text is valid."""
-    dag_files.update(installation, file, body.spec)
+    dag_files.update(installation, file, body.spec, body.revision)
     return {"errors": []}
 
 

@@ -5,7 +5,7 @@ from fastapi.concurrency import run_in_threadpool
 
 from dagu_common.config import Config
 from dagu_common.errors import InvalidError
-from dagu_common.workflow.dag import DAG_NAME, DAG_NAME_RULE
+from dagu_common.workflow.dag import DAG_NAME, DAG_NAME_RULE, Dag
 from dagu_common.workflow.param_text import parse_params
 from dagu_coordinator.catalog.dag_file import DagFile
 from dagu_coordinator.operations import control, dag_files, dags, launch
@@ -29,7 +29,7 @@ async def enqueue(
     if small and (file := dags.find_small(installation, file_name)) and not file.dag.shipped_:
         prepared = _check(installation, file, body, body.queue)
     else:
-        prepared = await run_in_threadpool(_prepare_named, installation, file_name, body, body.queue)
+        prepared = await run_in_threadpool(prepare_named, installation, file_name, body, body.queue)
     await control.submit(installation, prepared.run, singleton=body.singleton)
     return _started(prepared)
 
@@ -38,7 +38,7 @@ async def enqueue(
 def start(installation: Running, file_name: FileName, body: bodies.Start | None = None) -> responses.Started:
     """Start a run without waiting for a place in its queue."""
     body = body or bodies.Start()
-    prepared = _prepare_named(installation, file_name, body)
+    prepared = prepare_named(installation, file_name, body)
     control.start(installation, prepared.run, singleton=body.singleton)
     return _started(prepared)
 
@@ -75,7 +75,7 @@ async def enqueue_spec(installation: Running, body: bodies.EnqueueSpec) -> respo
     return _started(prepared)
 
 
-def _prepare_named(
+def prepare_named(
     installation: Installation, file_name: str, body: bodies.Start, queue: str = ""
 ) -> launch.Prepared:
     file = dags.find_listed(installation, file_name)
@@ -101,14 +101,16 @@ def _check(
     given = parse_params(request.params)
     wanted = launch.Request(given, request.dag_run_id, queue, request.labels + request.tags)
     run, _ = prepared = launch.check(installation, file, wanted)
-    if locks := dag.run_config:
-        if locks.disable_run_id_edit and request.dag_run_id:
-            raise HTTPException(403, f"{dag.name} sets disable_run_id_edit, so a run id cannot be chosen")
-        if locks.disable_param_edit and given and run.params != inputs.bind_params(definition, dag, {}):
-            raise HTTPException(
-                403, f"{dag.name} sets disable_param_edit, so its parameters cannot be changed"
-            )
+    check_run_id(dag, request.dag_run_id)
+    is_locked = dag.run_config and dag.run_config.disable_param_edit
+    if is_locked and given and run.params != inputs.bind_params(definition, dag, {}):
+        raise HTTPException(403, f"{dag.name} sets disable_param_edit, so its parameters cannot be changed")
     return prepared
+
+
+def check_run_id(dag: Dag, run_id: str) -> None:
+    if run_id and dag.run_config and dag.run_config.disable_run_id_edit:
+        raise HTTPException(403, f"{dag.name} sets disable_run_id_edit, so a run id cannot be chosen")
 
 
 def _started(prepared: launch.Prepared) -> responses.Started:

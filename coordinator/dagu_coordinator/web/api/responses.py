@@ -217,8 +217,13 @@ class LocalDag(Errors):
     dag: DagDetails
 
 
+class Renamed(Warned):
+    name: str
+
+
 class DagSpec(Errors):
     spec: str
+    revision: str
     valueReferenceNotices: list[str]  # Always empty. Clients generated from Dagu's document require it.
     dag: NotRequired[DagDetails]
 

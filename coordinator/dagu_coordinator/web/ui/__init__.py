@@ -11,6 +11,7 @@ from dagu_common.errors import DaguError, InvalidError, NotFoundError
 from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.web.ui import (
     assets,
+    authoring_pages,
     dag_pages,
     events_page,
     home_page,
@@ -32,6 +33,10 @@ _PAGES: dict[str, Page] = {
     "/dags/{reference}/triggers": dag_pages.triggers,
     "/dags/{reference}/state": dag_pages.state_values,
     "/dags/{reference}/start": dag_pages.start_form,
+    "/dags/{reference}/edit": authoring_pages.edit,
+    "/new": authoring_pages.new,
+    "/import": authoring_pages.crontab,
+    "/exec": authoring_pages.command,
     "/dag-runs": runs_page.page,
     "/dag-runs/{name}/{run_id}": run_page.page,
     "/dag-runs/{name}/{run_id}/log": log_view.piece,

@@ -90,6 +90,7 @@ class PageRequest:
         html = _TEMPLATES.get_template(template).render(
             urls=self.urls,
             may_run=config.run_dags,
+            may_write=config.write_dags,
             version=VERSION,
             relative=lambda text: text.replace(config.dags_dir.rstrip("/") + "/", ""),
             **values,
