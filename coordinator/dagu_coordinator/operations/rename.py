@@ -133,7 +133,9 @@ def _left_behind(installation: Installation, file: DagFile, new: str) -> Iterato
     word = re.compile(rf"(?<![\w-])({'|'.join(map(re.escape, olds))})(?![\w-])")
     files = (each for each in installation.catalog.files if each.definition and each.name != new)
     mentions = [
-        each.file_name for each in files if olds and each.definition and word.search(each.definition.source)
+        os.path.basename(each.path)
+        for each in files
+        if olds and each.definition and word.search(each.definition.source)
     ]
     if mentions:
         more = f" and {len(mentions) - _MOST_NAMED:,} more" if len(mentions) > _MOST_NAMED else ""

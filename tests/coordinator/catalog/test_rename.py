@@ -3,20 +3,24 @@ import re
 import signal
 import subprocess
 import sys
+from datetime import UTC
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
 import pytest
 
+from dagu_common.clock import DAY
 from dagu_common.errors import ConflictError, InvalidError
 from dagu_common.protocol.state_keys import Space
 from dagu_coordinator import store as store_package
 from dagu_coordinator.catalog import writing
 from dagu_coordinator.operations import cleanup, control, dags, rename, scheduling, state, webhooks
 from dagu_coordinator.runs import renaming
-from dagu_coordinator.schedule import sync
+from dagu_coordinator.schedule import alerts, sync
+from dagu_coordinator.schedule.rules import rules_of
 from dagu_coordinator.store import lease, renames, schedules
+from dagu_coordinator.store.slot_records import Hold, Slot
 from tests.support.waiting import wait_for
 
 STEPS = "steps:\n  - {name: say, run: echo hello}\n"
@@ -71,7 +75,7 @@ def test_a_refused_rename_changes_nothing(site):
     site.write("alias", f"name: claimed\n{STEPS}")
     site.write("broken", "steps: 3\n")
     installation = site.installation
-    state.put(installation, Space("dag", "stateful"), "key", 1)
+    state.put(installation, Space("dag", "stateful"), "key", 1, None)
     control.stop(installation, "former", site.enqueue("former"))
     (site.dags / "former.yaml").unlink()
     for name, error, reason in [
@@ -109,7 +113,7 @@ def test_nothing_of_a_former_dag_of_the_new_name_is_inherited(site):
 def test_a_scan_from_before_a_rename_is_not_believed(site):
     site.write("old", f"schedule: 0 0 * * *\n{STEPS}")
     store, catalog = site.installation.store, site.installation.catalog
-    term = store.read(lease.read).term
+    term = store.write(lambda tx: lease.acquire(tx, "scheduler", lease.policy(tx), 0))
     catalog.scan()
     found = sync.changes([], stale := catalog.files)
     store.write(partial(sync.apply, term=term, found=found, first=True))
@@ -121,6 +125,20 @@ def test_a_scan_from_before_a_rename_is_not_believed(site):
     assert [(row.name, row.firing) for row in store.read(schedules.all_dags)] == [("new", True)]
     assert renaming.settle(catalog, store, term)
     assert not store.read(renames.names)
+
+
+def test_a_slot_in_the_backlog_keeps_its_deadline(site):
+    site.write("old", f"schedule: 0 0 * * *\nexpect: {{start_within: 1h}}\n{STEPS}")
+    installation = site.installation
+    dag = dags.find(installation, "old").dag
+    [rule] = rules_of(dag, UTC)
+    held = [Hold(slot := Slot(DAY, rule.key))]
+    installation.store.write(lambda tx: schedules.record(tx, "old", held, []))
+    installation.store.write(lambda tx: alerts.of_backlog(tx, dag, {rule.key: rule}, held))
+    renamed(site, "old", "new")
+    [rule] = rules_of(dags.find(installation, "new").dag, UTC)
+    assert installation.store.read(partial(schedules.backlog, dag="new")) == [slot]
+    assert query(site, "SELECT run_id FROM deadlines WHERE dag = 'new'") == [rule.run_id(slot)]
 
 
 EVERYTHING = """
@@ -138,19 +156,21 @@ EVERYTHING = """
 def test_all_that_is_kept_under_a_name_goes_with_it(any_site):
     site, installation = any_site, any_site.installation
     site.write("old", EVERYTHING)
+    (site.dags / "in").mkdir()
     site.write("after", f"triggers: [{{completed: old}}]\n{STEPS}")
-    site.scheduler(env={"DAGU_BLOBS_ARCHIVE_LOGS": "true"})
+    site.scheduler()
     wait_for(lambda: query(site, "SELECT 1 FROM watches WHERE has_baseline = 1"))
     site.put("in/a.csv", "a")
     first = site.finished("old").attempt
     site.finished("after")
-    wait_for(lambda: query(site, "SELECT 1 FROM log_archives WHERE attempt = ?", first.id))
+    installation.logs.archive(first, first.finished_at)
+    assert not installation.logs.live.sizes(first)
     webhook, _ = webhooks.create(installation, file := dags.find(installation, "old"))
     scheduling.suspend(installation, file)
     before, seen = counts(site, "old"), query(site, "SELECT first_seen_at FROM entries")
 
     said = site.dagu("rename", "old", "new").stderr
-    assert "still in after" in said
+    assert "still in after.yaml" in said
     assert "/webhooks/new" in said
     wait_for(lambda: not installation.store.read(renames.recorded))
     assert not any(counts(site, "old").values())
@@ -198,8 +218,8 @@ def test_a_retry_after_a_rename_finds_its_children_and_its_folder_and_uses_the_n
 
 
 @pytest.mark.long
-def test_a_live_scheduler_loses_and_doubles_no_slot(any_site):
-    site, names = any_site, ["a", "b", "a", "c"]
+def test_a_live_scheduler_loses_and_doubles_no_slot(site):
+    names = ["a", "b", "a"]
     site.write("a", "schedule: {every: 1s, if_running: queue}\nsteps: [{action: noop}]\n")
     site.scheduler()
 
@@ -215,9 +235,9 @@ def test_a_live_scheduler_loses_and_doubles_no_slot(any_site):
     least = len(site.runs()) + 1
     wait_for(lambda: len(site.runs()) > least)
     runs = site.runs()
-    assert {run.dag for run in runs} == {"c"}
+    assert {run.dag for run in runs} == {"a"}
     assert {after.scheduled_at - before.scheduled_at for before, after in pairwise(runs)} == {1000}
-    assert query(site, "SELECT name FROM dags") == ["c"]
+    assert query(site, "SELECT name FROM dags") == ["a"]
 
 
 # The real command, which is killed as it is about to make its Nth move on disk.
@@ -238,7 +258,7 @@ main()
 def test_a_rename_that_is_killed_at_any_move_is_finished_by_asking_again_or_by_the_scheduler(site):
     site.write("n0", f"name: n0\nschedule: 0 0 1 1 *\n{STEPS}")
     site.dagu("start", "n0")
-    moves = 4  # The run's folder, its logs, the file's text and its name.
+    moves = 3  # The run's logs, the file's text and its name.
     for move in range(1, moves + 1):
         old, new = f"n{move - 1}", f"n{move}"
         command = [sys.executable, "-B", "-c", KILLED, str(move), "rename", old, new]

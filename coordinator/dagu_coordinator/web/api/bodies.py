@@ -98,13 +98,11 @@ class Create(Body):
 
 class Spec(Body):
     spec: Text
-
-
-class Update(Spec):
     revision: Revision = ""
 
 
-class Validate(Spec):
+class Validate(Body):
+    spec: Text
     name: Text = ""
     file_name: Annotated[Text, Field(description="Check it as the new text of this file.")] = ""
 

@@ -124,7 +124,7 @@ def get_spec(file: File) -> responses.DagSpec:
 
 
 @router.put("/dags/{fileName}/spec")
-def update_spec(installation: Writing, file: File, body: bodies.Update) -> responses.Errors:
+def update_spec(installation: Writing, file: File, body: bodies.Spec) -> responses.Errors:
     """Replace the file's text, if the new text is valid."""
     dag_files.update(installation, file, body.spec, body.revision)
     return {"errors": []}

@@ -15,7 +15,8 @@ def edit(request: PageRequest) -> Response:
         reference=reference,
         text=file.definition.source if file.definition else "",
         revision=dag_files.revision(file),
-        refusal=_refusal(request, file.path),
+        # A text that could not be read must not be replaced unseen.
+        refusal=_refusal(request, file.path) or ("" if file.definition else file.error),
     )
 
 

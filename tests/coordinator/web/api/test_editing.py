@@ -15,7 +15,7 @@ STEPS = "steps:\n  - {name: say, run: echo hello}\n"
 def api(tmp_path_factory):
     """One server without a scheduler. Each test has DAGs of its own."""
     site = Site(tmp_path_factory.mktemp("editing"))
-    with serving(site) as client:
+    with serving(site, DAGU_HEADLESS="false") as client:
         client.site = site
         yield client
     site.close()
@@ -52,6 +52,13 @@ def test_a_text_can_be_checked_as_that_of_a_file(api):
     path = api.site.put("checked.yml", STEPS)
     [error] = api.send_json("/dags/validate", spec=f"{STEPS}shedule: x\n", fileName="checked")["errors"]
     assert error.startswith(f"{path}:3:1: ")
+
+
+def test_the_editor_does_not_offer_to_replace_a_text_that_it_cannot_show(api):
+    api.site.put("legacy.yaml", b"# caf\xe9\n")
+    page = api.get(f"{api.url}/dags/legacy/edit").text
+    assert "is not valid UTF-8" in page
+    assert ">Save<" not in page
 
 
 def test_a_renamed_dag_has_its_runs_and_its_suffix(api):

@@ -189,7 +189,13 @@ def test_a_generated_password_is_shown_once_and_kept_private(site, caplog):
 
 
 CHANGES = {
-    "write_dags": {"POST /dags", "DELETE /dags/{fileName}", "PUT /dags/{fileName}/spec"},
+    "write_dags": {
+        "POST /dags",
+        "DELETE /dags/{fileName}",
+        "PUT /dags/{fileName}/spec",
+        "POST /dags/{fileName}/rename",
+        "POST /import/crontab",
+    },
     "both": {"POST /dag-runs", "POST /dag-runs/enqueue"},
 }
 

@@ -76,12 +76,15 @@ async function check() {
   const answer = await call("POST", validate, { spec: spec.value, ...which }).catch((error) => error);
   if (turn !== checks) return answer.valid;
   const own = path ?? (/\.ya?ml$/.test(name) ? `/${name}` : `/${name}.yaml`);
-  const [errors, warnings] = [answer.errors, answer.warnings].map((all) => (all ?? []).map((one) => located(one, own)));
+  const [errors, warnings] = [answer.errors, answer.warnings].map((all) =>
+    (all ?? []).map((one) => located(one, own)),
+  );
   const items = [...errors.map((one) => problem(one, "bad")), ...warnings.map((one) => problem(one, ""))];
   byId("problems").replaceChildren(...items.slice(0, MOST_SHOWN));
   const found = errors.length ? counted(errors.length, "error") : "No errors";
   const verdict = warnings.length ? `${found}, ${counted(warnings.length, "warning")}.` : `${found}.`;
-  byId("verdict").textContent = answer instanceof Error ? `It could not be checked: ${answer.message}` : verdict;
+  byId("verdict").textContent =
+    answer instanceof Error ? `It could not be checked: ${answer.message}` : verdict;
   faulty = new Set(errors.map((one) => one.line));
   spec.setAttribute("aria-invalid", errors.length > 0);
   drawGutter();
@@ -122,18 +125,34 @@ if (editor) {
 
 // A crontab
 
-const RESULTS = { created: "created", planned: "new", unchanged: "already here", kept: "another file has its name" };
+const RESULTS = {
+  created: "created",
+  planned: "new",
+  unchanged: "already here",
+  kept: "another file has its name",
+};
 
 function showImport(form, { dags, remarks }, dryRun) {
   const remark = ({ line, message, leftOut }) => {
     const title = [line && `Line ${line}`, leftOut && "left out"].filter(Boolean).join(", ");
-    return element("li", { className: leftOut ? "bad" : "" }, element("strong", {}, title && `${title}: `), message);
+    return element(
+      "li",
+      { className: leftOut ? "bad" : "" },
+      element("strong", {}, title && `${title}: `),
+      message,
+    );
   };
   const file = ({ line, name, spec, result }) => {
     const href = form.dataset.pages + encodeURIComponent(name);
-    const summary = element("summary", {}, `Line ${line}: `, element("strong", {}, name), ` (${RESULTS[result]})`);
+    const summary = element(
+      "summary",
+      {},
+      `Line ${line}: `,
+      element("strong", {}, name),
+      ` (${RESULTS[result]})`,
+    );
     const link = result === "planned" ? "" : element("a", { href, className: "button" }, `Open ${name}`);
-    return element("details", {}, summary, element("pre", { className: "sample" }, spec), link);
+    return element("details", {}, summary, element("pre", { className: "sample", tabIndex: 0 }, spec), link);
   };
   byId("problems").replaceChildren(...remarks.map(remark));
   byId("files").replaceChildren(...dags.map(file));
@@ -141,11 +160,19 @@ function showImport(form, { dags, remarks }, dryRun) {
   const what = counted(count, "workflow");
   const advice = count ? " A scheduler fires them at once, so take their lines out of cron." : "";
   byId("verdict").textContent = (dryRun ? `${what} would be created.` : `Created ${what}.`) + advice;
-  Object.assign(form.querySelector("[value=create]"), { hidden: !dryRun || !count, textContent: `Create ${what}` });
+  Object.assign(form.querySelector("[value=create]"), {
+    hidden: !dryRun || !count,
+    textContent: `Create ${what}`,
+  });
 }
 
 function tableOf({ elements: { text, system, user, timezone } }) {
-  return { text: text.value, system: system.checked, user: user.value.trim(), timezone: timezone.value.trim() };
+  return {
+    text: text.value,
+    system: system.checked,
+    user: user.value.trim(),
+    timezone: timezone.value.trim(),
+  };
 }
 
 // Only what has been previewed can be created.
@@ -160,7 +187,9 @@ function pairs(field) {
   const lines = field.value.split("\n").filter((line) => line.trim());
   const wrong = lines.find((line) => !line.includes("="));
   if (wrong) throw new Error(`"${wrong}" must be written as NAME=value`);
-  return Object.fromEntries(lines.map((line) => [line.split("=")[0].trim(), line.slice(line.indexOf("=") + 1)]));
+  return Object.fromEntries(
+    lines.map((line) => [line.split("=")[0].trim(), line.slice(line.indexOf("=") + 1)]),
+  );
 }
 
 function confirmed(question, consequence, verb) {
@@ -196,7 +225,9 @@ const SENDERS = {
 
   async rename(form) {
     if (isEdited()) throw new Error("Save your edit first, or load the page again to drop it.");
-    const { name, warnings } = await call("POST", form.dataset.to, { newFileName: form.elements.name.value.trim() });
+    const { name, warnings } = await call("POST", form.dataset.to, {
+      newFileName: form.elements.name.value.trim(),
+    });
     if (!warnings) return leave(form, name);
     const href = form.dataset.pages + encodeURIComponent(name);
     const output = form.querySelector("output");
@@ -241,6 +272,8 @@ document.addEventListener("submit", async (event) => {
   const output = form.querySelector("output");
   output.textContent = "";
   form.setAttribute("aria-busy", "true");
-  await SENDERS[form.dataset.send](form, event.submitter).catch((error) => (output.textContent = error.message));
+  await SENDERS[form.dataset.send](form, event.submitter).catch(
+    (error) => (output.textContent = error.message),
+  );
   if (!leaving) form.removeAttribute("aria-busy");
 });
