@@ -21,6 +21,7 @@ from dagu_coordinator.web.api.dependencies import (
     RunId,
     Running,
 )
+from dagu_coordinator.web.errors import refusal
 
 router = APIRouter(tags=["runs"])
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 1.0
@@ -48,13 +49,17 @@ async def start_sync(
     give_up_at, pause = time.monotonic() + body.timeout, _FIRST_PAUSE
     run, _ = await run_in_threadpool(launch.prepare_named, installation, file_name, body)
     await run_in_threadpool(control.start, installation, run, singleton=body.singleton)
-    # No thread is held meanwhile, so many callers may wait.
-    while (left := give_up_at - time.monotonic()) > 0 and not await request.is_disconnected():
-        await asyncio.sleep(min(pause, left))
-        pause = min(pause * 1.5, _LONGEST_PAUSE)
-        found = await run_in_threadpool(history.details, installation, run.dag, run.run_id)
-        if found.attempt.state.at_rest:
-            return JSONResponse({"dagRun": await run_in_threadpool(run_views.details, installation, found)})
+    try:  # No thread is held meanwhile, so many callers may wait.
+        while (left := give_up_at - time.monotonic()) > 0 and not await request.is_disconnected():
+            await asyncio.sleep(min(pause, left))
+            pause = min(pause * 1.5, _LONGEST_PAUSE)
+            found = await run_in_threadpool(history.details, installation, run.dag, run.run_id)
+            if found.attempt.state.at_rest:
+                return JSONResponse(
+                    {"dagRun": await run_in_threadpool(run_views.details, installation, found)}
+                )
+    except asyncio.CancelledError:  # The server is stopping, and will wait for us no longer.
+        return refusal(503, f"the server is stopping; run {run.run_id} of {run.dag} was started")
     message = f"run {run.run_id} of {run.dag} has not ended after {body.timeout}s, and goes on"
     return JSONResponse({"code": "timeout", "message": message, "dagRunId": run.run_id}, 408)
 

@@ -19,6 +19,7 @@ SPEC = """
     steps:
       - {name: say, run: echo hello}
 """
+REMOVING = ("delete_dag", "rename_dag", "delete_run")
 CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
 
 
@@ -49,7 +50,8 @@ def test_schemathesis_finds_no_server_error(site, request, names):
             *("--seed=1", "--max-examples=10", "--phases=coverage,fuzzing", f"--checks={CHECKS}"),
             *("--generation-database=none", "--suppress-health-check=all", "--no-color"),
             "--request-timeout=120",
-            *["--exclude-operation-id=delete_dag"] * (names == "real"),
+            "--exclude-operation-id=start_sync",  # With no scheduler it would wait for up to a day.
+            *(f"--exclude-operation-id={each}" for each in REMOVING if names == "real"),
         ]
         result = subprocess.run(command, cwd=site.tmp, env=site.env, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
