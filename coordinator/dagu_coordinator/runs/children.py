@@ -125,7 +125,7 @@ class Children:
             raise InvalidError(f"child runs are nested deeper than the limit of {MAX_DEPTH}")
         definition = self._definition(request, calling)
         params = dict(sorted(request.params.items()))
-        called_by = self._store.read(partial(renames.first_name, run=parent.run)) if calling.name else ""
+        called_by = self._store.read(partial(renames.first_name, run=parent.run))
         call = [
             called_by or parent.dag,
             parent.run_id,
