@@ -26,7 +26,17 @@ from dagu_coordinator.runs import inputs
 from dagu_coordinator.runs.changes import steps_to_repeat
 from dagu_coordinator.runs.child_placement import Wanted, placement_of, wanted_selector
 from dagu_coordinator.runs.dependencies import Dependencies
-from dagu_coordinator.store import claims, definitions, lifecycle, records, repairs, runs, statuses, waits
+from dagu_coordinator.store import (
+    claims,
+    definitions,
+    lifecycle,
+    records,
+    renames,
+    repairs,
+    runs,
+    statuses,
+    waits,
+)
 from dagu_coordinator.store.records import Attempt, Cause
 from dagu_coordinator.store.runs import NewRun, Repair
 from dagu_coordinator.store.store import Store
@@ -124,7 +134,8 @@ class Children:
         definition = self._definition(request, calling)
         params = dict(sorted(request.params.items()))
         dag = loader.load(definition)
-        run = inputs.new_run(definition, dag, params, _run_id(parent, request), request.queue)
+        run_id = self._store.read(partial(_run_id, parent=parent, request=request))
+        run = inputs.new_run(definition, dag, params, run_id, request.queue)
         warnings = (
             inputs.param_warnings(definition, dag, params) if request.enqueue else [inputs.queue_warning(dag)]
         )
@@ -151,9 +162,9 @@ class Children:
         return amended(source, name="", document=document, child=not request.enqueue, working_dir="")
 
 
-def _run_id(parent: Attempt, request: pb.ChildRequest) -> str:
+def _run_id(tx: Tx, parent: Attempt, request: pb.ChildRequest) -> str:
     call = [
-        parent.dag,
+        renames.first_name(tx, parent.run) or parent.dag,
         parent.run_id,
         request.step,
         request.dag,
@@ -228,7 +239,7 @@ def _continue(tx: Tx, request: pb.ChildRequest) -> pb.ChildRun:
     """
     parent = _parent(tx, request.instance, request.parent_attempt_id)
     item = request.item if request.HasField("item") else None
-    child = records.descendant(tx, parent.run, _run_id(parent, request))
+    child = records.descendant(tx, parent.run, _run_id(tx, parent, request))
     if not (child := child or waits.latest_child(tx, parent.run, request.step, item)):
         raise InvalidError("the step had made no such child when it began to wait")
     runs.note_children(tx, parent)

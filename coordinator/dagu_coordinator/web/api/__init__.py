@@ -11,6 +11,7 @@ from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.web.api import (
     answers,
     artifacts,
+    dag_search,
     dags,
     events,
     imports,
@@ -20,6 +21,7 @@ from dagu_coordinator.web.api import (
     repair,
     runs,
     schedules,
+    single_runs,
     state,
     system,
     webhooks,
@@ -55,6 +57,8 @@ def create_api(installation: Installation, health: Health) -> ASGIApp:
     api.state.installation, api.state.health, api.state.metrics = installation, health, Metrics(installation)
     api.state.webhook_limits = webhooks.Limits(installation.config.webhook_rate)
     add_error_handlers(api)
+    for first in (dag_search, single_runs):  # `/dags/search` would be taken for a DAG.
+        api.include_router(first.router)
     for module in (
         launch,
         imports,
@@ -67,9 +71,9 @@ def create_api(installation: Installation, health: Health) -> ASGIApp:
         state,
         events,
         webhooks,
+        answers,
+        maintenance,
         system,
     ):
-        api.include_router(module.router)
-    for module in (answers, maintenance):
         api.include_router(module.router)
     return api

@@ -144,7 +144,9 @@ def complete_task(
         raise InvalidError(f"the body is not valid JSON: {error}") from None
     if as_texts and not all(isinstance(each, str) for each in given.values()):
         raise InvalidError("with asTexts, every value must be a string")
-    done = answers.complete(installation, _target(name, run_id, step, attempt), given, as_texts=as_texts)
+    done = answers.complete(
+        installation, _target(name, run_id, step, attempt)._replace(is_id=True), given, as_texts=as_texts
+    )
     return {
         "dagName": done.run.dag,
         "dagRunId": done.run.run_id,
