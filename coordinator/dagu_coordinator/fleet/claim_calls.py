@@ -65,13 +65,15 @@ class ClaimCalls:
     def _write(self, tx: Tx, request: pb.ClaimRequest) -> Ledger:
         attempt = _check_holder(tx, request)
         if request.operation == pb.ClaimRequest.RELEASE:
-            return claims.release(tx, attempt.id, request.call)
+            return claims.release(tx, attempt, request.call)
         needs = dict(request.needs)
         if len(needs) > MAX_NEEDS or not all(map(_is_resource, needs)) or not all(needs.values()):
             raise InvalidError("the claim names no proper pool, lock or rate limit")
-        own = {name: self._limits[name] for name in needs if name in self._limits}
-        if own and not lease.active(tx):  # As under `dagu start` alone.
-            claims.resize(tx, own)
+        sized = [name for name in needs if not name.startswith(LOCK)]
+        if sized and not lease.active(tx):  # As under `dagu start` alone. What is stored may be long gone.
+            if fault := allotment.fault(needs, self._limits, "config.yaml"):
+                raise InvalidError(fault)
+            claims.resize(tx, {name: self._limits[name] for name in sized})
         ledger = claims.take(tx, attempt, request.call, shorten(request.step, 2000), needs)
         if fault := allotment.fault(needs, ledger.limits):
             raise InvalidError(fault)

@@ -27,7 +27,7 @@ def pause(installation: Installation, reason: str, until: int | None) -> Hold:
     def write(tx: Tx) -> Hold:
         if until is not None and until <= tx.now:
             raise InvalidError(f"{rfc3339(until)} has already passed")
-        hold = Hold(by.name, tx.now, shorten(reason, _MAX_REASON_BYTES), until)
+        hold = Hold(by.name, tx.now, _one_line(reason), until)
         maintenance.save(tx, lease.read(tx).maintenance._replace(pause=hold))
         by.did(tx, EventType.SYSTEM_PAUSED, ": ".join(filter(None, ("paused everything", hold.reason))))
         return hold
@@ -62,7 +62,7 @@ def cordon(installation: Installation, worker_id: str, reason: str) -> Hold:
             )
         if len(before.cordons) >= _MAX_CORDONS:
             raise InvalidError(f"{_MAX_CORDONS:,} workers are cordoned, which is the limit")
-        hold = Hold(by.name, tx.now, shorten(reason, _MAX_REASON_BYTES))
+        hold = Hold(by.name, tx.now, _one_line(reason))
         maintenance.save(tx, before._replace(cordons={**before.cordons, worker_id: hold}))
         by.did(tx, EventType.WORKER_CORDONED, ": ".join(filter(None, (f"cordoned {worker_id}", hold.reason))))
         return hold
@@ -104,3 +104,8 @@ def record_of(hold: Hold) -> dict[str, Any]:
         "reason": hold.reason,
         "until": rfc3339(hold.until) if hold.until else "",
     }
+
+
+def _one_line(reason: str) -> str:
+    """It is shown in tables."""
+    return shorten(" ".join(reason.split()), _MAX_REASON_BYTES)

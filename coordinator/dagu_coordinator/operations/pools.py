@@ -1,5 +1,6 @@
 """Pools, locks and rate limits as they stand: who holds each, and who waits."""
 
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -36,8 +37,12 @@ def overview(installation: Installation) -> list[Resource]:
     """Every pool and rate limit, and the locks that are in use."""
 
     def read(tx: Tx) -> list[Resource]:
-        own = {} if lease.active(tx) else limits_of(installation.config)
-        return list(resources(tx, own).values())
+        if lease.active(tx):
+            return list(resources(tx).values())
+        own = limits_of(installation.config)
+        return [
+            each for key, each in resources(tx, own).items() if key in own or each.holders or each.waiters
+        ]
 
     return installation.store.read(read)
 
@@ -62,13 +67,15 @@ def resources(tx: Tx, also: Mapping[str, Limit] = {}) -> dict[str, Resource]:
     }
 
 
-def reasons(tx: Tx, attempt: Attempt) -> list[str]:
-    """For each of its steps that waits for a unit, what for and who has it."""
-    waiting = [
-        each for each in claims.read(tx).claims if each.attempt == attempt.id and each.granted_at is None
-    ]
-    known = resources(tx) if waiting else {}
-    return [_reason(each, known) for each in waiting if each.needs.keys() <= known.keys()]
+def reasons(tx: Tx) -> dict[int, list[str]]:
+    """By attempt: for each step that waits for a unit, what for and who has it."""
+    waiting = [each for each in claims.read(tx).claims if each.granted_at is None]
+    known, found = resources(tx) if waiting else {}, defaultdict(list)
+    ahead = Counter[str]()
+    for claim in (each for each in waiting if each.needs.keys() <= known.keys()):
+        found[claim.attempt].append(_reason(claim, known, ahead))
+        ahead.update(claim.needs.keys())
+    return found
 
 
 def record_of(resource: Resource) -> dict[str, Any]:
@@ -86,13 +93,13 @@ def record_of(resource: Resource) -> dict[str, Any]:
     return own | rate | {"holders": uses(resource.holders), "waiters": uses(resource.waiters)}
 
 
-def _reason(claim: Claim, known: dict[str, Resource]) -> str:
+def _reason(claim: Claim, known: dict[str, Resource], ahead: Mapping[str, int]) -> str:
     short = [key for key, units in claim.needs.items() if known[key].used + units > known[key].limit.size]
-    obstacles = (_obstacle(key, known[key], claim) for key in short or claim.needs)
+    obstacles = (_obstacle(key, known[key], ahead[key]) for key in short or claim.needs)
     return f'step "{claim.step}" waits for {" and ".join(obstacles)}'
 
 
-def _obstacle(key: str, resource: Resource, claim: Claim) -> str:
+def _obstacle(key: str, resource: Resource, ahead: int) -> str:
     size, period = resource.limit
     if key.startswith(RATE):
         opens = f", next at {rfc3339(resource.opens_at)}" if resource.opens_at else ""
@@ -102,6 +109,6 @@ def _obstacle(key: str, resource: Resource, claim: Claim) -> str:
         more = f" and {len(resource.holders) - _NAMED} more" if len(resource.holders) > _NAMED else ""
         count = f"{resource.used} of {size} " if resource.kind == "pool" else ""
         facts = [f"{count}held by {', '.join(named)}{more}"] if named else []
-    if ahead := [(each.run.id, each.step) for each in resource.waiters].index((claim.attempt, claim.step)):
+    if ahead:
         facts.append(f"{ahead} ahead in line")
     return describe_resource(key) + (f" ({'; '.join(facts)})" if facts else "")

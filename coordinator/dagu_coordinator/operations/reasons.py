@@ -8,7 +8,7 @@ from dagu_common.protocol.states import State
 from dagu_common.protocol.status import describe_wait, is_asking
 from dagu_coordinator.dispatch.admission import Admission
 from dagu_coordinator.operations import pools
-from dagu_coordinator.store import questions, records, statuses, turns
+from dagu_coordinator.store import lease, questions, records, statuses, turns
 from dagu_coordinator.store.queues import Line
 from dagu_coordinator.store.records import Attempt
 from dagu_coordinator.store.transaction import Tx
@@ -23,8 +23,10 @@ def why_waiting(tx: Tx, attempts: Sequence[Attempt]) -> dict[int, str]:
     queued = [attempt for attempt in attempts if attempt.state is State.QUEUED]
     admission = Admission.read(tx) if queued else None
     found = {each.id: _why_queued(tx, admission, each) for each in queued if admission}
+    limited = any(each.state is State.RUNNING and each.uses(Feature.LIMITS) for each in attempts)
+    for_units = pools.reasons(tx) if limited else {}
     for attempt in filter(_may_have_waiting_steps, attempts):
-        if listed := _of_steps(tx, attempt):
+        if listed := [*for_units.get(attempt.id, ()), *_of_steps(tx, attempt)]:
             more = [f"and {len(listed) - _LISTED} more"] if len(listed) > _LISTED else []
             found[attempt.id] = "; ".join([*listed[:_LISTED], *more])
     return found
@@ -33,7 +35,9 @@ def why_waiting(tx: Tx, attempts: Sequence[Attempt]) -> dict[int, str]:
 def _why_queued(tx: Tx, admission: Admission, attempt: Attempt) -> str:
     """What the dispatcher's own rule says of it."""
     if attempt.parked and (held := turns.holder(tx, attempt.dag, attempt.parked)):
-        doing = "due for a retry" if held.retry_at else held.state
+        doing = "due for a retry" if held.retry_at else str(held.state)
+        if held.state is not State.RUNNING and not lease.active(tx):
+            doing += "; start a scheduler, or stop that run"
         return f'the concurrency key "{attempt.parked}" is held by run {held.run_id}, which is {doing}'
     place = admission.place(Line.of(attempt))
     return ABOUT_TO_START if isinstance(place, Worker) else str(place)
@@ -46,7 +50,7 @@ def _may_have_waiting_steps(attempt: Attempt) -> bool:
 
 
 def _of_steps(tx: Tx, attempt: Attempt) -> list[str]:
-    listed = pools.reasons(tx, attempt) if attempt.uses(Feature.LIMITS) else []
+    listed: list[str] = []
     waiting = [each for each in statuses.read(tx, attempt.id).steps if each.state == pb.WAITING]
     answered = {each.key for each in questions.of_run(tx, attempt.run) if each.answer} if waiting else set()
     for step in waiting:

@@ -39,13 +39,15 @@ class Claim(NamedTuple):
         return self.granted_at is not None and any(name.startswith(LOCK) for name in self.needs)
 
 
-def fault(needs: Mapping[str, int], limits: Mapping[str, Limit]) -> str:
+def fault(
+    needs: Mapping[str, int], limits: Mapping[str, Limit], source: str = "the scheduler's config.yaml"
+) -> str:
     """Why these can never be granted, if so."""
     for name, units in needs.items():
         if not (limit := Limit(1) if name.startswith(LOCK) else limits.get(name)):
             kind, _, own = name.partition(":")
             hint = did_you_mean(own, [each.partition(":")[2] for each in limits if each.startswith(kind)])
-            return f"there is no {describe_resource(name)} in the scheduler's config.yaml{hint}"
+            return f"there is no {describe_resource(name)} in {source}{hint}"
         if units > limit.size:
             return f"it needs {units} units of {describe_resource(name)}, which has only {limit.size}"
     return ""

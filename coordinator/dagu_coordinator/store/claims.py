@@ -6,17 +6,19 @@ limit, has to be waited for.
 
 import json
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from dagu_common.errors import InvalidError
 from dagu_common.protocol.resources import RATE, describe_resource
 from dagu_coordinator.store import allotment, records
 from dagu_coordinator.store.allotment import Claim, Limit
-from dagu_coordinator.store.records import Attempt
+from dagu_coordinator.store.records import Attempt, Priority
 from dagu_coordinator.store.transaction import Topic, Tx, batched, marks
 
 _RESIZE = "ON CONFLICT (resource) DO UPDATE SET size = excluded.size, period = excluded.period"
 _RELEASE = "ON CONFLICT (attempt, call) DO UPDATE SET released = 1"
+_parse = lru_cache(maxsize=1024)(json.loads)  # Those in a long line nearly all need the same.
 
 
 class Ledger(NamedTuple):
@@ -82,8 +84,11 @@ def take(tx: Tx, attempt: Attempt, call: int, step: str, needs: Mapping[str, int
     return hand_on(tx)
 
 
-def release(tx: Tx, attempt: int, call: int) -> Ledger:
-    tx.insert("claims", _row(tx, attempt, call, "", {}, ()) | {"released": 1}, _RELEASE)
+def release(tx: Tx, attempt: Attempt, call: int) -> Ledger:
+    """A step may give up waiting for its child to stop. Its lock then stays, and it must ask again."""
+    locks = locking(tx) if attempt.has_children else []
+    if not _with_runs_below(tx, [each for each in locks if (each.attempt, each.call) == (attempt.id, call)]):
+        tx.insert("claims", _row(tx, attempt.id, call, "", {}, ()) | {"released": 1}, _RELEASE)
     return hand_on(tx)
 
 
@@ -92,13 +97,12 @@ def release_ended(tx: Tx) -> None:
 
     A lock stays until the children under it have stopped too.
     """
-    ended = "attempt IN (SELECT id FROM attempts WHERE id = claims.attempt AND state = 'running')"
-    orphans = tx.column(f"SELECT id FROM claims WHERE NOT {ended}")
+    running = "SELECT 1 FROM attempts WHERE id = claims.attempt AND state = 'running'"
+    orphans = set(tx.column(f"SELECT id FROM claims WHERE NOT EXISTS ({running})"))
     if not orphans:
         return
-    locking = {each.id: each for each in _live(tx) if each.has_lock}
-    gone = [id for id in orphans if id not in locking or not _has_running_child(tx, locking[id])]
-    for some in batched(gone):
+    kept = _with_runs_below(tx, [each for each in locking(tx) if each.id in orphans])
+    for some in batched(sorted(orphans - kept)):
         tx.defer(f"DELETE FROM claims WHERE id IN ({marks(some)})", *some)
     hand_on(tx)
 
@@ -151,16 +155,27 @@ def _check_nesting(claim: Claim, inside: list[Claim], ledger: Ledger) -> None:
 
 
 def _is_within(step: str, outer: str) -> bool:
-    return step == outer or step.startswith(f"{outer}[")
+    """A step in the body of a `foreach` is named as `outer[3].inner`."""
+    return step == outer or (step.startswith(f"{outer}[") and "]." in step[len(outer) :])
 
 
-def _has_running_child(tx: Tx, claim: Claim) -> bool:
-    attempt = records.by_id(tx, claim.attempt)
-    children = records.awaited_children(tx, attempt.run) if attempt else []
-    below = [each for each in children if _is_within(each.parent_step, claim.step)]
-    for child in below:
-        below += records.awaited_children(tx, child.run) if child.has_children else []
-    return any(each.stops for each in below)
+def _with_runs_below(tx: Tx, locks: Sequence[Claim]) -> set[int]:
+    """Those under whose step a run is under way, however many runs between the two have ended."""
+    owners = records.by_ids(tx, [each.attempt for each in locks])
+    roots = {each.root or each.run for each in owners.values() if each.has_children}
+    children = (
+        child
+        for state in (("queued", "running") if roots else ())
+        for child in records.select(tx, f"a.state = '{state}' AND a.priority = {Priority.CHILD.value}")
+        if child.root in roots
+    )
+    callers = {(above.run, step) for child in children for above, step in records.ancestors(tx, child)}
+    return {
+        each.id
+        for each in locks
+        if (owner := owners.get(each.attempt))
+        and any(run == owner.run and _is_within(step, each.step) for run, step in callers)
+    }
 
 
 def _row(
@@ -175,7 +190,7 @@ def _row(
 
 def _live(tx: Tx) -> list[Claim]:
     rows = tx.rows(f"SELECT {', '.join(Claim._fields)} FROM claims WHERE released = 0 ORDER BY id")
-    return [Claim._make((*row[:4], json.loads(row[4]), json.loads(row[5]), *row[6:])) for row in rows]
+    return [Claim._make((*row[:4], _parse(row[4]), _parse(row[5]), *row[6:])) for row in rows]
 
 
 def _limits(tx: Tx) -> dict[str, Limit]:

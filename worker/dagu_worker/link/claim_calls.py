@@ -10,6 +10,9 @@ from dagu_common.proto import worker_pb2 as pb
 from dagu_worker.concurrency import cancel_all
 from dagu_worker.link.link import Link
 
+_CLOSING_SECONDS = 0.25
+_STOPPING_SECONDS = 0.5  # Between releases of a lock that stays held for a child that has yet to stop.
+
 
 class ClaimCalls:
     def __init__(self, link: Link, attempt_id: int) -> None:
@@ -34,12 +37,17 @@ class ClaimCalls:
             release.add_done_callback(self._releases.discard)
 
     async def close(self) -> None:
-        """The attempt's final status releases whatever is left."""
-        await cancel_all(list(self._releases))
+        """The final status releases whatever is left, but only after the files and logs are sent."""
+        try:
+            if self._releases:
+                await asyncio.wait(self._releases, timeout=_CLOSING_SECONDS)
+        finally:
+            await cancel_all(list(self._releases))
 
     async def _release(self, call: int) -> None:
         with suppress(DaguError):  # The attempt was given up, and its claims went with it.
-            await self._ask(pb.ClaimRequest(call=call, operation=pb.ClaimRequest.RELEASE))
+            while await self._ask(pb.ClaimRequest(call=call, operation=pb.ClaimRequest.RELEASE)):
+                await asyncio.sleep(_STOPPING_SECONDS)
 
     async def _ask(self, request: pb.ClaimRequest) -> bool:
         request.instance, request.attempt_id = self._link.instance, self._attempt_id
