@@ -1,12 +1,15 @@
 """Each measure takes a plan and gives rows of the table."""
 
-from bench.measures import deep_queue, distance, files, footprint, history, output, scale, speed
+from bench.measures import deep_queue, distance, files, footprint, history, limits, output, scale, speed
 
 MEASURES = {
     "drain": speed.drain,
     "drain-postgres": speed.drain_postgres,
     "distance": distance.distance,
     "deep-queue": deep_queue.deep_queue,
+    "pool": limits.pool,
+    "keys": limits.keys,
+    "waiting": limits.waiting,
     "latency": speed.latency,
     "chain": speed.chain,
     "steps": scale.steps,
