@@ -30,17 +30,22 @@ from tests.support.limited_world import (
 RESOURCES = (*LIMITS, "lock:x", "lock:y")
 _ACTIVE = "a.latest = 1 AND (a.finished_at IS NULL OR a.retry_at IS NOT NULL) ORDER BY a.id"
 _WEIGHTS = {
-    "enqueue": 8, "dispatch": 12, "take": 22, "release": 8, "repeat": 3, "end": 8, "call": 4, "ask": 2,
-
-        "answer": 2,
-        "stop": 2,
-        "retry": 1,
-        "pass_time": 5,
-        "resize": 1,
-        "pause": 1,
-        "unpause": 2,
-        "lose": 0.4
-    ,
+    "enqueue": 8,
+    "dispatch": 12,
+    "take": 22,
+    "release": 8,
+    "repeat": 3,
+    "end": 8,
+    "call": 4,
+    "ask": 2,
+    "answer": 2,
+    "stop": 2,
+    "retry": 1,
+    "pass_time": 5,
+    "resize": 1,
+    "pause": 1,
+    "unpause": 2,
+    "lose": 0.4,
 }
 
 

@@ -22,7 +22,10 @@ def why_waiting(tx: Tx, attempts: Sequence[Attempt]) -> dict[int, str]:
     """By the id of each that is queued or waiting, or has a step that is."""
     queued = [attempt for attempt in attempts if attempt.state is State.QUEUED]
     admission = Admission.read(tx) if queued else None
-    found = {each.id: _why_queued(tx, admission, each) for each in queued if admission}
+    keys = {key: _of_key(tx, *key) for key in {(each.dag, each.parked) for each in queued}}
+    found = {
+        each.id: keys[each.dag, each.parked] or _why_queued(admission, each) for each in queued if admission
+    }
     limited = any(each.state is State.RUNNING and each.uses(Feature.LIMITS) for each in attempts)
     for_units = pools.reasons(tx) if limited else {}
     for attempt in filter(_may_have_waiting_steps, attempts):
@@ -32,13 +35,17 @@ def why_waiting(tx: Tx, attempts: Sequence[Attempt]) -> dict[int, str]:
     return found
 
 
-def _why_queued(tx: Tx, admission: Admission, attempt: Attempt) -> str:
+def _of_key(tx: Tx, dag: str, key: str) -> str:
+    if not key or not (held := turns.holder(tx, dag, key)):
+        return ""
+    doing = "due for a retry" if held.retry_at else str(held.state)
+    if held.state is not State.RUNNING and not lease.active(tx):
+        doing += "; start a scheduler, or stop that run"
+    return f'the concurrency key "{key}" is held by run {held.run_id}, which is {doing}'
+
+
+def _why_queued(admission: Admission, attempt: Attempt) -> str:
     """What the dispatcher's own rule says of it."""
-    if attempt.parked and (held := turns.holder(tx, attempt.dag, attempt.parked)):
-        doing = "due for a retry" if held.retry_at else str(held.state)
-        if held.state is not State.RUNNING and not lease.active(tx):
-            doing += "; start a scheduler, or stop that run"
-        return f'the concurrency key "{attempt.parked}" is held by run {held.run_id}, which is {doing}'
     place = admission.place(Line.of(attempt))
     return ABOUT_TO_START if isinstance(place, Worker) else str(place)
 

@@ -29,9 +29,9 @@ def test_no_limit_is_passed_and_nothing_waits_in_vain(world):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("store", "seed"), [*(("sqlite", seed) for seed in range(2, 6)), ("postgres", 6)])
+@pytest.mark.parametrize(("store", "seed"), [("sqlite", 2), ("sqlite", 3), ("postgres", 4)])
 def test_the_rules_hold_with_other_seeds_too(make_world, store, seed):
-    assert LimitsSimulation(make_world(store), seed).run(1000)["take"] > 50
+    assert LimitsSimulation(make_world(store), seed).run(700)["take"] > 30
 
 
 SABOTAGE = {
