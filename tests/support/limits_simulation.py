@@ -227,7 +227,9 @@ class LimitsSimulation:
         free["rate:api"] = rate.size - sum(at > now - rate.period for at in self._starts)
         # A pool that was shrunk may be over its size, but only through what it granted before.
         assert all(free[name] >= 0 for each in granted for name in each.needs), "over its size"
-        reserved = Counter()
+        # As a worker is given up, a start may go to one of its attempts that ends in the same commit.
+        [(spent,)] = self.world.rows("SELECT count(*) FROM rate_uses WHERE used_at > ?", now - rate.period)
+        free["rate:api"], reserved = rate.size - spent, Counter()
         for claim in sorted(
             (each for each in self.claims if not each.is_granted), key=lambda e: not e.is_nested
         ):
