@@ -51,16 +51,24 @@ class ClaimCalls:
         return min([_IDLE_SECONDS, *((at - now) / SECOND for at in ledger.opens_at.values())])
 
     async def _wait(self, request: pb.ClaimRequest) -> bool:
-        await asyncio.to_thread(self._store.read, partial(_check_holder, request=request))
+        def read(tx: Tx) -> Ledger:
+            _check_holder(tx, request)
+            return claims.read(tx)
+
         settled: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
-        self._waiting[settled] = request.attempt_id, request.call
-        self.changed.set()
+        self._waiting[settled] = key = request.attempt_id, request.call  # First, so that no grant is missed.
         try:
+            ledger = await asyncio.to_thread(self._store.read, read)
+            _settle({settled: key}, ledger, is_complete=True)
+            if ledger.spent:  # Only the duty watches the clock for a rate limit.
+                self.changed.set()
             with suppress(TimeoutError):
                 return await asyncio.wait_for(settled, _AWAIT_SECONDS)
             return False
         finally:
             del self._waiting[settled]
+            if settled.done() and not settled.cancelled():
+                settled.exception()  # The read may have failed first, for the same reason.
 
     def _write(self, tx: Tx, request: pb.ClaimRequest) -> Ledger:
         attempt = _check_holder(tx, request)

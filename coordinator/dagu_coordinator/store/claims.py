@@ -98,7 +98,8 @@ def release_ended(tx: Tx) -> None:
     A lock stays until the children under it have stopped too.
     """
     running = "SELECT 1 FROM attempts WHERE id = claims.attempt AND state = 'running'"
-    orphans = set(tx.column(f"SELECT id FROM claims WHERE NOT EXISTS ({running})"))
+    tx.defer(f"DELETE FROM claims WHERE released = 1 AND NOT EXISTS ({running})")
+    orphans = set(tx.column(f"SELECT id FROM claims WHERE released = 0 AND NOT EXISTS ({running})"))
     if not orphans:
         return
     kept = _with_runs_below(tx, [each for each in locking(tx) if each.id in orphans])
