@@ -51,27 +51,37 @@ class ClaimCalls:
         return min([_IDLE_SECONDS, *((at - now) / SECOND for at in ledger.opens_at.values())])
 
     async def _wait(self, request: pb.ClaimRequest) -> bool:
-        await asyncio.to_thread(self._store.read, partial(_check_holder, request=request))
+        def read(tx: Tx) -> Ledger:
+            _check_holder(tx, request)
+            return claims.read(tx)
+
         settled: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
-        self._waiting[settled] = request.attempt_id, request.call
-        self.changed.set()
+        self._waiting[settled] = key = request.attempt_id, request.call  # First, so that no grant is missed.
         try:
+            ledger = await asyncio.to_thread(self._store.read, read)
+            _settle({settled: key}, ledger, is_complete=True)
+            if ledger.spent:  # Only the duty watches the clock for a rate limit.
+                self.changed.set()
             with suppress(TimeoutError):
                 return await asyncio.wait_for(settled, _AWAIT_SECONDS)
             return False
         finally:
             del self._waiting[settled]
+            if settled.done() and not settled.cancelled():
+                settled.exception()  # The read may have failed first, for the same reason.
 
     def _write(self, tx: Tx, request: pb.ClaimRequest) -> Ledger:
         attempt = _check_holder(tx, request)
         if request.operation == pb.ClaimRequest.RELEASE:
-            return claims.release(tx, attempt.id, request.call)
+            return claims.release(tx, attempt, request.call)
         needs = dict(request.needs)
         if len(needs) > MAX_NEEDS or not all(map(_is_resource, needs)) or not all(needs.values()):
             raise InvalidError("the claim names no proper pool, lock or rate limit")
-        own = {name: self._limits[name] for name in needs if name in self._limits}
-        if own and not lease.active(tx):  # As under `dagu start` alone.
-            claims.resize(tx, own)
+        sized = [name for name in needs if not name.startswith(LOCK)]
+        if sized and not lease.active(tx):  # As under `dagu start` alone. What is stored may be long gone.
+            if fault := allotment.fault(needs, self._limits, "config.yaml"):
+                raise InvalidError(fault)
+            claims.resize(tx, {name: self._limits[name] for name in sized})
         ledger = claims.take(tx, attempt, request.call, shorten(request.step, 2000), needs)
         if fault := allotment.fault(needs, ledger.limits):
             raise InvalidError(fault)

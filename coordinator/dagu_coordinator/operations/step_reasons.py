@@ -12,7 +12,7 @@ def of(installation: Installation, found: Details) -> dict[str, str]:
     steps = list(all_steps(found.status))
     reasons = {each.name: describe_wait(each) for each in steps if each.state == pb.WAITING}
     if queued := {f'step "{each.name}"': each.name for each in steps if each.state == pb.QUEUED}:
-        for reason in installation.store.read(lambda tx: pools.reasons(tx, found.attempt)):
+        for reason in installation.store.read(lambda tx: pools.reasons(tx).get(found.attempt.id, ())):
             if name := queued.get(reason.partition(" waits for ")[0]):
                 reasons[name] = reason
     return reasons
