@@ -1,6 +1,6 @@
 """Each measure takes a plan and gives rows of the table."""
 
-from bench.measures import deep_queue, distance, files, footprint, history, output, scale, speed
+from bench.measures import deep_queue, distance, files, filters, footprint, history, output, scale, speed
 
 MEASURES = {
     "drain": speed.drain,
@@ -15,6 +15,7 @@ MEASURES = {
     "artifact": files.artifact,
     "due": scale.due,
     "history": history.history,
+    "filters": filters.filters,
     "idle": footprint.idle,
     "workers": footprint.workers,
     "cli": footprint.cli,

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import State
-from dagu_coordinator.store import definitions, records, retention
+from dagu_coordinator.store import definitions, labels, records, retention
 from dagu_coordinator.store.records import Attempt, Cause, Priority
 from dagu_coordinator.store.retention import Keep
 from dagu_coordinator.store.runs import NewRun
@@ -95,6 +95,7 @@ def add(tx: Tx, runs: Sequence[PastRun]) -> list[Attempt]:
     tx.insert_all(
         "attempts", [_attempt_row(run, n) for run in added for n in range(1, len(run.attempts) + 1)]
     )
+    labels.add(tx, ((run.key, run.inputs.dag, run.inputs.labels) for run in added))
     return [each for some in batched(keys) for each in records.select(tx, f"a.run IN ({marks(some)})", *some)]
 
 

@@ -73,6 +73,8 @@ class PostgresDriver:
         "blob": "BYTEA",
         "unlogged": "UNLOGGED",
         "skip_locked": "FOR UPDATE SKIP LOCKED",
+        "position": "strpos",
+        "ascii": 'COLLATE "C"',
     }
 
     def __init__(self, url: str, now: Callable[[], int] | None = None) -> None:

@@ -114,6 +114,7 @@ def remove(tx: Tx, roots: Sequence[int]) -> int:
             attempts = f"SELECT id FROM attempts WHERE run IN ({marks(ids)})"
             for table in ("progress", "log_archives"):
                 tx.defer(f"DELETE FROM {table} WHERE attempt IN ({attempts})", *ids)
+            tx.defer(f"DELETE FROM run_labels WHERE run IN ({marks(ids)})", *ids)
             owners.release(tx, ids)
             tx.defer(f"DELETE FROM questions WHERE run IN ({marks(ids)})", *ids)
             tx.defer(f"DELETE FROM attempts WHERE run IN ({marks(ids)})", *ids)

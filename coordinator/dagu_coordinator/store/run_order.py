@@ -16,6 +16,7 @@ REFERENCES = (
     ("runs", "parent"),
     ("runs", "root"),
     ("attempts", "run"),
+    ("run_labels", "run"),
     ("run_blobs", "run"),
     ("questions", "run"),
 )

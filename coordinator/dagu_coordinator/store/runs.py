@@ -11,7 +11,7 @@ from dagu_common.errors import ConflictError, UnavailableError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.features import Feature
 from dagu_common.protocol.states import State, Trigger
-from dagu_coordinator.store import deadlines, definitions, queues, retention, turns
+from dagu_coordinator.store import deadlines, definitions, labels, queues, retention, turns
 from dagu_coordinator.store.blobs import copies, owners
 from dagu_coordinator.store.records import Attempt, Cause, Priority, label_column
 from dagu_coordinator.store.transaction import Tx, inserts
@@ -129,6 +129,7 @@ def create_missing(tx: Tx, new: Sequence[NewRun], placement: Placement = ORDINAR
         if rule := rules.get(dag):
             retention.set_rule(tx, dag, rule)
     tx.insert_all("attempts", [_first_attempt(key, run, placement, tx.now) for key, run in created.items()])
+    labels.add(tx, ((key, run.dag, run.labels) for key, run in created.items()))
     shipped = [(key, run.dependencies) for key, run in created.items() if run.dependencies]
     owners.give(tx, shipped, is_tree=True)
     is_live = placement.priority is not Priority.BACKFILL  # A backfill's slots are long past on purpose.

@@ -27,6 +27,8 @@ class SqliteDriver:
         "blob": "BLOB",
         "unlogged": "",
         "skip_locked": "",
+        "position": "instr",
+        "ascii": "",
     }
 
     def __init__(self, path: str, now: Callable[[], int] = clock.now) -> None:

@@ -20,7 +20,7 @@ def trips(monkeypatch):
 @pytest.mark.parametrize("dags", [1, 200])
 def test_enqueueing_dispatching_and_finishing_two_hundred_runs(desk, trips, dags):
     worker = desk.join("w", slots=200)
-    new = [desk.new_run(f"dag{n % dags}", f"r{n}", "max_active_runs: -1") for n in range(200)]
+    new = [desk.new_run(f"dag{n % dags}", f"r{n}", "max_active_runs: -1\nlabels: [a=b]") for n in range(200)]
     trips()
     desk.store.write(lambda tx: runs.create_all(tx, new))
     assert trips() <= 10
