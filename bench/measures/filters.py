@@ -7,7 +7,7 @@ from contextlib import ExitStack, closing
 from functools import partial
 
 from bench import systems
-from bench.measures.speed import databases, median_of
+from bench.measures.speed import databases
 from bench.plan import Plan
 from bench.report import Row, ratio
 from dagu_common.protocol.states import State
@@ -49,7 +49,7 @@ _LABELS = "INSERT INTO run_labels SELECT id, ?, dag FROM runs WHERE id <= ? OR i
 
 
 def filters(plan: Plan) -> Iterator[Row]:
-    few, many, rounds = 1000, plan.size(1_000_000, 5000), plan.size(31, 3)
+    few, many, rounds = 1000, plan.size(1_000_000, 5000), plan.size(60, 3)
     with databases() as database, tempfile.TemporaryDirectory() as folder:
         for kind in ("SQLite", "PostgreSQL") if systems.has_postgres() else ("SQLite",):
             with ExitStack() as stack:
@@ -61,10 +61,7 @@ def filters(plan: Plan) -> Iterator[Row]:
                     _fill(stores[count], count)
                 for label, wanted in _FILTERS.items():
                     times = plan.interleave(
-                        {
-                            n: partial(median_of, rounds, partial(_page, each, wanted))
-                            for n, each in stores.items()
-                        }
+                        {n: partial(_quickest, each, wanted, rounds) for n, each in stores.items()}
                     )
                     yield Row(f"{kind}, {label}, {many:,} runs", times[many], " ms")
                     yield ratio(
@@ -82,6 +79,11 @@ def _fill(store: Store, count: int) -> None:
             tx.run(_LABELS, label, 100, every, every)
         if tx.is_remote:
             tx.run("ANALYZE")  # As autovacuum would have.
+
+
+def _quickest(store: Store, wanted: Filter, rounds: int) -> float:
+    """A page takes less than the time slice of any other process, which would otherwise be measured."""
+    return min(_page(store, wanted) for _ in range(rounds))
 
 
 def _page(store: Store, wanted: Filter) -> float:

@@ -29,6 +29,8 @@ COMMANDS: dict[str, dict[str, tuple[str, ...]]] = {
     "Looking": {
         "status": ("status",),
         "inspect": ("history", "logs", "ps", "workers"),
+        "grep": ("grep",),
+        "doctor": ("doctor",),
         "pools": ("pools",),
         "artifacts": ("artifacts",),
         "files": ("ls", "validate", "dry"),

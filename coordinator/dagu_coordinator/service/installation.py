@@ -53,11 +53,15 @@ class Installation:
 
         return Catalog(self.config, self.loader, lambda: self.store if has_store(self.config) else None)
 
+    @property
+    def is_store_open(self) -> bool:
+        return "store" in vars(self)
+
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         if "blobs" in vars(self):
             self.blobs.close()
-        if "store" in vars(self):
+        if self.is_store_open:
             self.store.close()

@@ -37,8 +37,13 @@ class AllLogs:
     def size(self, key: LogKey) -> int:
         return max(self.live.size(key.attempt, key.name), self._archive(key.attempt).sizes.get(key.name, 0))
 
+    def sizes(self, attempt: Attempt) -> dict[str, int]:
+        """Of each of an attempt's logs, by the name that it is stored under."""
+        live, archived = self.live.sizes(attempt), self._archive(attempt).sizes
+        return {name: max(live.get(name, 0), archived.get(name, 0)) for name in live | archived}
+
     def read(self, key: LogKey, offset: int, count: int) -> bytes:
-        return self._read(key.attempt, key.name, offset, count)
+        return self.read_named(key.attempt, key.name, offset, count)
 
     def archive(self, attempt: Attempt, now: int) -> None:
         """Move a finished attempt's logs. It raises NotFoundError if its run is removed meanwhile."""
@@ -58,7 +63,7 @@ class AllLogs:
         def contents(log: "Found") -> Iterator[bytes]:
             for offset in range(0, log.size, BLOB_BYTES):
                 count = min(BLOB_BYTES, log.size - offset)
-                if len(data := self._read(attempt, log.path, offset, count)) < count:
+                if len(data := self.read_named(attempt, log.path, offset, count)) < count:
                     raise UnavailableError(f"the log {log.path} became shorter while it was read")
                 yield data
 
@@ -79,7 +84,7 @@ class AllLogs:
         self._blobs().put_all(packing.blobs(), own)
         self._blobs().put(packing.manifest(), record)
 
-    def _read(self, attempt: Attempt, name: str, offset: int, count: int) -> bytes:
+    def read_named(self, attempt: Attempt, name: str, offset: int, count: int) -> bytes:
         data = self.live.read(attempt, name, offset, count)
         if len(data) < count and (archive := self._archive(attempt)).sizes.get(name, 0) > offset + len(data):
             return self._blobs().tree(archive.tree).reader(name)(offset, count)

@@ -16,7 +16,7 @@ class InUseError(DaguError):
 
 def migrate(driver: Driver, directory: str = _DIRECTORY, *, under_others: bool = True) -> None:
     """Only with `under_others` is a store upgraded while an older release is using it."""
-    files = sorted(name for name in os.listdir(directory) if name.endswith(".sql"))
+    files = _files(directory)
     with driver.reading() as tx:
         if (version := _version(driver, tx, len(files))) == len(files):
             return
@@ -39,8 +39,18 @@ def migrate(driver: Driver, directory: str = _DIRECTORY, *, under_others: bool =
             tx.run("INSERT INTO lease (term) VALUES (0)")
 
 
+def versions(driver: Driver) -> tuple[int, int]:
+    """The store's schema version, which is 0 if it is empty, and this program's."""
+    with driver.reading() as tx:
+        return _version(driver, tx, known := len(_files(_DIRECTORY))), known
+
+
 def store_id(tx: Tx) -> str:
     return str(tx.value("SELECT store_id FROM identity"))
+
+
+def _files(directory: str) -> list[str]:
+    return sorted(name for name in os.listdir(directory) if name.endswith(".sql"))
 
 
 def _is_in_use(driver: Driver, tx: Tx) -> bool:

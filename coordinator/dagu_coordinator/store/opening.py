@@ -3,7 +3,7 @@
 import os
 import random
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import TYPE_CHECKING, cast
 
 from dagu_common.config import Config
@@ -11,7 +11,7 @@ from dagu_coordinator.store.driver import Driver
 from dagu_coordinator.store.log_files import FileLogs
 from dagu_coordinator.store.log_rows import DatabaseLogs
 from dagu_coordinator.store.logs import LiveLogs
-from dagu_coordinator.store.migrate import InUseError
+from dagu_coordinator.store.migrate import InUseError, versions
 from dagu_coordinator.store.store import Store
 
 if TYPE_CHECKING:
@@ -35,6 +35,12 @@ def open_store(config: Config, *, service: bool) -> Store:
             return Store(_driver(config), upgrade_under_others=service)
         time.sleep(random.uniform(0.05, 0.3))  # The other user may be a command like this one.
     return Store(_driver(config), upgrade_under_others=service)
+
+
+def schema_versions(config: Config) -> tuple[int, int]:
+    """Those of the store and of this program. The store must exist, and is not upgraded."""
+    with closing(_driver(config)) as driver:
+        return versions(driver)
 
 
 def open_live_logs(config: Config, store: Store) -> LiveLogs:

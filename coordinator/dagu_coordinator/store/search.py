@@ -33,13 +33,17 @@ class Filter(NamedTuple):
 class _Index(NamedTuple):
     table: str
     run: str  # The column that holds a run's id.
-    where: str
-    arguments: Sequence[object]
+    key: str  # Its first column.
+    value: str
+    where: str = ""
+    arguments: Sequence[object] = ()
 
     def entries(self, ids: range) -> tuple[str, list[object]]:
-        within = f"{self.where} AND {self.run} >= ? AND {self.run} < ?"
-        sql = f"SELECT {self.run} AS id FROM {self.table} WHERE {within} ORDER BY {self.run} DESC"
-        return sql, [*self.arguments, ids.start, ids.stop]
+        """Given `=`, PostgreSQL drops the key from the order, and may then walk every run by its id."""
+        within = f"{self.key} IN (?, ?) {self.where} AND {self.run} >= ? AND {self.run} < ?"
+        order = f"{self.key} DESC, {self.run} DESC"
+        sql = f"SELECT {self.run} AS id FROM {self.table} WHERE {within} ORDER BY {order} LIMIT ?"
+        return sql, [self.value, self.value, *self.arguments, ids.start, ids.stop]
 
 
 def select_runs(tx: Tx, wanted: Filter, limit: int) -> list[Attempt]:
@@ -49,8 +53,7 @@ def select_runs(tx: Tx, wanted: Filter, limit: int) -> list[Attempt]:
     ids, found = _ids(tx, wanted), []
     for state, trigger in product(states, triggers):
         one = wanted._replace(states=state, triggers=trigger)
-        has_choice = one.labels or len(list(_indexes(one))) > 1
-        found += (_walk_narrowest if has_choice else _walk)(tx, one, ids, limit)
+        found += (_walk_narrowest if state or trigger or one.labels else _walk)(tx, one, ids, limit)
     return sorted(found, key=lambda attempt: attempt.run, reverse=True)[:limit]
 
 
@@ -60,10 +63,9 @@ def newest_run(tx: Tx, dag: str) -> Attempt | None:
 
 
 def _walk(tx: Tx, wanted: Filter, ids: range, limit: int) -> list[Attempt]:
-    order = "a.run" if wanted.states else "r.id"
     where, arguments = _where(wanted)
-    where += f" AND {order} >= ? AND {order} < ? ORDER BY {order} DESC LIMIT ?"
-    return records.select(tx, where, *arguments, ids.start, ids.stop, limit, by_run=not wanted.states)
+    where += " AND r.id >= ? AND r.id < ? ORDER BY r.id DESC LIMIT ?"
+    return records.select(tx, where, *arguments, ids.start, ids.stop, limit, by_run=True)
 
 
 def _walk_narrowest(tx: Tx, wanted: Filter, ids: range, limit: int) -> list[Attempt]:
@@ -72,7 +74,7 @@ def _walk_narrowest(tx: Tx, wanted: Filter, ids: range, limit: int) -> list[Atte
     while ids and len(found) < limit:
         reaches = tx.together(partial(_reach, index=index, ids=ids, length=length) for index in indexes)
         (reach, _), index = min(zip(reaches, indexes, strict=True), key=lambda each: each[0])
-        found += _matching(tx, wanted, index, range(reach, ids.stop), limit - len(found))
+        found += _matching(tx, wanted, index, range(reach, ids.stop), length)[: limit - len(found)]
         ids, length = range(ids.start, reach), min(2 * length, _LONGEST_STRETCH)
     # On PostgreSQL a run may have changed between two statements.
     states = wanted.states or State
@@ -82,16 +84,16 @@ def _walk_narrowest(tx: Tx, wanted: Filter, ids: range, limit: int) -> list[Atte
 def _reach(tx: Tx, index: _Index, ids: range, length: int) -> tuple[int, int]:
     """The id that `length` entries go back to, and how many there are, which is fewer at the end."""
     sql, arguments = index.entries(ids)
-    [(oldest, count)] = tx.rows(f"SELECT min(id), count(*) FROM ({sql} LIMIT ?) e", *arguments, length)
+    [(oldest, count)] = tx.rows(f"SELECT min(id), count(*) FROM ({sql}) e", *arguments, length)
     return oldest if count == length else ids.start, count
 
 
-def _matching(tx: Tx, wanted: Filter, index: _Index, ids: range, limit: int) -> list[int]:
+def _matching(tx: Tx, wanted: Filter, index: _Index, ids: range, length: int) -> list[int]:
     """A subquery for one value leaves PostgreSQL no way to start from another table."""
     (entries, bounds), (where, arguments) = index.entries(ids), _where(wanted)
     test = f"SELECT 1 FROM attempts a CROSS JOIN runs r WHERE a.run = e.id AND r.id = e.id AND {where}"
-    sql = f"SELECT e.id FROM ({entries}) e WHERE ({test}) = 1 ORDER BY e.id DESC LIMIT ?"
-    return tx.column(sql, *bounds, *arguments, limit)
+    sql = f"SELECT e.id FROM ({entries}) e WHERE ({test}) = 1 ORDER BY e.id DESC"
+    return tx.column(sql, *bounds, length, *arguments)
 
 
 def _latest(tx: Tx, runs: Sequence[int]) -> list[Attempt]:
@@ -102,13 +104,13 @@ def _indexes(wanted: Filter) -> Iterator[_Index]:
     """Those that hold every match. `wanted` has at most one state and one trigger."""
     dag = [shorten(wanted.dag, 512)] if wanted.dag else []
     for label in _labels(wanted):
-        yield _Index("run_labels", "run", "label = ?" + " AND dag = ?" * len(dag), [label, *dag])
+        yield _Index("run_labels", "run", "label", label, "AND dag = ?" * len(dag), dag)
     if dag and not wanted.labels:
-        yield _Index("runs", "id", "dag = ?", dag)
+        yield _Index("runs", "id", "dag", dag[0])
     for state in wanted.states:
-        yield _Index("attempts", "run", "latest = 1 AND state = ?", [state.value])
+        yield _Index("attempts", "run", "state", state.value, "AND latest = 1")
     for trigger in wanted.triggers:
-        yield _Index("runs", "id", "trigger_type = ?", [trigger.value])
+        yield _Index("runs", "id", "trigger_type", trigger.value)
 
 
 def _where(wanted: Filter) -> tuple[str, list[object]]:

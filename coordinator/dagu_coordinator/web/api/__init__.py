@@ -11,9 +11,11 @@ from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.web.api import (
     artifacts,
     dags,
+    doctor,
     events,
     imports,
     launch,
+    log_search,
     logs,
     runs,
     schedules,
@@ -53,5 +55,7 @@ def create_api(installation: Installation, health: Health) -> ASGIApp:
     api.state.webhook_limits = webhooks.Limits(installation.config.webhook_rate)
     add_error_handlers(api)
     for module in (launch, imports, runs, logs, artifacts, dags, schedules, state, events, webhooks, system):
+        api.include_router(module.router)
+    for module in (log_search, doctor):
         api.include_router(module.router)
     return api

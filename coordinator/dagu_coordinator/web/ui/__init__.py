@@ -12,11 +12,13 @@ from dagu_coordinator.service.installation import Installation
 from dagu_coordinator.web.ui import (
     assets,
     dag_pages,
+    doctor_page,
     events_page,
     home_page,
     log_view,
     run_page,
     runs_page,
+    search_page,
     system_page,
 )
 from dagu_coordinator.web.ui.dag_index import DagIndex
@@ -35,6 +37,9 @@ _PAGES: dict[str, Page] = {
     "/dag-runs": runs_page.page,
     "/dag-runs/{name}/{run_id}": run_page.page,
     "/dag-runs/{name}/{run_id}/log": log_view.piece,
+    "/dag-runs/{name}/{run_id}/lines": search_page.lines,
+    "/search": search_page.form,
+    "/doctor": doctor_page.page,
     "/events": events_page.page,
     "/system": system_page.page,
     "/assets/{name}": lambda request: assets.serve(request.path("name")),

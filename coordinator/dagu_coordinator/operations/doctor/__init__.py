@@ -1,0 +1,1 @@
+"""Checking an installation. Nothing here writes, creates, upgrades or sends anything."""
