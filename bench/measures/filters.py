@@ -29,6 +29,7 @@ _FILTERS = {
     "a common label and a common status": Filter(labels=["team"], states=[State.FAILED]),
     "a rare status": Filter(states=[State.ABORTED]),
     "a rare status of a busy DAG": Filter("busy", states=[State.ABORTED]),
+    "a common status of an old DAG": Filter("old", states=[State.SUCCEEDED]),
     "old dates": Filter(since=200_000, until=600_000),
     "old dates, a label and a status": Filter(labels=["team"], states=[State.FAILED], until=900_000),
 }

@@ -38,12 +38,12 @@ class _Index(NamedTuple):
     where: str = ""
     arguments: Sequence[object] = ()
 
-    def entries(self, ids: range) -> tuple[str, list[object]]:
+    def entries(self, ids: range, length: int) -> tuple[str, list[object]]:
         """Given `=`, PostgreSQL drops the key from the order, and may then walk every run by its id."""
-        within = f"{self.key} IN (?, ?) {self.where} AND {self.run} >= ? AND {self.run} < ?"
+        where = f"{self.key} IN (?, ?) {self.where} AND {_among(self.run, ids)}"
         order = f"{self.key} DESC, {self.run} DESC"
-        sql = f"SELECT {self.run} AS id FROM {self.table} WHERE {within} ORDER BY {order} LIMIT ?"
-        return sql, [self.value, self.value, *self.arguments, ids.start, ids.stop]
+        sql = f"SELECT {self.run} AS id FROM {self.table} WHERE {where} ORDER BY {order} LIMIT {length:d}"
+        return sql, [self.value, self.value, *self.arguments]
 
 
 def select_runs(tx: Tx, wanted: Filter, limit: int) -> list[Attempt]:
@@ -64,8 +64,8 @@ def newest_run(tx: Tx, dag: str) -> Attempt | None:
 
 def _walk(tx: Tx, wanted: Filter, ids: range, limit: int) -> list[Attempt]:
     where, arguments = _where(wanted)
-    where += " AND r.id >= ? AND r.id < ? ORDER BY r.id DESC LIMIT ?"
-    return records.select(tx, where, *arguments, ids.start, ids.stop, limit, by_run=True)
+    where += f" AND {_among('r.id', ids)} ORDER BY r.id DESC LIMIT ?"
+    return records.select(tx, where, *arguments, limit, by_run=True)
 
 
 def _walk_narrowest(tx: Tx, wanted: Filter, ids: range, limit: int) -> list[Attempt]:
@@ -83,17 +83,17 @@ def _walk_narrowest(tx: Tx, wanted: Filter, ids: range, limit: int) -> list[Atte
 
 def _reach(tx: Tx, index: _Index, ids: range, length: int) -> tuple[int, int]:
     """The id that `length` entries go back to, and how many there are, which is fewer at the end."""
-    sql, arguments = index.entries(ids)
-    [(oldest, count)] = tx.rows(f"SELECT min(id), count(*) FROM ({sql}) e", *arguments, length)
+    sql, arguments = index.entries(ids, length)
+    [(oldest, count)] = tx.rows(f"SELECT min(id), count(*) FROM ({sql}) e", *arguments)
     return oldest if count == length else ids.start, count
 
 
 def _matching(tx: Tx, wanted: Filter, index: _Index, ids: range, length: int) -> list[int]:
     """A subquery for one value leaves PostgreSQL no way to start from another table."""
-    (entries, bounds), (where, arguments) = index.entries(ids), _where(wanted)
+    (entries, bounds), (where, arguments) = index.entries(ids, length), _where(wanted)
     test = f"SELECT 1 FROM attempts a CROSS JOIN runs r WHERE a.run = e.id AND r.id = e.id AND {where}"
     sql = f"SELECT e.id FROM ({entries}) e WHERE ({test}) = 1 ORDER BY e.id DESC"
-    return tx.column(sql, *bounds, length, *arguments)
+    return tx.column(sql, *bounds, *arguments)
 
 
 def _latest(tx: Tx, runs: Sequence[int]) -> list[Attempt]:
@@ -145,6 +145,11 @@ def _ids(tx: Tx, wanted: Filter) -> range:
         sql = "SELECT id FROM runs WHERE created_at <= ? ORDER BY created_at DESC, id DESC LIMIT 1"
         stop = min(stop, (tx.value(sql, wanted.until) or 0) + 1)
     return range(start, stop)
+
+
+def _among(column: str, ids: range) -> str:
+    """Written out, since PostgreSQL takes a range of two placeholders to be narrow, and would sort it."""
+    return f"{column} >= {ids.start} AND {column} < {ids.stop}"
 
 
 def _labels(wanted: Filter) -> list[str]:
