@@ -37,6 +37,9 @@ def test_a_new_installation_is_well_and_stays_empty(site):
     assert set(site.root.rglob("*")) == before
 
 
+@pytest.mark.parametrize(
+    "any_site", ["sqlite", pytest.param("postgres", marks=pytest.mark.long)], indirect=True
+)
 def test_what_files_name_and_nothing_provides_is_found(any_site, monkeypatch):
     monkeypatch.setitem(extras.EXTRAS, "jq", "not_installed")
     any_site.configure("pools: {database: 2}\ncalendars: {broken: {file: nowhere.ics}}\nprot: 1")
@@ -146,6 +149,15 @@ def test_folders_that_are_in_the_way_or_have_lost_their_blobs_are_found(site):
     found = problems(site, DAGU_DAGS_DIR=str(site.tmp / "none"))
     assert found.keys() == {"folders", "blobs", "files"}
     assert "logs is not a folder" in found["folders"] and "is missing from" in found["blobs"]
+
+
+@pytest.mark.long
+def test_a_bucket_is_read_and_one_that_is_away_is_found(site, s3):
+    site.env |= s3.settings()
+    site.installation.blobs.put(Packed(digest_of(b"x"), b"x"), lambda *_: None)
+    assert problems(site) == {}
+    away = problems(site, DAGU_BLOBS_ENDPOINT=f"http://127.0.0.1:{free_port()}")
+    assert away.keys() == {"blobs"} and "cannot read from the blob store" in away["blobs"]
 
 
 @pytest.mark.long
