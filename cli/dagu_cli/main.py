@@ -31,6 +31,8 @@ COMMANDS: dict[str, dict[str, tuple[str, ...]]] = {
         "status": ("status",),
         "inspect": ("history", "logs", "ps", "workers"),
         "diff": ("diff",),
+        "grep": ("grep",),
+        "doctor": ("doctor",),
         "pools": ("pools",),
         "artifacts": ("artifacts",),
         "files": ("ls", "validate", "dry"),

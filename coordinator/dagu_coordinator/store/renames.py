@@ -19,6 +19,7 @@ SIMPLE_TABLES = (
     "key_holders",
     "outlooks",
     "retention",
+    "run_labels",
     "slots",
     "trigger_sources",
     "watches",

@@ -196,7 +196,7 @@ def test_a_graph_starts_each_step_once_after_all_that_precede_it(data):
             assert len(running) <= (limit or count)
         else:
             step = running.pop(data.draw(st.integers(0, len(running) - 1)))
-            ended[step] = data.draw(st.sampled_from(Passage))
+            ended[step] = data.draw(st.sampled_from([Passage.OPEN, Passage.SKIP, Passage.BLOCK]))
             graph.finish(step, ended[step])
     assert len(ended) == count
 

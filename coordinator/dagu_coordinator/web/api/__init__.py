@@ -13,9 +13,11 @@ from dagu_coordinator.web.api import (
     artifacts,
     dag_search,
     dags,
+    doctor,
     events,
     imports,
     launch,
+    log_search,
     logs,
     maintenance,
     repair,
@@ -75,5 +77,7 @@ def create_api(installation: Installation, health: Health) -> ASGIApp:
         maintenance,
         system,
     ):
+        api.include_router(module.router)
+    for module in (log_search, doctor):
         api.include_router(module.router)
     return api

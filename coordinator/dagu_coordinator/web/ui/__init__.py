@@ -13,6 +13,7 @@ from dagu_coordinator.web.ui import (
     assets,
     authoring_pages,
     dag_pages,
+    doctor_page,
     events_page,
     home_page,
     inbox_page,
@@ -21,6 +22,7 @@ from dagu_coordinator.web.ui import (
     repair_pages,
     run_page,
     runs_page,
+    search_page,
     system_page,
 )
 from dagu_coordinator.web.ui.dag_index import DagIndex
@@ -48,6 +50,9 @@ _PAGES: dict[str, Page] = {
     "/bulk": repair_pages.in_bulk,
     "/inbox": inbox_page.page,
     "/pools": pools_page.page,
+    "/dag-runs/{name}/{run_id}/lines": search_page.lines,
+    "/search": search_page.form,
+    "/doctor": doctor_page.page,
     "/events": events_page.page,
     "/system": system_page.page,
     "/assets/{name}": lambda request: assets.serve(request.path("name")),

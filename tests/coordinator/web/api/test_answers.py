@@ -55,7 +55,9 @@ def test_a_step_is_pushed_back_then_approved_and_a_stale_answer_is_refused(live)
     assert httpx.get(f"{live.url}/dag-runs/gated/one/log?step=plan/it", trust_env=False).json()["done"]
     assert "NOTE" in live.refused("POST", f"{step}/approve", 400)
     assert "blank" in live.refused("POST", "/dag-runs/gated/one/steps/%20/reject", 400)
-    assert "no step" in live.refused("POST", "/dag-runs/gated/one/steps/other/reject", 404)
+    assert "is not waiting for an answer" in live.refused(
+        "POST", "/dag-runs/gated/one/steps/other/reject", 404
+    )
 
     pushed = live.send_json(f"{step}/push-back", inputs={"NOTE": "smaller"})
     assert pushed == {"dagRunId": "one", "stepName": "plan/it", "resumed": True, "approvalIteration": 1}
