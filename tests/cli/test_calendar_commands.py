@@ -17,6 +17,7 @@ def freeze(name):
     return f"BEGIN:VCALENDAR\nBEGIN:VEVENT\n{event}\nEND:VEVENT\nEND:VCALENDAR\n"
 
 
+@pytest.mark.long
 def test_with_no_scheduler_commands_use_the_calendars_that_are_configured_here(site):
     site.configure("calendars: {shut: {dates: [2026-03-02: Stocktaking], weekends: true}}")
     site.write("etl", "schedule: {cron: '0 9 1 * *', except: shut, shift: next}" + STEPS)

@@ -81,6 +81,7 @@ def test_restart_stops_the_run_and_starts_another_with_its_parameters(site):
     assert [run.state for run in site.runs("svc")] == ["aborted", "succeeded"]
 
 
+@pytest.mark.long
 def test_history_filters_and_prints_each_format(site):
     site.write("talk", TALK)
     assert site.json("history") == []
@@ -101,6 +102,7 @@ def test_history_filters_and_prints_each_format(site):
     )
 
 
+@pytest.mark.long
 def test_a_dag_in_the_schedulers_own_folder_is_found_by_name(site):
     elsewhere = site.root / "elsewhere"
     elsewhere.mkdir()
@@ -130,6 +132,7 @@ def test_a_dag_in_the_schedulers_own_folder_is_found_by_name(site):
         (["--config", "missing.yaml", "status"], 1, "cannot read missing.yaml"),
     ],
 )
+@pytest.mark.long
 def test_a_mistake_gets_one_clear_message(site, arguments, status, message):
     site.write("talk", TALK)
     site.enqueue("talk", "used")
@@ -198,6 +201,7 @@ def test_validate_warns_of_a_schedule_that_can_start_no_run(site):
     assert 'can start no run: parameter "day" is required' in site.dagu("validate", path).stderr
 
 
+@pytest.mark.long
 def test_a_one_shot_long_past_keeps_its_reason_through_retention(any_site):
     any_site.write("once", "schedule: [{at: 2001-01-01T00:00:00Z}]\nsteps: [echo]")
     any_site.scheduler().wait_for_log("already_past")

@@ -44,6 +44,7 @@ def test_a_shared_option_does_not_get_in_the_way_of_the_help():
     assert normalize(["--dagu-home", "/srv", "--help"]) == ["--help"]
 
 
+@pytest.mark.long
 def test_bash_completes_commands_flags_and_choices(site):
     lines = ["dagu sched", "dagu schedule sh", "dagu worker --worker.la", "dagu history --format c"]
     script = """

@@ -70,6 +70,7 @@ def test_catchup_previews_and_schedule_show_explains_what_then_happened(site):
     )
 
 
+@pytest.mark.long
 def test_resume_catches_up_unless_told_not_to(site):
     for name in ("eager", "idle"):
         site.write(name, REPLAYING)

@@ -19,6 +19,7 @@ steps:
 
 
 @pytest.mark.parametrize("mode", ["distributed", pytest.param("local", marks=pytest.mark.long)])
+@pytest.mark.long
 def test_a_call_a_completion_and_a_file_each_start_a_run_whose_steps_get_text(site, mode):
     (incoming := site.root / "incoming").mkdir()
     site.put("shipped.txt", "shipped")

@@ -21,6 +21,7 @@ def as_far_as(known, found):
 
 
 @pytest.mark.parametrize("kept", sorted(STORES.iterdir()), ids=lambda path: path.name)
+@pytest.mark.long
 def test_a_released_store_opens_whole_and_goes_on(any_site, kept):
     site = any_site
     if url := site.env.get("DAGU_STORE_URL"):

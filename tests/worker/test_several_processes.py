@@ -4,6 +4,8 @@ import os
 import signal
 from pathlib import Path
 
+import pytest
+
 from tests.support.faults import health, processes_under
 from tests.support.gated import Gated
 from tests.support.waiting import free_port, is_alive, wait_for
@@ -42,6 +44,7 @@ def test_they_share_one_identity_and_its_slots_and_drain_together(site):
     assert site.run("gated", "d").attempt.state == "queued"
 
 
+@pytest.mark.long
 def test_one_that_dies_is_replaced_and_takes_only_its_own_runs_with_it(site):
     gated = Gated(site, "max_active_runs: -1")
     worker = start(site, "--worker.max-active-runs=2")

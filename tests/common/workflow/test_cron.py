@@ -46,6 +46,7 @@ def test_an_expression_fires_at_the_times_in_the_table(schedule, start, times):
     assert following(f"CRON_TZ={schedule}", start, len(expected), "Asia/Dubai") == expected
 
 
+@pytest.mark.long
 def test_an_expression_means_what_it_meant_in_the_first_release():
     def result(text, zone, start):
         try:

@@ -86,6 +86,7 @@ def test_a_flood_of_errors_is_cut_short():
     assert (len(lines), lines[-1]) == (101, "stopped after 100 errors")
 
 
+@pytest.mark.long
 def test_small_files_that_would_grow_huge_are_refused_in_little_memory(site):
     def doubled(count):
         return "".join(f"\n- c{n + 1}: ${{consts.c{n}}}${{consts.c{n}}}" for n in range(count))

@@ -112,6 +112,7 @@ def test_a_flood_of_defects_is_cut_short():
     assert len(found(f"steps:\n- run: echo {references}", defect=True)) == 100
 
 
+@pytest.mark.long
 def test_validate_warns_of_defects_and_lists_the_rest_on_request(site):
     site.write("clean", "steps: [{run: 'echo ${env.TOKEN}'}]")
     site.write("odd", "steps: [date]\n---\nname: inner\nsteps: [{run: 'echo ${consts.port}'}]")

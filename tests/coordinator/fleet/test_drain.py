@@ -18,6 +18,7 @@ from tests.support.waiting import free_port, is_alive, wait_for
 HANDLERS = "handler_on: {failure: {run: echo alert}}"
 
 
+@pytest.mark.long
 def test_sigterm_takes_no_new_task_keeps_heartbeats_and_lets_the_run_finish(site):
     dag, port = Gated(site, "max_active_runs: 2"), free_port()
     site.coordinator("--coordinator.stale-threshold=3s")

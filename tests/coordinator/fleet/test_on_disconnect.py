@@ -41,6 +41,7 @@ def assert_retried_alone(site):
 
 
 @pytest.mark.parametrize("fault", ["cut", "black hole", "frozen"])
+@pytest.mark.long
 def test_a_retry_never_runs_beside_the_steps_of_a_worker_that_lost_touch(site, proxy, ledger, fault):
     site.coordinator(THRESHOLD)
     worker = site.worker(ports=[proxy.port])

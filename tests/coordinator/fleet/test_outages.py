@@ -171,6 +171,7 @@ def test_a_worker_killed_before_its_first_report_has_the_run_failed_and_the_queu
     assert dag.executions("first") == []
 
 
+@pytest.mark.long
 def test_the_handlers_of_a_vanished_worker_run_on_another_eligible_one(site):
     dag = Gated(site, f"worker_selector: {{zone: a}}{HANDLERS}")
     site.coordinator(SHORT)

@@ -77,6 +77,7 @@ def shared(tmp_path_factory):
 
 
 @pytest.mark.parametrize("kind", ["token", "tls", "mutual"])
+@pytest.mark.long
 def test_a_run_and_its_log_cross_a_protected_link(shared, kind):
     shared.write(
         kind, f"worker_selector: {{via: {kind}}}\nsteps: [{{id: s, run: 'echo \"[$DAGU_PEER_TOKEN]\"'}}]"

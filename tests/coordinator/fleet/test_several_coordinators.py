@@ -84,6 +84,7 @@ def test_a_queue_limit_holds_across_coordinators(shared):
     assert all(first.started_at <= second.started_at for first, second in pairwise(attempts))
 
 
+@pytest.mark.long
 def test_a_run_is_read_and_stopped_from_the_machine_that_does_not_serve_it(shared):
     for name, elsewhere in zip("ab", reversed(shared.pair), strict=True):
         dag = Gated(shared, f"worker_selector: {{via: {name}}}", name)
@@ -97,6 +98,7 @@ def test_a_run_is_read_and_stopped_from_the_machine_that_does_not_serve_it(share
     assert list(shared.root.rglob("*.stdout")) == []
 
 
+@pytest.mark.long
 def test_a_worker_moves_in_the_middle_of_a_run_and_the_scheduler_too(site):
     dag, pair = Gated(site), start_pair(site, "--scheduler.lock-stale-threshold=2s")
     worker = site.worker(ports=[service.port for service in pair])

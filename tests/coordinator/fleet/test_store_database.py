@@ -100,6 +100,7 @@ def test_no_write_to_sqlite_starts_until_anothers_commit_and_checkpoint_have_ret
             assert tx.value("SELECT 1") == 1
 
 
+@pytest.mark.long
 def test_a_copy_passes_over_what_is_not_a_log(site, postgres):
     site.write("job", "steps: [{id: say, run: echo hello}]")
     site.dagu("start", "job")

@@ -2,9 +2,12 @@
 
 import signal
 
+import pytest
+
 from tests.support.waiting import wait_for
 
 
+@pytest.mark.long
 def test_a_thawed_worker_starts_neither_a_task_nor_a_next_command_of_a_failed_run(site):
     ledger, go = site.root / "ledger", site.root / "go"
     note = f"echo $DAG_RUN_ID >> {ledger}"

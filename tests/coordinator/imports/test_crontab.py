@@ -147,6 +147,7 @@ def test_any_text_can_be_written_so_that_nothing_in_it_is_expanded():
         assert scope.expand(literal(text)) == text
 
 
+@pytest.mark.long
 def test_commands_get_the_shell_folder_variables_input_and_mail_that_cron_gave(site):
     (home := site.root / "my $HOME").mkdir()
     (home / ".env").write_text("UNASKED=1\n")

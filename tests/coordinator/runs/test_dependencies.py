@@ -31,6 +31,7 @@ def ship(site, word="one"):
     site.write("job", JOB)
 
 
+@pytest.mark.long
 def test_a_remote_worker_and_the_local_one_get_the_files_as_they_were_when_the_run_was_made(blob_site):
     site = blob_site
     ship(site)

@@ -92,6 +92,7 @@ def test_a_scheduler_killed_in_the_middle_of_a_catch_up_loses_and_repeats_nothin
     assert 'msg="Failed a zombie run" dag="etl"' in second.log
 
 
+@pytest.mark.long
 def test_a_catch_up_logs_each_phase_and_a_run_that_times_out_is_not_replayed(site):
     text = "schedule: {every: 1h}\ncatchup_window: 6h\noverlap_policy: all\ntimeout_sec: 1\n"
     site.write("etl", text + "steps: [{command: sleep 600}]")
@@ -141,6 +142,7 @@ def test_a_standby_takes_over_after_a_kill_and_after_a_clean_stop_without_waitin
 
 
 @ON_BOTH
+@pytest.mark.long
 def test_a_frozen_scheduler_is_replaced_and_writes_nothing_when_thawed(any_site):
     site = any_site
     site.configure("scheduler: {lock_stale_threshold: 4s}")

@@ -20,6 +20,7 @@ steps:
 """
 
 
+@pytest.mark.long
 def test_a_checkpoint_and_the_artifacts_so_far_outlive_their_worker(blob_site):
     site = blob_site
     site.write("job", RELAY)

@@ -448,6 +448,7 @@ def test_a_missing_secret_fails_the_run_and_the_failure_is_handled(anywhere, pro
     assert message in ran.error
 
 
+@pytest.mark.long
 def test_an_earlier_steps_log_file_is_still_there_after_it_was_delivered(anywhere):
     started = anywhere.start("""
         steps:

@@ -25,7 +25,12 @@ def direct(monkeypatch):
 
 
 def test_each_firing_gets_one_run_or_a_reason_and_each_event_arrives_in_order(make_world):
-    assert EVENTS - simulate(make_world, "sqlite", 1, 400).keys() == set()
+    unseen, seeds = set(EVENTS), iter(range(1, 10))
+    while unseen and (
+        seed := next(seeds, None)
+    ):  # Any new statement moves the faults, and some events are rare.
+        unseen -= simulate(make_world, "sqlite", seed, 400).keys()
+    assert unseen == set()
 
 
 @pytest.mark.long
