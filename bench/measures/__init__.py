@@ -10,6 +10,7 @@ from bench.measures import (
     limits,
     output,
     scale,
+    slots,
     speed,
     triggers,
 )
@@ -32,6 +33,7 @@ MEASURES = {
     "events": triggers.events,
     "completion": triggers.completion,
     "watch": triggers.watch,
+    "bulk": slots.bulk,
     "history": history.history,
     "filters": filters.filters,
     "idle": footprint.idle,

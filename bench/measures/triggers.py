@@ -8,6 +8,7 @@ from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
+from bench.measures.slots import lag_of
 from bench.measures.speed import drain_rate, run_seconds
 from bench.plan import Plan
 from bench.probe import Probe
@@ -117,14 +118,6 @@ def _watching(folder: Path, slots: int) -> Watching:
         ours.define("watching", "true", triggers=[{"file": f"{folder}/*.csv"}])
         lags = []
         while len(lags) < slots or not ours.row("SELECT 1 FROM watches WHERE has_baseline = 1"):
-            lags.append(_lag(ours, since + len(lags)))
+            lags.append(lag_of(ours, since + len(lags)))
         cpu = 100 * (ours.server.cpu_seconds() - before) / len(lags)
         return Watching(median(lags), max(lags), cpu, ours.server.megabytes("VmHWM"))
-
-
-def _lag(ours: Ours, second: int) -> float:
-    """Until its run has started, which takes the scheduler, the store and the dispatcher."""
-    time.sleep(max(0, second + 0.5 - time.time()))
-    sql = f"""SELECT started_at - scheduled_at FROM attempts JOIN runs r ON r.id = run
-              WHERE scheduled_at = {second * 1000} AND started_at IS NOT NULL"""
-    return float(ours.rig.wait(lambda: ours.row(sql), "a slot's run")[0])

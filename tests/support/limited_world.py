@@ -42,6 +42,12 @@ def report(tx, attempt, state):
     reports.apply(tx, [reports.Reports(attempt.instance, [sent])])
 
 
+def handing_on(tx, change, *arguments):
+    """A worker's call, as the coordinator carries it out."""
+    change(tx, *arguments)
+    return claims.hand_on(tx)
+
+
 class Limited:
     """Runs are named by their ids, which a test keeps apart across DAGs."""
 
@@ -70,11 +76,11 @@ class Limited:
 
     def take(self, run_id, needs, step="work", call=None):
         call = call or next(self._calls)
-        self.world.write(claims.take, self.get(run_id), call, step, needs)
+        self.world.write(handing_on, claims.take, self.get(run_id), call, step, needs)
         return call
 
     def release(self, run_id, call):
-        self.world.write(claims.release, self.get(run_id), call)
+        self.world.write(handing_on, claims.release, self.get(run_id), call)
 
     def end(self, run_id, state=pb.SUCCEEDED):
         self.world.write(report, self.get(run_id), state)

@@ -23,6 +23,7 @@ from tests.support.limited_world import (
     UNLIMITED,
     Limited,
     call_child,
+    handing_on,
     new_run,
     report,
 )
@@ -92,18 +93,18 @@ class LimitsSimulation:
         names = self.random.sample(RESOURCES, self.random.choice([1, 1, 2]))
         needs = {name: self.random.randint(1, 2) if name == "pool:db" else 1 for name in names}
         self._sent.append(sent := (attempt, next(self._numbers), step, needs))
-        return lambda tx: claims.take(tx, *sent)
+        return lambda tx: handing_on(tx, claims.take, *sent)
 
     def repeat(self):
         """A call that is delivered again, perhaps after its release."""
         running = {each.id for each in self.active if each.state is State.RUNNING}
         sent = self._choice([each for each in self._sent if each[0].id in running])
-        return sent and (lambda tx: claims.take(tx, *sent))
+        return sent and (lambda tx: handing_on(tx, claims.take, *sent))
 
     def release(self):
         running = {each.id: each for each in self.active if each.state is State.RUNNING}
         claim = self._choice([each for each in self.claims if each.attempt in running])
-        return claim and (lambda tx: claims.release(tx, running[claim.attempt], claim.call))
+        return claim and (lambda tx: handing_on(tx, claims.release, running[claim.attempt], claim.call))
 
     def end(self):
         attempt, state = self._any(State.RUNNING), self.random.choice([pb.SUCCEEDED, pb.FAILED, pb.ABORTED])

@@ -1,6 +1,7 @@
 """Steps taking, awaiting and releasing units of pools, locks and rate limits."""
 
 import asyncio
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -29,12 +30,13 @@ class ClaimCalls:
     def __init__(self, config: Config, store: Store) -> None:
         self._limits, self._store = limits_of(config), store
         self._waiting: dict[asyncio.Future[bool], tuple[int, int]] = {}
+        self._write_all = self._write  # The store groups the items of one and the same object.
         self.changed = store.alarm(Topic.GRANT)
 
     async def answer(self, request: pb.ClaimRequest) -> pb.ClaimReply:
         if request.operation == pb.ClaimRequest.AWAIT:
             return pb.ClaimReply(granted=await self._wait(request))
-        ledger = await self._store.submit(partial(self._write, request=request))
+        ledger = await self._store.submit_item(self._write_all, request)
         _settle(self._waiting, ledger, is_complete=False)
         claim = ledger.find(request.attempt_id, request.call)
         return pb.ClaimReply(granted=bool(claim and claim.granted_at is not None))
@@ -70,22 +72,35 @@ class ClaimCalls:
             if settled.done() and not settled.cancelled():
                 settled.exception()  # The read may have failed first, for the same reason.
 
-    def _write(self, tx: Tx, request: pb.ClaimRequest) -> Ledger:
-        attempt = _check_holder(tx, request)
-        if request.operation == pb.ClaimRequest.RELEASE:
-            return claims.release(tx, attempt, request.call)
+    def _write(self, tx: Tx, requests: Sequence[pb.ClaimRequest]) -> list[Ledger]:
+        """Those that came together share one hand-over."""
+        taking = [each for each in requests if each.operation != pb.ClaimRequest.RELEASE]
+        has_scheduler, *attempts = tx.together(
+            [
+                lambda tx: bool(taking and lease.active(tx)),
+                *(partial(_check_holder, request=each) for each in requests),
+            ]
+        )
+        for request, attempt in zip(requests, attempts, strict=True):
+            if request.operation == pb.ClaimRequest.RELEASE:
+                claims.release(tx, attempt, request.call)
+            else:
+                self._take(tx, request, attempt, has_scheduler)
+        ledger = claims.hand_on(tx)
+        for fault in filter(None, (allotment.fault(each.needs, ledger.limits) for each in taking)):
+            raise InvalidError(fault)
+        return [ledger] * len(requests)
+
+    def _take(self, tx: Tx, request: pb.ClaimRequest, attempt: records.Attempt, has_scheduler: bool) -> None:
         needs = dict(request.needs)
         if len(needs) > MAX_NEEDS or not all(map(_is_resource, needs)) or not all(needs.values()):
             raise InvalidError("the claim names no proper pool, lock or rate limit")
         sized = [name for name in needs if not name.startswith(LOCK)]
-        if sized and not lease.active(tx):  # As under `dagu start` alone. What is stored may be long gone.
+        if sized and not has_scheduler:  # As under `dagu start` alone. What is stored may be long gone.
             if fault := allotment.fault(needs, self._limits, "config.yaml"):
                 raise InvalidError(fault)
             claims.resize(tx, {name: self._limits[name] for name in sized})
-        ledger = claims.take(tx, attempt, request.call, shorten(request.step, 2000), needs)
-        if fault := allotment.fault(needs, ledger.limits):
-            raise InvalidError(fault)
-        return ledger
+        claims.take(tx, attempt, request.call, shorten(request.step, 2000), needs)
 
 
 def _check_holder(tx: Tx, request: pb.ClaimRequest) -> records.Attempt:

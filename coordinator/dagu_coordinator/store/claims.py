@@ -66,8 +66,8 @@ def resize(tx: Tx, limits: Mapping[str, Limit]) -> None:
     tx.insert_all("limits", [{"resource": name, **each._asdict()} for name, each in limits.items()], _RESIZE)
 
 
-def take(tx: Tx, attempt: Attempt, call: int, step: str, needs: Mapping[str, int]) -> Ledger:
-    """Join the line, unless this call already has."""
+def take(tx: Tx, attempt: Attempt, call: int, step: str, needs: Mapping[str, int]) -> None:
+    """Join the line, unless this call already has. As after `release`, the caller must then `hand_on`."""
     inside = []
     if attempt.root or "[" in step:
         ledger = read(tx)
@@ -81,15 +81,13 @@ def take(tx: Tx, attempt: Attempt, call: int, step: str, needs: Mapping[str, int
             Claim(0, attempt.id, call, step, needs, [each.id for each in inside], 0, None), inside, ledger
         )
     tx.insert("claims", _row(tx, attempt.id, call, step, needs, inside), "ON CONFLICT DO NOTHING")
-    return hand_on(tx)
 
 
-def release(tx: Tx, attempt: Attempt, call: int) -> Ledger:
+def release(tx: Tx, attempt: Attempt, call: int) -> None:
     """A step may give up waiting for its child to stop. Its lock then stays, and it must ask again."""
     locks = locking(tx) if attempt.has_children else []
     if not _with_runs_below(tx, [each for each in locks if (each.attempt, each.call) == (attempt.id, call)]):
         tx.insert("claims", _row(tx, attempt.id, call, "", {}, ()) | {"released": 1}, _RELEASE)
-    return hand_on(tx)
 
 
 def release_ended(tx: Tx) -> None:

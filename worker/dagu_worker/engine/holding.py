@@ -40,7 +40,7 @@ async def holding(
 
     def queued() -> None:
         status.state = pb.QUEUED
-        run.delivery.changed(urgent=True)
+        run.delivery.changed()
 
     asked_at = clock.now()
     lease, bound = run.link.lease, own and _UnderLease(run, own)
