@@ -12,7 +12,7 @@ from dagu_common.text import shorten
 from dagu_coordinator.operations import backfill, calendars, dags, entry_pauses, scheduling
 from dagu_coordinator.operations.scheduling import EntryView
 from dagu_coordinator.store.breaker_state import Circuit
-from dagu_coordinator.web.api import bodies, responses
+from dagu_coordinator.web.api import bodies, responses, schedule_responses
 from dagu_coordinator.web.api.dependencies import File, Reading, Running, require
 from dagu_coordinator.web.api.run_views import instant
 
@@ -39,7 +39,7 @@ def list_slots(
     file: File,
     upcoming: Annotated[int, Query(ge=1, le=100, description="How many next times of each entry.")] = 5,
     limit: Annotated[int, Query(ge=1, le=10_000, description="How many past slots.")] = 100,
-) -> responses.Slots:
+) -> schedule_responses.Slots:
     """Each entry with its next times, and what became of past slots, newest first."""
     view = scheduling.show(installation, file, upcoming, limit)
     return {
@@ -49,7 +49,7 @@ def list_slots(
         "schedulerActive": view.scheduler_active,
         "backlog": view.backlog,
         "entries": [_entry(entry) for entry in view.entries],
-        "slots": [cast(responses.Slot, scheduling.slot_record(row)) for row in view.slots],
+        "slots": [cast(schedule_responses.Slot, scheduling.slot_record(row)) for row in view.slots],
     }
 
 
@@ -57,14 +57,14 @@ def list_slots(
 def list_calendars(
     installation: Reading,
     upcoming: Annotated[int, Query(ge=1, le=1000, description="How many days and events of each.")] = 5,
-) -> responses.Calendars:
+) -> schedule_responses.Calendars:
     """The calendars in force, each with its next days and events, or with why it cannot be used."""
     views = calendars.listing(installation, "", upcoming)
-    return {"calendars": [cast(responses.Calendar, calendars.record(view)) for view in views]}
+    return {"calendars": [cast(schedule_responses.Calendar, calendars.record(view)) for view in views]}
 
 
 @router.post("/dags/{fileName}/backfill")
-def run_backfill(installation: Reading, file: File, body: bodies.Backfill) -> responses.Backfilled:
+def run_backfill(installation: Reading, file: File, body: bodies.Backfill) -> schedule_responses.Backfilled:
     """Queue a run for each slot from `start` to `end`, both included. `dryRun` only counts them."""
     if not body.dry_run:
         require(installation, Config.run_dags)
@@ -73,7 +73,7 @@ def run_backfill(installation: Reading, file: File, body: bodies.Backfill) -> re
     planned = backfill.plan(installation, file, start, end, rerun=body.rerun)
     wanted = (each.run_id for each in planned if each.action != "skip")
     queued = set(wanted if body.dry_run else backfill.submit(installation, file, planned))
-    view: responses.Backfilled = {
+    view: schedule_responses.Backfilled = {
         "total": len(planned),
         "queued": len(queued),
         "skipped": len(planned) - len(queued),
@@ -93,7 +93,7 @@ def run_backfill(installation: Reading, file: File, body: bodies.Backfill) -> re
 
 
 @router.get("/dags/{fileName}/breaker")
-def get_breaker(installation: Reading, file: File) -> responses.Breaker:
+def get_breaker(installation: Reading, file: File) -> schedule_responses.Breaker:
     """The circuit breaker and its changes, newest first. Its state is `off` if the DAG has none."""
     name = dags.listed_name(installation, file)
     breaker, changes = scheduling.breaker_history(installation, name)
@@ -113,7 +113,7 @@ def get_breaker(installation: Reading, file: File) -> responses.Breaker:
 
 
 @router.post("/dags/{fileName}/breaker/reset")
-def reset_breaker(installation: Running, file: File) -> responses.Breaker:
+def reset_breaker(installation: Running, file: File) -> schedule_responses.Breaker:
     """Close the circuit breaker."""
     scheduling.reset_breaker(installation, dags.listed_name(installation, file))
     return get_breaker(installation, file)
@@ -126,7 +126,7 @@ def _time(field: str, text: str, zone: tzinfo) -> int:
         raise InvalidError(f"{field}: {error}") from None
 
 
-def _entry(entry: EntryView) -> responses.Entry:
+def _entry(entry: EntryView) -> schedule_responses.Entry:
     state = entry.state
     record = {
         **scheduling.entry_record(entry),
@@ -138,4 +138,4 @@ def _entry(entry: EntryView) -> responses.Entry:
         "lastFiredAt": instant(state.last_fired_at) if state else "",
         "lastSuccessAt": instant(state.last_success_at) if state else "",
     }
-    return cast(responses.Entry, record)
+    return cast(schedule_responses.Entry, record)
