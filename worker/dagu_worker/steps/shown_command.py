@@ -16,7 +16,15 @@ def note_command(context: StepContext, written: Sequence[str], *, is_argv: bool)
     """Of variables, only parameters are filled in: any other may be a secret that nobody has declared."""
     run, scope = context.run, context.environment.scope
     params = {name: text for name, text in run.task.params.items() if scope.variables.get(name) == text}
-    expand, texts = replace(scope, variables=params).expand, written
+
+    def named(path: str) -> str | None:
+        """Masked before a path leads into it, since no mask would know a field of a secret."""
+        if path.startswith("foreach.") and path != "foreach.index":  # An item may come from any variable.
+            return None
+        text = scope.named[path] if path in scope.named else scope.computed(path)
+        return text and run.secrets.mask(text)
+
+    expand, texts = replace(scope, variables=params, named={}, computed=named).expand, written
     with suppress(InvalidError):  # It is too large once expanded, which is for the command itself to say.
         texts = [expand(each) if "$" in each else each for each in written]
     masked = [run.secrets.mask(each) for each in texts]
