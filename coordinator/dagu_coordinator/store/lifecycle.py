@@ -169,7 +169,7 @@ def conclude(tx: Tx, attempts: Sequence[Attempt]) -> None:
             if attempt.completed:
                 schedules.note_success(tx, attempt.dag, attempt.entry, attempt.run_id)
             if attempt.completed or attempt.state is State.FAILED:
-                manual = attempt.cause is Cause.MANUAL
+                manual = attempt.cause in (Cause.MANUAL, Cause.MARKED)
                 breakers.count(tx, attempt.dag, attempt.run_id, attempt.completed, manual)
         if attempt.uses(Feature.WAITS):
             questions.withdraw(tx, attempt.run)

@@ -5,10 +5,11 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from dagu_common.clock import DAY, HOUR, MINUTE, SECOND
+from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.states import State
 from dagu_coordinator.operations import scheduling
 from dagu_coordinator.runs import housekeeping
-from dagu_coordinator.store import breakers, lease, schedules
+from dagu_coordinator.store import breakers, lease, repairs, runs, schedules
 from dagu_coordinator.store.slot_records import Hold, Skip
 from tests.support.virtual import HOURLY, REPLAYING, STALE, today
 
@@ -217,6 +218,16 @@ def test_the_breaker_opens_probes_and_closes_and_manual_runs_do_not_count(any_wo
     assert world.fired("job") == [today(f"{hour}:00") for hour in (10, 11, 13, 15, 16)]
     history = world.read(breakers.history, "job", 10)[::-1]
     assert [each.to_state for each in history] == ["open", "half_open", "open", "half_open", "closed"]
+
+
+def test_marking_a_failed_run_as_succeeded_does_not_put_off_the_breaker(world):
+    world.put("job", HOURLY + "circuit_breaker: {threshold: 2, reset_after: 90m}")
+    world.start()
+    world.run_until(today("10:30"), State.FAILED)
+    [failed] = world.runs("job")
+    world.write(repairs.mark, failed, pb.DAGRunStatus(state=pb.SUCCEEDED), runs.NO_REPAIR)
+    world.run_until(today("11:30"), State.FAILED)
+    assert [each.to_state for each in world.read(breakers.history, "job", 10)] == ["open"]
 
 
 def test_a_slot_whose_run_cannot_be_made_is_answered_and_holds_up_no_other(world):
