@@ -186,6 +186,38 @@ def test_the_stored_command_has_parameters_but_no_secret_and_no_other_variable(s
 
 
 @long
+def test_the_stored_command_has_no_field_of_a_secret_and_no_item_of_a_loop(site):
+    site.write(
+        "job",
+        """
+        env: [{PRIVATE: undeclared}]
+        secrets: [{name: LOGIN, provider: env, key: SOURCE}]
+        steps:
+          - {id: secret, run: 'printf %s "$LOGIN"', output: ONE}
+          - {id: plain, run: 'echo [7]', output: TWO}
+          - {id: use, depends: [secret, plain], run: 'true ${secret.output.password} ${plain.output[0]}'}
+          - id: loop
+            foreach:
+              items: ['${LOGIN.password}', '${env.PRIVATE}']
+              steps: [{id: each, run: 'true ${foreach.index} ${foreach.item}'}]
+        """,
+    )
+    site.dagu("start", "job", env={"SOURCE": '{"password": "hunter2"}'})
+    status = site.run("job").status
+    assert status.steps[2].command == "true ${secret.output.password} 7"
+    assert sorted(each.command for each in status.items) == [f"true {n} ${{foreach.item}}" for n in (0, 1)]
+    assert b"hunter2" not in status.SerializeToString()
+
+
+@long
+def test_current_takes_a_step_that_only_the_file_of_today_has(site):
+    site.write("job", "steps: [{id: a, run: date}]")
+    site.dagu("start", "job")
+    site.write("job", "steps: [{id: a, run: date}, {id: b, name: added, run: date}]")
+    assert site.dagu("retry", "job", "--current", "--step", "b", "--dry-run").stdout == "added\n"
+
+
+@long
 def test_bulk_counts_asks_and_acts_only_on_what_matches(any_site):
     site = any_site
     site.write("job", "{labels: [team=a], steps: [{run: 'true'}]}")

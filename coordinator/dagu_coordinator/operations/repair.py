@@ -1,6 +1,6 @@
 """Retrying a run, and setting a step's result. Each adds an attempt, and changes no earlier one."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from dagu_common.errors import ConflictError, InvalidError
@@ -54,7 +54,9 @@ def plan(installation: Installation, dag: str, run_id: str, wish: Wish) -> Plan:
         new, changed = _current(installation, run, wish.current)
         steps, repair = wish.current.dag.steps, repair._replace(is_current=True)
     names = [step.name for step in steps]
-    only_step = _own_step(installation, found, wish.step, "retried alone") if wish.step else ""
+    only_step = _named_today(steps, wish.step) if wish.current else ""
+    if wish.step and not only_step:
+        only_step = _own_step(installation, found, wish.step, "retried alone")
     if only_step and names and only_step not in names:
         raise ConflictError(f'the file no longer has a step "{only_step}"')
     if only_step and not wish.current:
@@ -152,6 +154,12 @@ def _own_step(installation: Installation, found: Details, reference: str, verb: 
     return name
 
 
+def _named_today(steps: Sequence[Step], reference: str) -> str:
+    """The run's own definition may not have it yet."""
+    names = {step.id: step.name for step in steps if step.id} | {step.name: step.name for step in steps}
+    return names.get(reference, "")
+
+
 def _is_done(step: pb.StepStatus) -> bool:
     """One that was asking is asked again, and not run again."""
     asked = step.HasField("wait") and step.wait.kind in (pb.Wait.APPROVAL, pb.Wait.TASK)
@@ -173,7 +181,7 @@ def _current(installation: Installation, run: Attempt, file: "DagFile") -> tuple
     new = launch.prepare(installation, file, launch.Request(given, run.run_id)).run
     files = installation.dependencies.changed(run.dependencies, new.dependencies)
     params = [name for name in {**frozen, **new.params} if frozen.get(name) != new.params.get(name)]
-    return new, changes.steps_to_repeat(before, file.dag, [*files, *params])
+    return new, changes.steps_to_repeat(before, file.dag, files, params)
 
 
 def outputs_of(step: Step | None) -> dict[str, pb.Value.Kind]:

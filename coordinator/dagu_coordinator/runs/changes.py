@@ -2,14 +2,17 @@
 
 import hashlib
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 from dagu_common.files.paths import path_matches
 from dagu_common.files.trees import DIRECTORY, FILE
 from dagu_common.workflow.approvals import from_here_on
 from dagu_common.workflow.dag import Dag
+from dagu_common.workflow.fields import Node
 from dagu_common.workflow.step import Step
 from dagu_coordinator.store.blobs.blob_store import BlobStore
+
+_NEVER_EXPANDED = ("name", "id", "description", "depends", "action", "variable", "outputs", "router_")
 
 
 def changed_files(blobs: BlobStore, before: str, after: str) -> dict[str, str]:
@@ -22,33 +25,55 @@ def changed_files(blobs: BlobStore, before: str, after: str) -> dict[str, str]:
     }
 
 
-def steps_to_repeat(before: Dag, after: Dag, files: Collection[str]) -> list[str]:
+def steps_to_repeat(
+    before: Dag, after: Dag, files: Collection[str], params: Collection[str] = ()
+) -> list[str]:
     """Those that have changed, and all that depend on them.
 
     A step has changed if its own keys have, or a file among its own dependencies, or if it names a variable,
-    a constant or a file that has. What a script reads for itself cannot be told.
+    a constant, a parameter or a file that has. What a script reads for itself cannot be told.
     """
     old = {step.name: step for step in before.steps}
     names = [
         *_changed_keys(dict(before.env), dict(after.env)),
         *_changed_keys(before.consts, after.consts),
         *files,
+        *params,
     ]
+    for name, text in after.env:  # Each may be made of those before it.
+        if _mentions(text, names):
+            names.append(name)
 
     def has_changed(step: Step) -> bool:
         if step != old.get(step.name):
             return True
         shipped = (f"{each.rstrip('/')}{below}" for each in step.dependencies for below in ("", "/**"))
-        text = repr((step.run, step.with_, step.env, step.working_dir, step.foreach)).replace("\\n", " ")
-        return any(path_matches(path, each) for each in shipped for path in files) or any(
-            name in text and re.search(rf"(?<![\w-]){re.escape(name)}(?![\w-])", text) for name in names
-        )
+        is_shipped = any(path_matches(path, each) for each in shipped for path in files)
+        return is_shipped or _mentions(" ".join(_texts(step)), names)
 
     repeated: set[str] = set()
     for step in after.steps:
         if step.name not in repeated and has_changed(step):
             repeated |= from_here_on(after.steps, step.name)
     return [step.name for step in after.steps if step.name in repeated]
+
+
+def _mentions(text: str, names: Collection[str]) -> bool:
+    return any(name in text and re.search(rf"(?<![\w-]){re.escape(name)}(?![\w-])", text) for name in names)
+
+
+def _texts(node: object) -> Iterator[str]:
+    """What its author wrote in it, without the names of our own keys."""
+    if isinstance(node, str):
+        yield node
+    elif isinstance(node, Node):
+        skipped = _NEVER_EXPANDED if isinstance(node, Step) else ()
+        yield from _texts([value for key, value in node if key not in skipped])
+    elif isinstance(node, Mapping):
+        yield from _texts(list(node.values()))
+    elif isinstance(node, list | tuple):
+        for each in node:
+            yield from _texts(each)
 
 
 def _changed_keys(old: Mapping[str, str], new: Mapping[str, str]) -> list[str]:

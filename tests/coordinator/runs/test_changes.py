@@ -33,3 +33,22 @@ def test_a_step_runs_again_if_it_or_what_it_names_has_changed(old, new, files, r
         make_loader().load(freeze("job.yaml", each, "")) for each in (TEXT, TEXT.replace(old, new))
     )
     assert steps_to_repeat(before, after, files) == list(repeated)
+
+
+@pytest.mark.parametrize(
+    ("step", "param", "is_repeated"),
+    [
+        ("run: ls $FILE", "DAY", True),
+        ("run: ls $OTHER", "DAY", False),
+        ("run: date, stdout: '${DAY}.txt'", "DAY", True),
+        ("run: date, preconditions: [{condition: $DAY, expected: monday}]", "DAY", True),
+        ("run: date, container: 'tools:${params.DAY}'", "DAY", True),
+        ("action: dag.run, with: {dag: other}, parallel: '${DAY}'", "DAY", True),
+        ("run: date, dependencies: ['*']", "DAY", False),
+        ("foreach: {items: [1], steps: [{run: date}]}", "name", False),
+    ],
+)
+def test_a_changed_parameter_reaches_a_step_through_env_and_through_any_key(step, param, is_repeated):
+    env = "env: [{FOLDER: /data/$DAY}, {FILE: $FOLDER/rows}, {OTHER: x}]"
+    dag = make_loader().load(freeze("job.yaml", f"{env}\nsteps: [{{id: a, {step}}}]", ""))
+    assert steps_to_repeat(dag, dag, [], [param]) == ["a"] * is_repeated
