@@ -210,6 +210,20 @@ def test_the_stored_command_has_no_field_of_a_secret_and_no_item_of_a_loop(site)
 
 
 @long
+def test_current_computes_a_parameter_again_only_if_its_expression_was_edited(site):
+    text = """
+        params: [{name: DAY, eval: $(echo WORD)}, {name: PID, eval: $(echo $$)}]
+        steps: [{id: day, run: echo $DAY}, {id: pid, run: echo $PID $DAY}]
+        """
+    site.write("job", text.replace("WORD", "old"))
+    site.dagu("start", "job", "-r", "r")
+    site.write("job", text.replace("WORD", "new"))
+    site.dagu("retry", "job", "--current")
+    assert site.log("job", "day", "r") == b"new\n"
+    assert site.log("job", "pid", "r") == site.log("job", "pid", "r", attempt=1).replace(b"old", b"new")
+
+
+@long
 def test_current_takes_a_step_that_only_the_file_of_today_has(site):
     site.write("job", "steps: [{id: a, run: date}]")
     site.dagu("start", "job")

@@ -180,8 +180,7 @@ def _current(installation: Installation, run: Attempt, file: "DagFile") -> tuple
     }
     new = launch.prepare(installation, file, launch.Request(given, run.run_id)).run
     files = installation.dependencies.changed(run.dependencies, new.dependencies)
-    params = [name for name in {**frozen, **new.params} if frozen.get(name) != new.params.get(name)]
-    return new, changes.steps_to_repeat(before, file.dag, files, params)
+    return new, changes.to_repeat(before, file.dag, files, frozen, new.params)
 
 
 def outputs_of(step: Step | None) -> dict[str, pb.Value.Kind]:

@@ -11,6 +11,7 @@ from dagu_common.workflow.dag import Dag
 from dagu_common.workflow.fields import Node
 from dagu_common.workflow.step import Step
 from dagu_coordinator.store.blobs.blob_store import BlobStore
+from dagu_coordinator.store.statuses import COMPUTED
 
 _NEVER_EXPANDED = ("name", "id", "description", "depends", "action", "variable", "outputs", "router_")
 
@@ -23,6 +24,21 @@ def changed_files(blobs: BlobStore, before: str, after: str) -> dict[str, str]:
         for path in sorted(old.keys() | new.keys())
         if old.get(path) != new.get(path)
     }
+
+
+def to_repeat(
+    before: Dag, after: Dag, files: Collection[str], had: Mapping[str, str], has: Mapping[str, str]
+) -> list[str]:
+    """The steps to run again and the parameters to compute again, given the run's old and new parameters."""
+    old = {each.name: each.eval for each in before.params.declared} if before.params else {}
+    params, computed = _changed_keys(had, has), list[str]()
+    for each in after.params.declared if after.params else ():
+        if not each.eval or each.name in has:
+            continue
+        if each.eval != old.get(each.name) or _mentions(each.eval, [*params, *computed]):
+            computed.append(each.name)
+    steps = steps_to_repeat(before, after, files, [*params, *computed])
+    return [*steps, *(COMPUTED + name for name in computed)]
 
 
 def steps_to_repeat(

@@ -23,7 +23,7 @@ from dagu_common.workflow.step import CHILD_ACTIONS
 from dagu_coordinator.catalog.catalog import Catalog
 from dagu_coordinator.catalog.lookup import find_listed
 from dagu_coordinator.runs import inputs
-from dagu_coordinator.runs.changes import steps_to_repeat
+from dagu_coordinator.runs.changes import to_repeat
 from dagu_coordinator.runs.child_placement import Wanted, placement_of, wanted_selector
 from dagu_coordinator.runs.dependencies import Dependencies
 from dagu_coordinator.store import (
@@ -120,7 +120,7 @@ class Children:
             self._store.read(partial(definitions.load, hash=made.definition)),
         )
         files = self._dependencies.changed(made.dependencies, run.dependencies)
-        again = steps_to_repeat(load(frozen), load(run.definition), files)
+        again = to_repeat(load(frozen), load(run.definition), files, made.param_values, run.params)
         return Repair(run.parent.actor, run.parent.reason, again, is_current=True)
 
     def _prepare(self, request: pb.ChildRequest) -> tuple[NewRun, list[str]]:

@@ -18,6 +18,7 @@ _READ = """SELECT -1, 0, status FROM attempts WHERE id = ? UNION ALL
 _NEWER = """ON CONFLICT (attempt, field, position)
             DO UPDATE SET sequence = excluded.sequence, data = excluded.data
             WHERE excluded.sequence > progress.sequence"""
+COMPUTED = "params."  # Among what an attempt does again, this sets a parameter apart from a step.
 
 
 def read(tx: Tx, attempt_id: int) -> pb.DAGRunStatus:
@@ -34,6 +35,8 @@ def resumed_by(tx: Tx, attempt: Attempt) -> pb.DAGRunStatus:
         again = set(attempt.steps_again)
         for index in reversed([index for index, step in enumerate(status.steps) if step.name in again]):
             del status.steps[index]
+        for value in [each for each in status.params if COMPUTED + each.name in again]:
+            status.params.remove(value)
     return status
 
 
