@@ -105,6 +105,7 @@ def test_a_marked_step_gives_its_output_to_the_retry_and_history_stays(any_site)
         """,
     )
     site.dagu("start", "job", "-r", "r", exits=1)
+    assert "empty" in site.dagu("mark", "job", "failed", "-r", "", "--step", "fetch", exits=2).stderr
     marking = ("mark", "job", "succeeded", "-r", "r", "--step", "fetch")
     assert "it has ROWS" in site.dagu(*marking, "--output", "ROW=1", exits=1).stderr
     site.dagu(*marking, "--output", "ROWS=$(id) `id`", "--note", "by hand")

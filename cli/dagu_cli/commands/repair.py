@@ -135,6 +135,8 @@ def mark(
     """Set the result of a step of a finished run, as a new attempt. A retry then goes on from there."""
     from dagu_coordinator.operations import repair
 
+    if not run_id:  # As from an unset variable. It would mean the newest run.
+        raise typer.BadParameter("it must not be empty", param_hint="--run-id")
     if result not in (State.SUCCEEDED, State.FAILED):
         raise typer.BadParameter(f'"{shorten(result, 60)}" is not succeeded or failed', param_hint="RESULT")
     for text in (each for each in outputs or () if "=" not in each):
