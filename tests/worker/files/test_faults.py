@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import sqlite3
 from contextlib import closing
 
 import pytest
@@ -71,7 +72,10 @@ def test_a_step_waits_while_the_coordinators_disk_is_full_and_health_says_so(sit
     site.write("job", REPORT)
     coordinator = site.coordinator(f"--coordinator.health-port={(port := free_port())}")
     site.worker()
-    limit_file_size(coordinator, BLOB_BYTES - 1)  # The store's own files are still smaller.
+    with closing(sqlite3.connect(database := site.home / "data/dagu.db", timeout=60)) as store:
+        store.execute("PRAGMA wal_checkpoint(TRUNCATE)")  # The migrations alone have filled its log.
+    assert database.stat().st_size < BLOB_BYTES, "the limit must hit blobs and not the store"
+    limit_file_size(coordinator, BLOB_BYTES - 1)
     site.enqueue("job")
 
     assert "cannot write to the blob store" in waiting_for_blobs(site, "job")
