@@ -73,7 +73,7 @@ async def local_worker(
     config, instance = installation.config, os.urandom(16).hex()
     async with AsyncExitStack() as stack:
         try:
-            stack.callback(ProcessLock(config.lock_file(instance)).release)
+            stack.callback((lock := ProcessLock(config.lock_file(instance))).release)
         except OSError as error:
             raise DaguError(f"cannot create a lock file: {explain(error)}") from None
         manager = SessionManager(config, installation.store, instance)
@@ -85,7 +85,7 @@ async def local_worker(
             installation.dependencies,
         )
         resources = await stack.enter_async_context(
-            Resources(config, installation.loader, local=True, service=service)
+            Resources(config, installation.loader, local=True, service=service, life=lock.fileno())
         )
         worker = Worker(config, resources, health, Identity(LOCAL_WORKER, instance))
         monitor = repeat(

@@ -21,6 +21,10 @@ class ProcessLock:
         fcntl.flock(self._fd, fcntl.LOCK_EX)
         os.rename(f"{path}.new", path)
 
+    def fileno(self) -> int:
+        """The lock lasts until every process that was given this has closed it."""
+        return self._fd
+
     def release(self) -> None:
         with suppress(OSError):
             os.unlink(self._path)

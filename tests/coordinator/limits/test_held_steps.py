@@ -1,7 +1,12 @@
 """Pools, locks, keys and maintenance with real processes, as a user meets them."""
 
+import os
+import signal
+from pathlib import Path
+
 import pytest
 
+from dagu_common.locks import Owner, owner_of
 from tests.support.faults import freeze, thaw
 from tests.support.proxy import Proxy
 from tests.support.site import steps_of
@@ -125,6 +130,23 @@ def test_a_holder_that_lost_touch_is_dead_before_the_next_has_its_lock(site, req
     assert outcome(site, "job", "b") == "succeeded"
     assert site.run("job", "a").attempt.state == "failed"
     thaw(worker)
+
+
+@pytest.mark.long
+def test_a_killed_process_counts_as_alive_until_its_guard_has_ended_its_steps(site):
+    write_gated(site, "job", "lock: table")
+    first = site.spawn("start", "job", "--run-id", "a")
+    began(site, "a")
+    lock_file = site.installation.config.lock_file(site.run("job", "a").attempt.instance)
+    children = Path(f"/proc/{first.pid}/task/{first.pid}/children").read_text().split()
+    [guard] = (int(pid) for pid in children if b"dagu-guard" in Path(f"/proc/{pid}/cmdline").read_bytes())
+    os.kill(guard, signal.SIGSTOP)
+    try:
+        first.kill()
+        assert owner_of(lock_file) is Owner.ALIVE
+    finally:
+        os.kill(guard, signal.SIGCONT)
+    assert "died" in outcome(site, "job", "a")
 
 
 @pytest.mark.long

@@ -28,6 +28,7 @@ class Resources:
         local: bool,
         service: bool,
         connections: ProcessSemaphore | None = None,
+        life: int | None = None,
     ) -> None:
         self.config, self.loader, self.local, self.service = config, loader, local, service
         self.host = HostEnvironment(config)
@@ -35,7 +36,7 @@ class Resources:
         self.work_dirs = WorkDirs(self.spool)
         self.disk = Disk()
         self.cache = Cache(self.spool, self.disk, config.cache_size)
-        self.runtime = LocalRuntime(self.spool)
+        self.runtime = LocalRuntime(self.spool, life)
         self.shared = SharedObjects(config, lasting=service, connections=connections)
 
     async def __aenter__(self) -> Self:

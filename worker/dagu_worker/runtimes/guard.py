@@ -29,6 +29,7 @@ steps=$1/steps
 [ -e "$steps" ] || steps=/dev/fd/$5
 signal STOP < "$steps"
 [ -z "$busy" ] || "$2" -I -S -c "$3" "$4" < "$steps" || signal KILL < "$steps"
+exec > /dev/null
 rm -rf "$1" || { sleep 1; chmod -R u+rwx "$1"; rm -rf "$1"; }
 """
 _KILL = """
@@ -73,13 +74,16 @@ class _Entry:
 
 
 class Guard:
-    def __init__(self, directory: str) -> None:
+    def __init__(self, directory: str, life: int | None = None) -> None:
+        """`life` is the lock file by which others tell that this process lives. The guard has it as its
+        stdout until the steps are dead, so that nothing which they hold is handed on sooner.
+        """
         self._fd = os.open(os.path.join(directory, "steps"), os.O_CREAT | os.O_RDWR, 0o600)
         os.write(self._fd, _BLANK * 256)  # Claimed now, so that a full disk cannot get in the way later.
         self._entries: dict[ProcessTree, _Entry] = {}
         self._free: list[int] = []
         arguments = (directory, sys.executable, _KILL, _PACKAGES, str(self._fd))
-        self._process = self._start("/bin/sh", "-c", _SCRIPT, "dagu-guard", *arguments)
+        self._process = self._start("/bin/sh", "-c", _SCRIPT, "dagu-guard", *arguments, stdout=life)
         self._enforcer: subprocess.Popen[bytes] | None = None
 
     def watch(self, tree: ProcessTree, deadline: Deadline | None) -> None:
@@ -124,11 +128,11 @@ class Guard:
         if not self._enforcer or self._enforcer.poll() is not None:
             self._enforcer = self._start(sys.executable, "-I", "-S", "-c", _ENFORCE, _PACKAGES, str(self._fd))
 
-    def _start(self, *argv: str) -> subprocess.Popen[bytes]:
+    def _start(self, *argv: str, stdout: int | None = None) -> subprocess.Popen[bytes]:
         return subprocess.Popen(
             argv,
             stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL if stdout is None else stdout,
             stderr=subprocess.DEVNULL,
             pass_fds=[self._fd],  # A cleaner of temporary files may take its name.
             cwd="/",

@@ -27,9 +27,9 @@ _REAP_SECONDS = 1
 
 
 class LocalRuntime:
-    def __init__(self, spool: Spool) -> None:
+    def __init__(self, spool: Spool, life: int | None = None) -> None:
         _allow_many_files()
-        self._spool, self._guard = spool, Guard(spool.directory)
+        self._spool, self._guard = spool, Guard(spool.directory, life)
         self._stopper, self._watcher, self._sampler = Stopper(), FdWatcher(), Sampler()
         self._empty_input = os.open(os.devnull, os.O_RDONLY)
         self._outer_marks = os.environ.get(MARKS_VARIABLE, "")  # Set if a step started this process.
