@@ -59,6 +59,8 @@ class WebServer:
         class Handler(BaseHTTPRequestHandler):
             def answer(self):
                 body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+                if len(body) < int(self.headers.get("Content-Length", 0)):
+                    return  # Its sender was killed halfway, so this is no request.
                 outer.requests.append(Request(self.command, self.path, self.headers, body))
                 route = outer.routes.get(self.path.partition("?")[0], (200, {}, b"ok"))
                 if callable(route):

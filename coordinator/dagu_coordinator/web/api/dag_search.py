@@ -4,6 +4,10 @@ from itertools import islice
 from typing import Annotated, NotRequired
 
 from fastapi import APIRouter, Query
+from fastapi.routing import APIRoute
+from starlette.datastructures import QueryParams
+from starlette.routing import Match
+from starlette.types import Scope
 from typing_extensions import TypedDict
 
 from dagu_coordinator.catalog.dag_file import DagFile
@@ -11,7 +15,17 @@ from dagu_coordinator.operations import dag_search
 from dagu_coordinator.web.api import dag_views, responses
 from dagu_coordinator.web.api.dependencies import File, Reading, Words, split
 
-router = APIRouter(tags=["dags"])
+
+class _BesideDags(APIRoute):
+    """Without `q`, `/dags/search` is still the DAG of that name."""
+
+    def matches(self, scope: Scope) -> tuple[Match, Scope]:
+        if self.path == "/dags/search" and "q" not in QueryParams(scope.get("query_string", b"")):
+            return Match.NONE, {}
+        return super().matches(scope)
+
+
+router = APIRouter(tags=["dags"], route_class=_BesideDags)
 _MOST_FILES, _MOST_LINES, _PREVIEW = 200, 50, 5
 
 Wanted = Annotated[

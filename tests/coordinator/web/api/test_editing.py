@@ -173,3 +173,10 @@ def test_a_read_only_folder_says_so():
         site.close()
         site.dags.chmod(0o755)
         shutil.rmtree(site.root)
+
+
+def test_a_dag_named_search_keeps_its_route(site):
+    site.write("search", "steps: [{run: date}]")
+    with serving(site) as api:
+        assert api.read("/dags/search")["dag"]["name"] == "search"
+        assert len(api.read("/dags/search", q="date")["results"]) == 1
