@@ -3,6 +3,7 @@
 from enum import StrEnum
 
 UNMET = "precondition not met"  # How the error of a run or a step that one held back begins.
+LEFT_TO_RUN = "some steps have not run; retry the whole run to run them"
 
 
 class State(StrEnum):

@@ -89,6 +89,11 @@ class Scope:
             return [self.expand_all(item) for item in node]
         return self.expand(node) if isinstance(node, str) and "$" in node else node
 
+    def first_unset(self, text: str) -> str:
+        """The first `${...}` that its author wrote and that has no value, if any."""
+        written = (piece for piece in self.pieces(text) if isinstance(piece, str))
+        return next((found[0] for piece in written if (found := re.search(r"\$\{[^}]*\}", piece))), "")
+
     def pieces(self, text: str, *, variables: bool = True) -> Iterator[str | Value]:
         """The author's text and the values in it, apart. Without `variables`, `$NAME` is the shell's."""
         quoted = _quoted_positions(text) if variables and self.quotes_protect else set()

@@ -15,7 +15,6 @@ from dagu_coordinator.store.search import Filter
 
 _CONTEXT = 3
 _MAX_LINES = 2000  # Past this, matching lines up could take minutes.
-MAX_FILES = 1000
 
 
 class StepPair(NamedTuple):

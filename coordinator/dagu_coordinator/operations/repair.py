@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from dagu_common.errors import ConflictError, InvalidError
 from dagu_common.proto import worker_pb2 as pb
 from dagu_common.protocol.event_types import EventType
-from dagu_common.protocol.states import State
+from dagu_common.protocol.states import LEFT_TO_RUN, State
 from dagu_common.text import did_you_mean, shorten, to_bytes
 from dagu_common.workflow.approvals import from_here_on
 from dagu_common.workflow.step import Step
@@ -24,7 +24,6 @@ if TYPE_CHECKING:
     from dagu_coordinator.catalog.dag_file import DagFile
 
 MAX_NOTE_BYTES, _MAX_OUTPUT_BYTES = 1000, 64 << 10
-_LEFT_TO_RUN = "some steps have not run; retry the whole run to run them"
 
 
 class Wish(NamedTuple):
@@ -233,7 +232,7 @@ def _sum_up(status: pb.DAGRunStatus, steps: Mapping[str, Step]) -> None:
     else:
         status.state, status.error = (
             pb.PARTIALLY_SUCCEEDED if left else pb.SUCCEEDED,
-            _LEFT_TO_RUN if blocking else "",
+            LEFT_TO_RUN if blocking else "",
         )
     for step in (each for each in blocking if not failed and each.state == pb.ABORTED):
         step.state, step.error = pb.NOT_STARTED, ""

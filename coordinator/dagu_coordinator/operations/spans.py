@@ -45,7 +45,8 @@ def totals(spans: list[Span]) -> dict[str, int]:
 
 def record_of(spans: list[Span]) -> dict[str, int]:
     """As the CLI and the API give it."""
-    return {f"{kind}Ms": totals(spans).get(kind, 0) for kind in ("queued", "running", "waiting")}
+    spent = totals(spans)
+    return {f"{kind}Ms": spent.get(kind, 0) for kind in ("queued", "running", "waiting")}
 
 
 def _of_attempt(tx: Tx, attempt: Attempt) -> Iterator[Span]:

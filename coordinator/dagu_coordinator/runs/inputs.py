@@ -123,9 +123,8 @@ def _resolve_key(dag: Dag, params: Mapping[str, str]) -> str:
     if not dag.concurrency_key:
         return ""
     scope = _scope(dag, params)
-    for piece in scope.pieces(dag.concurrency_key):
-        if isinstance(piece, str) and (unset := re.search(r"\$\{[^}]*\}", piece)):
-            raise InvalidError(f"concurrency_key needs {unset[0]}, which has no value")
+    if unset := scope.first_unset(dag.concurrency_key):
+        raise InvalidError(f"concurrency_key needs {unset}, which has no value")
     key = scope.expand(dag.concurrency_key)
     if not key or shorten(key, _MAX_QUEUE_NAME) != key:
         raise InvalidError(

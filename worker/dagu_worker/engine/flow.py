@@ -8,7 +8,7 @@ from dagu_common import clock
 from dagu_common.errors import DaguError
 from dagu_common.json_text import to_json
 from dagu_common.proto import worker_pb2 as pb
-from dagu_common.protocol.states import State
+from dagu_common.protocol.states import LEFT_TO_RUN, State
 from dagu_common.protocol.status import is_asking
 from dagu_common.workflow.step import Step
 from dagu_worker.concurrency import cancel_all
@@ -126,7 +126,7 @@ class Flow:
         if pb.WAITING in states:
             return pb.WAITING, ""
         if states & {pb.ABORTED, pb.NOT_STARTED} or any(map(self._is_skipped_in_vain, self._kept)):
-            return pb.PARTIALLY_SUCCEEDED, "some steps have not run; retry the whole run to run them"
+            return pb.PARTIALLY_SUCCEEDED, LEFT_TO_RUN
         if states & {pb.FAILED, pb.PARTIALLY_SUCCEEDED}:
             return pb.PARTIALLY_SUCCEEDED, ""
         return pb.SUCCEEDED, ""

@@ -1,7 +1,6 @@
 """What one execution of a step holds: units of pools, locks, and a start under rate limits."""
 
 import math
-import re
 from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -65,9 +64,8 @@ async def holding(
 
 def _needs(run: Run, step: Step, scope: Scope) -> dict[str, int]:
     def name_in(key: str, text: str) -> str:
-        for piece in scope.pieces(text):
-            if isinstance(piece, str) and (unset := re.search(r"\$\{[^}]*\}", piece)):
-                raise StepError(f'"{key}" needs {unset[0]}, which has no value')
+        if unset := scope.first_unset(text):
+            raise StepError(f'"{key}" needs {unset}, which has no value')
         if secret := run.secrets.found_in(name := scope.expand(text)):
             raise StepError(f'the name in "{key}" is stored, so it cannot hold the secret {secret}')
         if not name or shorten(name, MAX_NAME_BYTES) != name:
